@@ -1,0 +1,11 @@
+import { defineConfig } from "vitest/config";
+
+export default defineConfig({
+  test: {
+    // Generous: these limits catch a hang, and no test asserts speed.
+    testTimeout: 180_000,
+    hookTimeout: 60_000,
+    expect: { poll: { timeout: 30_000, interval: 50 } },
+    projects: [{ extends: true, test: { name: "default", include: ["test/**/*.test.ts"] } }],
+  },
+});
