@@ -1,0 +1,45 @@
+import type { Eid } from "../wire/eid.ts";
+import type { Ip } from "../wire/ip.ts";
+import type { MappingRecord } from "../wire/record.ts";
+
+/** Where a mapping came from, in order of precedence. */
+export const ORIGINS = ["local", "registered", "cached"] as const;
+export type Origin = (typeof ORIGINS)[number];
+
+/** What one party says about one EID-prefix. */
+export interface Entry {
+  readonly origin: Origin;
+  /** Tells the parties apart; for a registration, the xTR. */
+  readonly owner: string;
+  readonly record: MappingRecord;
+  /** The merge-request and proxy Map-Reply bits of RFC 9301 §5.6. */
+  readonly merge: boolean;
+  readonly proxy: boolean;
+  /** The address that it came from. */
+  readonly source?: Ip | undefined;
+  /** On the monotonic clock; Infinity for never. */
+  readonly expires: number;
+}
+
+/** All that one origin holds for one EID-prefix. */
+export interface Mapping {
+  readonly eid: Eid;
+  readonly origin: Origin;
+  /** Oldest first. */
+  readonly entries: readonly Entry[];
+  /** The entries that count: the newest, or if that asked for a merge, all that did. */
+  readonly active: readonly Entry[];
+  /** What a Map-Reply would carry. */
+  readonly record: MappingRecord;
+  /** Whether a Map-Server answers for the ETR. */
+  readonly proxy: boolean;
+}
+
+/** A refresh that alters nothing but the time of expiry is no change. */
+export interface Change {
+  readonly origin: Origin;
+  readonly eid: Eid;
+  readonly before: Entry | undefined;
+  readonly after: Entry | undefined;
+  readonly expired: boolean;
+}

@@ -1,0 +1,58 @@
+/** Answers that are right for every address they name, where prefixes overlap (RFC 9301 §5.5). */
+import { type Eid, isRange, withLength } from "../wire/eid.ts";
+import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
+import type { Mapping } from "./mapping.ts";
+import { shortestTtl } from "./merge.ts";
+import type { MappingStore } from "./store.ts";
+
+/** The prefix of `length` bits around `eid`. A name or a group is not widened. */
+export function around(eid: Eid, length: number): Eid {
+  return isRange(eid) ? withLength(eid, Math.min(length, eid.length)) : eid;
+}
+
+function moreSpecifics(
+  store: MappingStore,
+  best: Mapping,
+  top: Eid,
+  room: number,
+): MappingRecord[] | undefined {
+  const records: MappingRecord[] = [];
+  let left = room;
+  for (const mapping of store.within(best.origin, top)) {
+    if (mapping === best) continue;
+    // RFC 9301 §8.2: a registration without the proxy bit need not list all its locators.
+    if (mapping.origin === "registered" && !mapping.proxy) return undefined;
+    left -= recordSize(mapping.record);
+    if (left < 0 || records.push(mapping.record) >= MAX_COUNT) return undefined;
+  }
+  return records;
+}
+
+/**
+ * The records that answer a request for `eid` whose best match is `best`: that match and its
+ * more-specifics. Where those do not fit in `room` bytes, it is the widest prefix around `eid` that
+ * holds none. No record is shorter than `floor` bits. Undefined where `eid` itself holds too many.
+ */
+export function answerFrom(
+  store: MappingStore,
+  best: Mapping,
+  eid: Eid,
+  floor: number,
+  room: number,
+): MappingRecord[] | undefined {
+  const record = best.eid.length >= floor ? best.record : { ...best.record, eid: around(eid, floor) };
+  if (!store.hasInside(best.origin, record.eid)) return [record];
+  const inside = moreSpecifics(store, best, record.eid, room - recordSize(record));
+  if (inside) {
+    // One TTL, or the covering prefix would outlive a more-specific and take its traffic.
+    const ttl = shortestTtl([record, ...inside]);
+    return [record, ...inside].map((each) => ({ ...each, ttl }));
+  }
+  if (store.hasInside(best.origin, eid)) return undefined;
+  return [{ ...record, eid: around(eid, Math.max(record.eid.length, store.clearance(best.origin, eid))) }];
+}
+
+/** An answer for `eid` alone, which no ITR may keep. The last resort where every prefix would hide another. */
+export function uncacheable(record: MappingRecord, eid: Eid): MappingRecord[] {
+  return [{ ...record, eid, ttl: 0 }];
+}

@@ -1,0 +1,121 @@
+import { hkdf } from "@noble/hashes/hkdf.js";
+import { hmac } from "@noble/hashes/hmac.js";
+import { sha1 } from "@noble/hashes/legacy.js";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { bytesToHex, concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import { byteAt, u16At } from "./bytes.ts";
+import { Type } from "./header.ts";
+
+/** RFC 9301 §12.5. */
+export const Algorithm = { none: 0, sha1: 1, sha256: 2, sha256Hkdf: 3 } as const;
+
+/** Where the Authentication Data starts in a Map-Register, Map-Notify or Map-Notify-Ack. */
+export const MAC_OFFSET = 16;
+
+const MAC_LENGTHS: Readonly<Record<number, readonly [sent: number, alsoAccepted: number]>> = {
+  // Deployed peers take algorithms 1 and 2 only at full length, whatever their names say.
+  [Algorithm.sha1]: [20, 12],
+  [Algorithm.sha256]: [32, 16],
+  [Algorithm.sha256Hkdf]: [16, 32],
+};
+
+const SALTS: Readonly<Record<number, Uint8Array>> = {
+  [Type.mapRegister]: utf8ToBytes("Map-Register Authentication"),
+  [Type.mapNotify]: utf8ToBytes("Map-Notify Authentication"),
+  [Type.mapNotifyAck]: utf8ToBytes("Map-Notify-Ack Authentication"),
+};
+
+const ZEROS = new Uint8Array(32);
+
+/** What a MAC covers: the whole message, or only as far as its last record. */
+export type Coverage = "whole" | "records";
+
+/** How a message is, or is to be, authenticated. */
+export interface Signing {
+  readonly key: Key;
+  readonly algorithm: number;
+  readonly macLength: number;
+  readonly coverage: Coverage;
+}
+
+type Hmac = ReturnType<typeof hmac.create>;
+
+/** A pre-shared secret. Its fields are private so that no log or dump can show it. */
+export class Key {
+  /** Tells secrets apart in the nonce table on disk. */
+  readonly fingerprint: string;
+  readonly #secret: Uint8Array;
+  readonly #sha1: Hmac;
+  readonly #sha256: Hmac;
+
+  constructor(
+    readonly id: number,
+    secret: string,
+  ) {
+    this.#secret = utf8ToBytes(secret);
+    this.#sha1 = hmac.create(sha1, this.#secret);
+    this.#sha256 = hmac.create(sha256, this.#secret);
+    this.fingerprint = bytesToHex(this.#sha256.clone().update(utf8ToBytes("nonce table")).digest()).slice(
+      0,
+      16,
+    );
+  }
+
+  /** The full MAC of a message, with its Authentication Data taken as zero (RFC 9301 §5.6). */
+  mac(message: Uint8Array): Uint8Array {
+    const macLength = u16At(message, MAC_OFFSET - 2);
+    return this.#keyed(message)
+      .update(message.subarray(0, MAC_OFFSET))
+      .update(ZEROS.subarray(0, macLength))
+      .update(message.subarray(MAC_OFFSET + macLength))
+      .digest();
+  }
+
+  #keyed(message: Uint8Array): Hmac {
+    const algorithm = byteAt(message, 13);
+    if (algorithm === Algorithm.sha1) return this.#sha1.clone();
+    if (algorithm === Algorithm.sha256) return this.#sha256.clone();
+    const material = concatBytes(message.subarray(4, 12), this.#secret);
+    return hmac.create(sha256, hkdf(sha256, material, SALTS[byteAt(message, 0) >> 4], undefined, 32));
+  }
+}
+
+/** How this node signs what it originates. */
+export function signingWith(key: Key, algorithm: number): Signing {
+  return { key, algorithm, macLength: MAC_LENGTHS[algorithm]?.[0] ?? 0, coverage: "whole" };
+}
+
+export function isKnownMac(algorithm: number, macLength: number): boolean {
+  return MAC_LENGTHS[algorithm]?.includes(macLength) ?? false;
+}
+
+/** Fills in the Authentication Data of `covered`, the part of a message that its MAC covers. */
+export function sign(covered: Uint8Array, { key, macLength }: Signing): void {
+  covered.set(key.mac(covered).subarray(0, macLength), MAC_OFFSET);
+}
+
+function macMatches(covered: Uint8Array, key: Key, macLength: number): boolean {
+  const expected = key.mac(covered);
+  let difference = 0;
+  for (let i = 0; i < macLength; i++) difference |= byteAt(expected, i) ^ byteAt(covered, MAC_OFFSET + i);
+  return difference === 0;
+}
+
+/**
+ * Checks a message's MAC and returns the form that it has. RFC 9301 §5.6 ends the MAC at the last
+ * record, and deployed peers include the xTR-ID, so both are tried.
+ */
+export function verify(
+  message: { readonly bytes: Uint8Array; readonly recordsEnd: number },
+  key: Key,
+): Signing | undefined {
+  const { bytes, recordsEnd } = message;
+  const algorithm = byteAt(bytes, 13);
+  const macLength = u16At(bytes, MAC_OFFSET - 2);
+  if (!isKnownMac(algorithm, macLength)) return undefined;
+  if (macMatches(bytes, key, macLength)) return { key, algorithm, macLength, coverage: "whole" };
+  if (recordsEnd < bytes.length && macMatches(bytes.subarray(0, recordsEnd), key, macLength)) {
+    return { key, algorithm, macLength, coverage: "records" };
+  }
+  return undefined;
+}

@@ -1,0 +1,156 @@
+export type WireFault = "truncated" | "malformed" | "unknown-afi" | "unsupported" | "too-large";
+
+/** Bytes that are not a message we can read, or a message that no datagram can hold. */
+export class WireError extends Error {
+  constructor(
+    readonly reason: WireFault,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** The byte at `index`, or zero past the end. */
+export function byteAt(bytes: Uint8Array, index: number): number {
+  return bytes[index] ?? 0;
+}
+
+export function u16At(bytes: Uint8Array, index: number): number {
+  return (byteAt(bytes, index) << 8) | byteAt(bytes, index + 1);
+}
+
+/** Orders by length, then by content. */
+export function compareBytes(a: Uint8Array, b: Uint8Array): number {
+  if (a.length !== b.length) return a.length - b.length;
+  for (let i = 0; i < a.length; i++) if (a[i] !== b[i]) return byteAt(a, i) - byteAt(b, i);
+  return 0;
+}
+
+export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
+  return compareBytes(a, b) === 0;
+}
+
+export function copyBytes(bytes: Uint8Array, start: number, end: number): Uint8Array {
+  const copy = new Uint8Array(end - start);
+  for (let i = start; i < end; i++) copy[i - start] = byteAt(bytes, i);
+  return copy;
+}
+
+/** FNV-1a, for spreading values over a fixed table. It resists no adversary without a secret seed. */
+export function spread(bytes: Uint8Array, start: number, end: number, seed: number): number {
+  let hash = seed ^ 0x811c9dc5;
+  for (let i = start; i < end; i++) hash = Math.imul(hash ^ byteAt(bytes, i), 0x01000193);
+  return (hash ^ (hash >>> 15)) >>> 0;
+}
+
+/** Reads big-endian fields from a lent buffer. What it returns never points into that buffer. */
+export class Reader {
+  constructor(
+    readonly buffer: Uint8Array,
+    public offset = 0,
+    readonly end = buffer.length,
+  ) {}
+
+  get remaining(): number {
+    return this.end - this.offset;
+  }
+
+  /** Steps over `count` bytes and returns where they start. */
+  skip(count: number): number {
+    if (count > this.remaining) {
+      throw new WireError(
+        "truncated",
+        `truncated: a field needs ${count} bytes and ${this.remaining} are left`,
+      );
+    }
+    this.offset += count;
+    return this.offset - count;
+  }
+
+  u8(): number {
+    return byteAt(this.buffer, this.skip(1));
+  }
+
+  u16(): number {
+    return u16At(this.buffer, this.skip(2));
+  }
+
+  u32(): number {
+    const at = this.skip(4);
+    return u16At(this.buffer, at) * 0x10000 + u16At(this.buffer, at + 2);
+  }
+
+  bytes(count: number): Uint8Array {
+    return copyBytes(this.buffer, this.skip(count), this.offset);
+  }
+
+  /** Consumes `count` bytes and returns a reader confined to them. */
+  section(count: number): Reader {
+    return new Reader(this.buffer, this.skip(count), this.offset);
+  }
+}
+
+/** The largest UDP payload that IPv4 carries. */
+export const MAX_DATAGRAM = 65_507;
+
+/** Writes big-endian fields into a lent buffer. */
+export class Writer {
+  offset: number;
+
+  constructor(
+    readonly buffer: Uint8Array = new Uint8Array(MAX_DATAGRAM),
+    readonly start = 0,
+    readonly end = buffer.length,
+  ) {
+    this.offset = start;
+  }
+
+  get length(): number {
+    return this.offset - this.start;
+  }
+
+  reset(): this {
+    this.offset = this.start;
+    return this;
+  }
+
+  u8(value: number): void {
+    this.buffer[this.claim(1)] = value;
+  }
+
+  u16(value: number): void {
+    this.patch16(this.claim(2), value);
+  }
+
+  u32(value: number): void {
+    const at = this.claim(4);
+    this.patch16(at, value >>> 16);
+    this.patch16(at + 2, value);
+  }
+
+  bytes(value: Uint8Array): void {
+    this.buffer.set(value, this.claim(value.length));
+  }
+
+  zeros(count: number): void {
+    this.buffer.fill(0, this.claim(count), this.offset);
+  }
+
+  patch16(at: number, value: number): void {
+    this.buffer[at] = value >>> 8;
+    this.buffer[at + 1] = value;
+  }
+
+  /** A copy of what was written. */
+  toBytes(): Uint8Array {
+    return new Uint8Array(this.buffer.subarray(this.start, this.offset));
+  }
+
+  private claim(count: number): number {
+    if (this.offset + count > this.end) {
+      throw new WireError("too-large", `the message would exceed ${this.end - this.start} bytes`);
+    }
+    this.offset += count;
+    return this.offset - count;
+  }
+}

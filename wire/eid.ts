@@ -1,0 +1,104 @@
+import { byteAt, sameBytes } from "./bytes.ts";
+import { type Ip, ipKey } from "./ip.ts";
+
+export const Family = { ipv4: 0, ipv6: 1, mac: 2, name: 3, group4: 4, group6: 5, opaque: 6 } as const;
+export type Family = (typeof Family)[keyof typeof Family];
+
+/**
+ * An EID-prefix as a string of `length` bits, so that one longest match serves every family.
+ *
+ * - A name is its characters without the final NUL, so "ietf" covers "ietf.lisp" (RFC 9735 §4).
+ * - (S,G) is the group followed by the source, so (*,G) covers (S,G) (RFC 8378 §8).
+ * - An opaque EID is its mask length followed by its encoded address, and equals only itself.
+ *
+ * Bits past `length` are zero.
+ */
+export interface Eid {
+  readonly iid: number;
+  readonly family: Family;
+  readonly bytes: Uint8Array;
+  readonly length: number;
+}
+
+/** Takes ownership of `bytes` and clears their host bits. */
+export function makeEid(iid: number, family: Family, bytes: Uint8Array, length = bytes.length * 8): Eid {
+  const partial = length >> 3;
+  for (let i = partial; i < bytes.length; i++) {
+    bytes[i] = i === partial ? byteAt(bytes, i) & (0xff00 >> (length & 7)) : 0;
+  }
+  return { iid, family, bytes, length };
+}
+
+export function ipEid(iid: number, ip: Ip, length = ip.length * 8): Eid {
+  return makeEid(iid, ip.length === 4 ? Family.ipv4 : Family.ipv6, new Uint8Array(ip), length);
+}
+
+/** (S,G), or (*,G) when no source is given. A source needs a single group, not a range. */
+export function groupEid(group: Eid, source?: Eid): Eid {
+  const bytes = new Uint8Array(group.bytes.length * 2);
+  bytes.set(group.bytes);
+  if (source) bytes.set(source.bytes, group.bytes.length);
+  const family = group.family === Family.ipv4 ? Family.group4 : Family.group6;
+  return makeEid(group.iid, family, bytes, group.length + (source?.length ?? 0));
+}
+
+export function splitGroup(eid: Eid): { readonly source: Eid; readonly group: Eid } {
+  const size = eid.bytes.length / 2;
+  return {
+    group: ipEid(eid.iid, eid.bytes.subarray(0, size), Math.min(eid.length, size * 8)),
+    source: ipEid(eid.iid, eid.bytes.subarray(size), Math.max(eid.length - size * 8, 0)),
+  };
+}
+
+export function isIpEid(eid: Eid): boolean {
+  return eid.family === Family.ipv4 || eid.family === Family.ipv6;
+}
+
+export function isGroupEid(eid: Eid): boolean {
+  return eid.family === Family.group4 || eid.family === Family.group6;
+}
+
+/** Whether the EID is a range of addresses that may be cut at any bit. */
+export function isRange(eid: Eid): boolean {
+  return eid.family <= Family.mac;
+}
+
+export function bitAt(bytes: Uint8Array, index: number): number {
+  return (byteAt(bytes, index >> 3) >> (7 - (index & 7))) & 1;
+}
+
+/** How many leading bits agree, up to `limit`. The first `known` are taken to agree. */
+export function commonBits(a: Uint8Array, b: Uint8Array, limit: number, known = 0): number {
+  for (let i = known >> 3; i * 8 < limit; i++) {
+    const difference = byteAt(a, i) ^ byteAt(b, i);
+    if (difference) return Math.min(limit, i * 8 + Math.clz32(difference) - 24);
+  }
+  return limit;
+}
+
+export function covers(outer: Eid, inner: Eid): boolean {
+  return (
+    outer.iid === inner.iid &&
+    outer.family === inner.family &&
+    outer.length <= inner.length &&
+    commonBits(outer.bytes, inner.bytes, outer.length) === outer.length
+  );
+}
+
+export function sameEid(a: Eid, b: Eid): boolean {
+  return a.iid === b.iid && a.family === b.family && a.length === b.length && sameBytes(a.bytes, b.bytes);
+}
+
+export function withLength(eid: Eid, length: number): Eid {
+  return length === eid.length ? eid : makeEid(eid.iid, eid.family, new Uint8Array(eid.bytes), length);
+}
+
+/** The first address of a range; any other EID stands for itself. */
+export function firstAddress(eid: Eid): Eid {
+  return isRange(eid) ? withLength(eid, eid.bytes.length * 8) : eid;
+}
+
+/** A Map key. Not for the request path. */
+export function eidKey(eid: Eid): string {
+  return `${eid.iid} ${eid.family} ${eid.length} ${ipKey(eid.bytes)}`;
+}

@@ -1,0 +1,57 @@
+import type { Reader, Writer } from "./bytes.ts";
+
+/** RFC 9301 §5.1. */
+export const Type = {
+  mapRequest: 1,
+  mapReply: 2,
+  mapRegister: 3,
+  mapNotify: 4,
+  mapNotifyAck: 5,
+  ecm: 8,
+} as const;
+
+/** 64 bits in two halves, which costs the request path no BigInt. */
+export interface Nonce {
+  readonly high: number;
+  readonly low: number;
+}
+
+export function readNonce(reader: Reader): Nonce {
+  return { high: reader.u32(), low: reader.u32() };
+}
+
+/** The first twelve bytes of every control message but the ECM. */
+export function writeHeader(writer: Writer, type: number, flags: number, count: number, nonce: Nonce): void {
+  writer.u32((type << 28) | flags | count);
+  writer.u32(nonce.high);
+  writer.u32(nonce.low);
+}
+
+/** Sixteen hex digits, which sort as the nonces do. */
+export function formatNonce({ high, low }: Nonce): string {
+  return high.toString(16).padStart(8, "0") + low.toString(16).padStart(8, "0");
+}
+
+export function sameNonce(a: Nonce, b: Nonce): boolean {
+  return a.high === b.high && a.low === b.low;
+}
+
+/** The trailer that the I bit announces. */
+export interface Identity {
+  readonly xtrId: Uint8Array;
+  readonly siteId: Uint8Array;
+}
+
+export const XTR_ID_SIZE = 16;
+export const SITE_ID_SIZE = 8;
+export const IDENTITY_SIZE = XTR_ID_SIZE + SITE_ID_SIZE;
+
+export function readIdentity(reader: Reader): Identity {
+  return { xtrId: reader.bytes(XTR_ID_SIZE), siteId: reader.bytes(SITE_ID_SIZE) };
+}
+
+export function writeIdentity(writer: Writer, identity: Identity | undefined): void {
+  if (!identity) return;
+  writer.bytes(identity.xtrId);
+  writer.bytes(identity.siteId);
+}

@@ -1,0 +1,42 @@
+import type { Reader, Writer } from "./bytes.ts";
+import { covers, type Eid, firstAddress } from "./eid.ts";
+import { type Nonce, readNonce, Type, writeHeader } from "./header.ts";
+import { type MappingRecord, readRecords, writeRecord } from "./record.ts";
+
+/** RFC 9301 §5.4. */
+export const ReplyFlag = { probe: 1 << 27, echoNonce: 1 << 26, security: 1 << 25 } as const;
+export const REPLY_HEADER_SIZE = 12;
+
+export interface MapReply {
+  readonly type: "map-reply";
+  readonly flags: number;
+  readonly nonce: Nonce;
+  readonly records: readonly MappingRecord[];
+}
+
+export function readMapReply(reader: Reader): MapReply {
+  const word = reader.u32();
+  const flags = word & (ReplyFlag.probe | ReplyFlag.echoNonce | ReplyFlag.security);
+  return { type: "map-reply", flags, nonce: readNonce(reader), records: readRecords(reader, word & 0xff) };
+}
+
+export function writeMapReply(writer: Writer, reply: Omit<MapReply, "type">): void {
+  writeHeader(writer, Type.mapReply, reply.flags, reply.records.length, reply.nonce);
+  for (const record of reply.records) writeRecord(writer, record);
+}
+
+/**
+ * The records of a reply that answer a request for `eid`: the best match first, then its
+ * more-specifics (RFC 9301 §5.5). Empty where none covers the request. A request for a range that
+ * has no single answer is answered for its first address.
+ */
+export function recordsAnswering(records: readonly MappingRecord[], eid: Eid): MappingRecord[] {
+  const longestOver = (target: Eid): MappingRecord | undefined =>
+    records.filter((record) => covers(record.eid, target)).sort((a, b) => b.eid.length - a.eid.length)[0];
+  const best = longestOver(eid) ?? longestOver(firstAddress(eid));
+  if (!best) return [];
+  return [
+    best,
+    ...records.filter((other) => other.eid.length > best.eid.length && covers(best.eid, other.eid)),
+  ];
+}

@@ -1,0 +1,151 @@
+import { type Address, readAddress, writeAddress } from "./address.ts";
+import { compareBytes, MAX_DATAGRAM, type Reader, sameBytes, Writer } from "./bytes.ts";
+import type { Eid } from "./eid.ts";
+import { maskLengthOf, readEid, writeEid } from "./eid-codec.ts";
+
+/** RFC 9301 §5.4, by value. */
+export const ACTION_NAMES = [
+  "no-action",
+  "natively-forward",
+  "send-map-request",
+  "drop",
+  "drop-policy-denied",
+  "drop-auth-failure",
+] as const;
+export const Action = { none: 0, nativelyForward: 1 } as const;
+
+/** A priority that forbids the locator's use. */
+export const UNUSABLE = 255;
+/** A count of records or locators is one byte. */
+export const MAX_COUNT = 255;
+
+export interface Locator {
+  readonly address: Address;
+  readonly priority: number;
+  readonly weight: number;
+  readonly multicastPriority: number;
+  readonly multicastWeight: number;
+  readonly local: boolean;
+  readonly probed: boolean;
+  readonly reachable: boolean;
+}
+
+/** The EID-Record of a Map-Reply, Map-Register or Map-Notify. */
+export interface MappingRecord {
+  readonly eid: Eid;
+  /** Minutes; see `ttlMilliseconds`. */
+  readonly ttl: number;
+  readonly action: number;
+  readonly authoritative: boolean;
+  readonly version: number;
+  readonly locators: readonly Locator[];
+}
+
+/** `mask` where the flag is set, for building a word of flags. */
+export function flag(set: boolean | undefined, mask: number): number {
+  return set ? mask : 0;
+}
+
+/** One of this router's own locators. */
+export function ownLocator(address: Address, priority: number, weight: number): Locator {
+  const multicast = address.kind === "rle";
+  return {
+    address,
+    priority: multicast ? UNUSABLE : priority,
+    weight: multicast ? 0 : weight,
+    multicastPriority: multicast ? priority : UNUSABLE,
+    multicastWeight: multicast ? weight : 0,
+    local: true,
+    probed: false,
+    reachable: true,
+  };
+}
+
+/** How long a TTL lasts, or undefined where the sender leaves that to us (RFC 9301 §5.4). */
+export function ttlMilliseconds(ttl: number): number | undefined {
+  if (ttl === 0xffffffff) return undefined;
+  // lispers.net marks seconds with the top bit. As minutes that would be over 4,000 years.
+  return ttl >= 0x80000000 ? (ttl - 0x80000000) * 1000 : ttl * 60_000;
+}
+
+function readLocator(reader: Reader): Locator {
+  const priority = reader.u8();
+  const weight = reader.u8();
+  const multicastPriority = reader.u8();
+  const multicastWeight = reader.u8();
+  const flags = reader.u16();
+  return {
+    address: readAddress(reader),
+    priority,
+    weight,
+    multicastPriority,
+    multicastWeight,
+    local: (flags & 4) !== 0,
+    probed: (flags & 2) !== 0,
+    reachable: (flags & 1) !== 0,
+  };
+}
+
+export function readRecord(reader: Reader): MappingRecord {
+  const ttl = reader.u32();
+  const count = reader.u8();
+  const maskLength = reader.u8();
+  const flags = reader.u16();
+  const version = reader.u16() & 0xfff;
+  const eid = readEid(reader, maskLength);
+  const locators: Locator[] = [];
+  while (locators.length < count) locators.push(readLocator(reader));
+  return { eid, ttl, action: flags >> 13, authoritative: (flags & 0x1000) !== 0, version, locators };
+}
+
+export function readRecords(reader: Reader, count: number): MappingRecord[] {
+  const records: MappingRecord[] = [];
+  while (records.length < count) records.push(readRecord(reader));
+  return records;
+}
+
+export function writeRecord(writer: Writer, record: MappingRecord): void {
+  writer.u32(record.ttl);
+  writer.u8(record.locators.length);
+  writer.u8(maskLengthOf(record.eid));
+  writer.u16((record.action << 13) | flag(record.authoritative, 0x1000));
+  writer.u16(record.version);
+  writeEid(writer, record.eid);
+  for (const locator of record.locators) {
+    writer.u8(locator.priority);
+    writer.u8(locator.weight);
+    writer.u8(locator.multicastPriority);
+    writer.u8(locator.multicastWeight);
+    writer.u16(flag(locator.local, 4) | flag(locator.probed, 2) | flag(locator.reachable, 1));
+    writeAddress(writer, locator.address);
+  }
+}
+
+// Sizes, equality and order all come from the encoding, so that they cannot disagree with it.
+const left = new Writer(new Uint8Array(MAX_DATAGRAM));
+const right = new Writer(new Uint8Array(MAX_DATAGRAM));
+
+export function recordSize(record: MappingRecord): number {
+  writeRecord(left.reset(), record);
+  return left.length;
+}
+
+export function sameRecord(a: MappingRecord, b: MappingRecord): boolean {
+  writeRecord(left.reset(), a);
+  writeRecord(right.reset(), b);
+  return sameBytes(left.buffer.subarray(0, left.length), right.buffer.subarray(0, right.length));
+}
+
+/** RFC 9301 §5.5 and RFC 8060 §3: by AFI, then by address or LCAF type. */
+export function compareAddresses(a: Address, b: Address): number {
+  if (a.kind === "ip" && b.kind === "ip") return compareBytes(a.bytes, b.bytes);
+  writeAddress(left.reset(), a);
+  writeAddress(right.reset(), b);
+  const shared = Math.min(left.length, right.length);
+  const order = compareBytes(left.buffer.subarray(0, shared), right.buffer.subarray(0, shared));
+  return order || left.length - right.length;
+}
+
+export function sortLocators(locators: readonly Locator[]): Locator[] {
+  return locators.toSorted((a, b) => compareAddresses(a.address, b.address));
+}
