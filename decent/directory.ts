@@ -1,0 +1,27 @@
+import type { Eid } from "../wire/eid.ts";
+import type { Ip } from "../wire/ip.ts";
+
+/** A Map-Server, and how a Map-Register gets to it. */
+export interface Target {
+  readonly address: Ip;
+  /** Set where it is data-encapsulated as a packet to this group (RFC 9962 §4). */
+  readonly group?: Ip | undefined;
+}
+
+export interface DirectoryWatcher {
+  /** `mapServersFor` may now answer differently. */
+  changed(): void;
+  /** This Map-Server has lost what it held. */
+  restarted(address: Ip): void;
+}
+
+/** Where does this EID register, and whom do I ask for it? */
+export interface Directory {
+  /** Only those that this node can reach. Its own Map-Server is among them where it should hold the EID. */
+  mapServersFor(eid: Eid): readonly Target[];
+  /** Whom to ask, or "self" where this node's own registrations hold the answer. */
+  mapResolversFor(eid: Eid): readonly Ip[] | "self";
+  /** The shortest prefix around `eid` that whoever answers for it knows all about. */
+  blockLength(eid: Eid): number;
+  watch(watcher: DirectoryWatcher): void;
+}

@@ -1,0 +1,39 @@
+/** The record that says who is in a group: (*,G) with an RLE (RFC 9962 §2, RFC 8378 §5.1.2). */
+import { ipAddress, ipOf, RECEIVER_LEVEL, rleEntriesOf } from "../../wire/address.ts";
+import type { Eid } from "../../wire/eid.ts";
+import type { Ip } from "../../wire/ip.ts";
+import { Action, type MappingRecord, ownLocator, recordSize } from "../../wire/record.ts";
+
+/** Short, since whoever looks the group up should soon see it change. */
+const TTL_MINUTES = 1;
+/** Level, AFI and an IPv6 address. */
+const MAX_RLE_ENTRY_SIZE = 22;
+
+/** `version` tells one run of a node from the next, so that members see a restart. */
+export function membershipRecord(group: Eid, addresses: readonly Ip[], version: number): MappingRecord {
+  const entries = addresses.map((ip) => ({ level: RECEIVER_LEVEL, address: ipAddress(ip) }));
+  const locators = [ownLocator({ kind: "rle", entries }, 1, 100)];
+  return { eid: group, ttl: TTL_MINUTES, action: Action.none, authoritative: true, version, locators };
+}
+
+const addressLists = new WeakMap<MappingRecord, readonly Ip[]>();
+
+/** Remembered for each record, since every change to a group goes through all its members. */
+export function addressesIn(record: MappingRecord): readonly Ip[] {
+  const addresses =
+    addressLists.get(record) ??
+    record.locators
+      .flatMap((locator) => rleEntriesOf(locator.address))
+      .flatMap((entry) => ipOf(entry.address) ?? []);
+  addressLists.set(record, addresses);
+  return addresses;
+}
+
+/** The member list in records of at most `room` bytes, so that no message needs fragments. */
+export function memberLists(group: Eid, addresses: readonly Ip[], room: number): MappingRecord[] {
+  const each = Math.floor((room - recordSize(membershipRecord(group, [], 0))) / MAX_RLE_ENTRY_SIZE);
+  return Array.from({ length: Math.ceil(addresses.length / each) }, (_, part) => ({
+    ...membershipRecord(group, addresses.slice(part * each, (part + 1) * each), 0),
+    authoritative: false,
+  }));
+}

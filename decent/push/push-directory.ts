@@ -1,0 +1,196 @@
+import type { Context } from "../../host/context.ts";
+import type { Alarm } from "../../host/host.ts";
+import type { Change, Entry } from "../../store/mapping.ts";
+import type { MappingStore } from "../../store/store.ts";
+import { sameBytes } from "../../wire/bytes.ts";
+import { type Eid, sameEid, splitGroup } from "../../wire/eid.ts";
+import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
+import type { MapNotify, MapRegister } from "../../wire/map-register.ts";
+import { type MappingRecord, recordSize } from "../../wire/record.ts";
+import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
+import type { Contacts } from "./contacts.ts";
+import { addressesIn, memberLists } from "./membership.ts";
+
+export interface PushOptions {
+  /** The group's own EID, (*,G). */
+  readonly group: Eid;
+  /** The registration interval and timeout, in milliseconds. */
+  readonly interval: number;
+  readonly timeout: number;
+}
+
+export interface MemberView {
+  readonly address: string;
+  readonly state: "self" | "member" | "unreachable" | "seed" | "remembered" | "heard-of";
+  readonly xtrId?: string;
+  /** Seconds. */
+  readonly expiresIn?: number;
+}
+
+/**
+ * RFC 9962 §4: every member is a Map-Server for everything, and the members are whoever has
+ * registered the group's EID here.
+ *
+ * A node joins by sending that registration straight to a contact, whose Map-Notify lists the
+ * members. Those become contacts in turn, and each answers the newcomer with its own registrations.
+ */
+export class PushDirectory implements Directory {
+  private readonly address: Ip;
+  private readonly watchers: DirectoryWatcher[] = [];
+  private readonly alarm: Alarm;
+  private targets: { readonly members: Target[]; readonly joins: Target[] } | undefined;
+  /** The member that is asked for its list this round, which mends any gap in ours. */
+  private consulted: Ip | undefined;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "random" | "log" | "network">,
+    private readonly store: MappingStore,
+    private readonly contacts: Contacts,
+    private readonly options: PushOptions,
+  ) {
+    this.address = splitGroup(options.group).group.bytes;
+    this.alarm = context.clock.alarm(() => this.consultAnother());
+    this.alarm.by(context.clock.now() + options.interval);
+    store.watch((change) => {
+      if (change.origin === "registered" && sameEid(change.eid, options.group)) this.onMembership(change);
+    });
+  }
+
+  mapServersFor(eid: Eid): readonly Target[] {
+    this.targets ??= this.findTargets();
+    return sameEid(eid, this.options.group) ? this.targets.joins : this.targets.members;
+  }
+
+  mapResolversFor(): "self" {
+    return "self";
+  }
+
+  blockLength(): number {
+    return 0;
+  }
+
+  watch(watcher: DirectoryWatcher): void {
+    this.watchers.push(watcher);
+  }
+
+  isGroup(address: Ip): boolean {
+    return sameBytes(address, this.address);
+  }
+
+  /** What to acknowledge a Map-Register with where it is a join, sent straight to this node. */
+  listFor(register: MapRegister, from: Ip): MappingRecord[] | undefined {
+    const [record, second] = register.records;
+    if (!record || second || record.ttl === 0 || !sameEid(record.eid, this.options.group)) return undefined;
+    const { network } = this.context;
+    if (includesIp(network.rlocs, from)) return undefined;
+    const room = network.room(from) - (register.bytes.length - recordSize(record));
+    return memberLists(
+      this.options.group,
+      this.entries().flatMap((entry) => addressesIn(entry.record)),
+      room,
+    );
+  }
+
+  /** Takes the members that an authenticated Map-Notify lists as contacts. */
+  onMapNotify({ records }: MapNotify): void {
+    const listed = records.filter(({ eid, ttl }) => ttl !== 0 && sameEid(eid, this.options.group));
+    const others = listed.flatMap(addressesIn).filter((ip) => !includesIp(this.context.network.rlocs, ip));
+    if (others.filter((ip) => this.contacts.heardOf(ip, this.options.timeout)).length > 0) this.changed();
+  }
+
+  list(): MemberView[] {
+    const { clock } = this.context;
+    const members = this.entries().map((entry): MemberView => {
+      const reachable = this.reachableAddress(entry);
+      return {
+        address: formatIp(reachable ?? addressesIn(entry.record)[0] ?? entry.source ?? this.address),
+        state: this.isSelf(entry) ? "self" : reachable ? "member" : "unreachable",
+        xtrId: entry.owner,
+        expiresIn: Math.ceil((entry.expires - clock.now()) / 1000),
+      };
+    });
+    const others = this.strangers().map((ip): MemberView => {
+      const learned = this.contacts.isKnown(ip) ? "remembered" : "heard-of";
+      return { address: formatIp(ip), state: includesIp(this.contacts.seeds, ip) ? "seed" : learned };
+    });
+    const byAddress = (a: MemberView, b: MemberView): number =>
+      a.address.localeCompare(b.address, "en", { numeric: true });
+    return [...members.sort(byAddress), ...others.sort(byAddress)];
+  }
+
+  private entries(): readonly Entry[] {
+    return this.store.get("registered", this.options.group)?.entries ?? [];
+  }
+
+  private isSelf(entry: Entry): boolean {
+    return addressesIn(entry.record).some((ip) => includesIp(this.context.network.rlocs, ip));
+  }
+
+  private reachableAddress(entry: Entry): Ip | undefined {
+    return addressesIn(entry.record).find((ip) => this.context.network.canReach(ip));
+  }
+
+  /** Contacts that are not members now. */
+  private strangers(): Ip[] {
+    const { network } = this.context;
+    const taken = new Set(
+      [...network.rlocs, ...this.entries().flatMap((entry) => addressesIn(entry.record))].map(ipKey),
+    );
+    return this.contacts.list().filter((ip) => !taken.has(ipKey(ip)) && network.canReach(ip));
+  }
+
+  private otherMembers(): Ip[] {
+    const addresses = this.entries().flatMap((entry) =>
+      this.isSelf(entry) ? [] : (this.reachableAddress(entry) ?? []),
+    );
+    // A member that lost its state directory is here twice until its old xTR-ID expires.
+    return [...new Map(addresses.map((ip) => [ipKey(ip), ip])).values()];
+  }
+
+  private findTargets(): { members: Target[]; joins: Target[] } {
+    const direct = (address: Ip): Target => ({ address });
+    const self = this.context.network.rlocs.slice(0, 1).map(direct);
+    const others = this.otherMembers().map((address) => ({ address, group: this.address }));
+    const isConsulted = (target: Target): boolean =>
+      !!this.consulted && sameBytes(target.address, this.consulted);
+    const joins = others.map((target) => (isConsulted(target) ? direct(target.address) : target));
+    return { members: [...self, ...others], joins: [...self, ...joins, ...this.strangers().map(direct)] };
+  }
+
+  private onMembership({ before, after, expired }: Change): void {
+    const entry = after ?? before;
+    if (!entry || this.isSelf(entry)) return;
+    const address = this.reachableAddress(entry);
+    if (!address) {
+      const addresses = addressesIn(entry.record).map(formatIp).join(" ");
+      if (after)
+        this.context.log.warn({ addresses }, "a member has no address in a family that this node has");
+      return;
+    }
+    const fields = { member: formatIp(address), group: formatIp(this.address) };
+    if (after) {
+      const former = before && this.reachableAddress(before);
+      if (former && !sameBytes(former, address)) this.contacts.forget(former);
+      this.contacts.joined(address);
+      this.context.log.info(fields, before ? "member restarted" : "member joined");
+      for (const watcher of this.watchers) watcher.restarted(address);
+    } else if (!includesIp(this.otherMembers(), address)) {
+      if (expired) this.contacts.wentSilent(address);
+      else for (const ip of addressesIn(entry.record)) this.contacts.forget(ip);
+      this.context.log.info(fields, expired ? "member timed out" : "member left");
+    }
+    this.changed();
+  }
+
+  private consultAnother(): void {
+    const members = this.otherMembers();
+    this.consulted = members[this.context.random.u32() % members.length];
+    this.changed();
+    this.alarm.by(this.context.clock.now() + this.options.interval);
+  }
+
+  private changed(): void {
+    this.targets = undefined;
+    for (const watcher of this.watchers) watcher.changed();
+  }
+}

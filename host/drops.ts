@@ -1,0 +1,72 @@
+import type { WireFault } from "../wire/bytes.ts";
+import { type Endpoint, formatEndpoint } from "../wire/ip.ts";
+import type { Clock, Log } from "./host.ts";
+
+/** docs/operation.md says what each one means. */
+export type DropReason =
+  | WireFault
+  | "rate-limited"
+  | "no-site"
+  | "unknown-key-id"
+  | "algorithm-refused"
+  | "bad-mac"
+  | "replay"
+  | "table-full"
+  | "unexpected-notify"
+  | "unexpected-reply"
+  | "reply-not-covering"
+  | "probe-in-ecm"
+  | "not-our-eid"
+  | "no-itr-rloc"
+  | "no-route"
+  | "loop"
+  | "foreign-data"
+  | "send-failed"
+  | "internal-error";
+
+const LOG_INTERVAL = 10_000;
+
+export interface DropView {
+  readonly reason: DropReason;
+  readonly count: number;
+  /** The peer and the cause of the last one that was logged. */
+  readonly peer: string | undefined;
+  readonly detail: string;
+}
+
+interface Tally {
+  count: number;
+  loggedAt: number;
+  peer: string | undefined;
+  detail: string;
+}
+
+/** Counts every dropped packet by reason, and logs each reason at most once in ten seconds. */
+export class Drops {
+  private readonly tallies = new Map<DropReason, Tally>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly log: Log,
+  ) {}
+
+  /** `detail` is a function so that a flood builds no strings. */
+  count(reason: DropReason, peer: Endpoint | undefined, detail: () => string): void {
+    let tally = this.tallies.get(reason);
+    if (!tally) {
+      tally = { count: 0, loggedAt: Number.NEGATIVE_INFINITY, peer: undefined, detail: "" };
+      this.tallies.set(reason, tally);
+    }
+    tally.count++;
+    const now = this.clock.now();
+    if (now - tally.loggedAt < LOG_INTERVAL) return;
+    tally.loggedAt = now;
+    tally.peer = peer && formatEndpoint(peer);
+    tally.detail = detail();
+    this.log.warn({ reason, peer: tally.peer, total: tally.count }, `dropped: ${tally.detail}`);
+  }
+
+  list(): DropView[] {
+    return [...this.tallies].map(([reason, { count, peer, detail }]) => ({ reason, count, peer, detail }));
+  }
+}

@@ -1,0 +1,93 @@
+/**
+ * Everything that protocol code needs from the machine. The daemon hands it the real thing and the
+ * tests hand it a simulation, so protocol code imports only types from this folder.
+ */
+import type { Writer } from "../wire/bytes.ts";
+import type { Endpoint, Ip } from "../wire/ip.ts";
+
+/** One reusable timer. */
+export interface Alarm {
+  /** Makes it ring no later than `time`. An earlier setting stands. */
+  by(time: number): void;
+  cancel(): void;
+}
+
+export interface Clock {
+  /** Milliseconds on a clock that never steps. */
+  now(): number;
+  /** Milliseconds since 1970. */
+  wall(): number;
+  alarm(ring: () => void): Alarm;
+}
+
+export interface Random {
+  u32(): number;
+}
+
+/** A received datagram. `buffer` is lent for the length of the call. */
+export interface Datagram {
+  readonly buffer: Uint8Array;
+  readonly start: number;
+  readonly end: number;
+  readonly from: Endpoint;
+  readonly to: Endpoint;
+}
+
+export interface Transport {
+  /** Lends an empty buffer for the next datagram, until `send` or the next `begin`. */
+  begin(): Writer;
+  /** Sends what was written since `begin`, from one of the bound endpoints. */
+  send(from: Endpoint, to: Endpoint): void;
+  onDatagram(receive: (datagram: Datagram) => void): void;
+  onSendError(report: (to: Endpoint, cause: string) => void): void;
+}
+
+/** Questions to DNS servers, each from a port of its own. */
+export interface Exchanger {
+  /** Passes on each message that `server` returns, and a failure as undefined, until the result is called. */
+  open(server: Endpoint, tcp: boolean, query: Uint8Array, receive: (answer?: Uint8Array) => void): () => void;
+  systemServers(): readonly Endpoint[];
+}
+
+/** Small named documents that survive a crash at any moment. */
+export interface Disk {
+  /** Throws where the document is damaged, which includes failing `isValid`. */
+  read<T>(name: string, isValid: (data: unknown) => data is T): T | undefined;
+  /** Durable when it returns; throws otherwise. */
+  writeNow(name: string, data: unknown): void;
+  /**
+   * Writes what `snapshot` returns, soon, and calls `done` once a snapshot taken after this call is
+   * durable or has failed. Calls that come while a write is under way share the next one.
+   */
+  write(name: string, snapshot: () => unknown, done?: () => void): void;
+}
+
+export type LogFields = Readonly<Record<string, string | number | boolean | undefined>>;
+
+export interface Log {
+  info(fields: LogFields, message: string): void;
+  warn(fields: LogFields, message: string): void;
+  error(fields: LogFields, message: string): void;
+}
+
+export interface Host {
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly transport: Transport;
+  readonly exchanger: Exchanger;
+  readonly disk: Disk;
+  readonly log: Log;
+}
+
+/** How the roles send: the transport, with the choice of source address made for them. */
+export interface Network {
+  /** This node's RLOCs, most preferred first. */
+  readonly rlocs: readonly Ip[];
+  /** Whether `ip` is a unicast address in a family that this node has an RLOC in. */
+  canReach(ip: Ip): boolean;
+  /** The largest UDP payload to send to `ip`. */
+  room(ip: Ip): number;
+  begin(): Writer;
+  /** Sends from the port that suits `to`, and from the RLOC `via` where that is possible. */
+  send(to: Endpoint, via?: Ip): void;
+}

@@ -1,0 +1,74 @@
+import { sha256 } from "@noble/hashes/sha2.js";
+import { bytesToHex } from "@noble/hashes/utils.js";
+import type { Clock, Disk } from "../host/host.ts";
+import { MAC_OFFSET, type Signing } from "../wire/auth.ts";
+import { formatNonce } from "../wire/header.ts";
+import type { MapRegister } from "../wire/map-register.ts";
+
+const FILE = "nonces";
+const MAX_SENDERS = 65_536;
+/** When the table is full, a sender that has been silent this long gives up its place. */
+const EVICTION_AGE = 24 * 3_600_000;
+
+/** A line of the file: the nonce, when it came, and whose counter it is. */
+const LINE = /^[\da-f]{16} \d+ (.+)$/;
+
+function isTable(data: unknown): data is string[] {
+  return Array.isArray(data) && data.every((line) => LINE.test(line));
+}
+
+/** The xTR that a message says it is from, or "" where it does not say. */
+export function senderOf({ identity }: MapRegister): string {
+  return identity ? `${bytesToHex(identity.xtrId)}/${bytesToHex(identity.siteId)}` : "";
+}
+
+function countersOf(register: MapRegister, { key, coverage }: Signing): string[] {
+  const counters = [`${key.fingerprint} ${senderOf(register)}`];
+  if (coverage === "records") {
+    // Anyone can put another xTR-ID on this message, so its records get a counter too.
+    const records = register.bytes.subarray(MAC_OFFSET + register.macLength, register.recordsEnd);
+    counters.push(`${key.fingerprint} records/${bytesToHex(sha256(records)).slice(0, 32)}`);
+  }
+  return counters;
+}
+
+/** The last nonce for each xTR-ID and key, kept across restarts (RFC 9301 §5.6). */
+export class ReplayGuard {
+  /** Each counter's line, least recently heard first. Ready-made lines keep the frequent saves cheap. */
+  private readonly seen: Map<string, string>;
+
+  constructor(
+    private readonly disk: Disk,
+    private readonly clock: Clock,
+  ) {
+    this.seen = new Map(disk.read(FILE, isTable)?.map((line) => [line.replace(LINE, "$1"), line]));
+  }
+
+  /** Records the nonce of an authenticated message, unless it refuses it. */
+  admit(register: MapRegister, signing: Signing): "fresh" | "replay" | "table-full" {
+    const nonce = formatNonce(register.nonce);
+    const counters = countersOf(register, signing);
+    if (counters.some((counter) => nonce <= (this.seen.get(counter)?.slice(0, nonce.length) ?? "")))
+      return "replay";
+    if (!this.makeRoom(counters.filter((counter) => !this.seen.has(counter)).length)) return "table-full";
+    for (const counter of counters) {
+      this.seen.delete(counter);
+      this.seen.set(counter, `${nonce} ${Math.floor(this.clock.wall())} ${counter}`);
+    }
+    return "fresh";
+  }
+
+  /** Calls `done` once every nonce admitted so far is on disk. */
+  save(done: () => void): void {
+    this.disk.write(FILE, () => [...this.seen.values()], done);
+  }
+
+  private makeRoom(count: number): boolean {
+    for (const [counter, line] of this.seen) {
+      if (this.seen.size + count <= MAX_SENDERS) break;
+      if (this.clock.wall() - Number(line.split(" ")[1]) < EVICTION_AGE) break;
+      this.seen.delete(counter);
+    }
+    return this.seen.size + count <= MAX_SENDERS;
+  }
+}

@@ -1,0 +1,49 @@
+import { PrefixTable } from "../store/prefix-table.ts";
+import type { Key, Signing } from "../wire/auth.ts";
+import type { Eid } from "../wire/eid.ts";
+
+/** Who may register what (RFC 9301 §8.2). */
+export interface Site {
+  readonly name: string;
+  readonly prefixes: readonly Eid[];
+  /** Every key that is accepted. */
+  readonly keys: readonly Key[];
+  /** How this node signs its own registrations under the site. */
+  readonly signing: Signing;
+  /** Admits RFC 6830 peers: SHA-1, and nonces in any order. */
+  readonly legacy: boolean;
+  /** The site of a push group's own EID, whose registrations are always merged. */
+  readonly membership?: boolean;
+}
+
+interface Claim {
+  readonly prefix: Eid;
+  readonly site: Site;
+}
+
+export class Sites {
+  private readonly table = new PrefixTable<Claim>();
+
+  constructor(readonly all: readonly Site[]) {
+    for (const site of all) for (const prefix of site.prefixes) this.table.set(prefix, { prefix, site });
+  }
+
+  /** The site with the most specific prefix over `eid`: a site inside another has its space to itself. */
+  ownerOf(eid: Eid): Site | undefined {
+    return this.table.longest(eid)?.site;
+  }
+
+  /** The widest configured prefix over `eid`. */
+  spaceOf(eid: Eid): Eid | undefined {
+    return this.table.shortest(eid)?.prefix;
+  }
+
+  hasInside(eid: Eid): boolean {
+    return this.table.hasInside(eid);
+  }
+
+  /** For an EID under no site, the length of the widest prefix around it that touches none. */
+  clearance(eid: Eid): number {
+    return this.table.clearance(eid);
+  }
+}

@@ -1,0 +1,120 @@
+import type { Rotation } from "../decent/rotation.ts";
+import type { Context } from "../host/context.ts";
+import type { Alarm } from "../host/host.ts";
+import { PrefixTable } from "../store/prefix-table.ts";
+import { writeEncapsulatedRequest } from "../wire/ecm.ts";
+import { type Eid, ipEid } from "../wire/eid.ts";
+import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
+import type { MapRequest } from "../wire/map-request.ts";
+import type { Question, Requester } from "../xtr/requester.ts";
+
+/** Half of a client's retry interval, so that its first request still succeeds. */
+const CHECK_TIMEOUT = 500;
+const CHECK_INTERVAL = 200;
+/** Past this, a request is still forwarded but relies on its sender's retry. */
+const MAX_HELD = 256;
+
+/** A client's Map-Request, with one record, on its way to a Map-Server or ETR. */
+export interface Errand {
+  readonly eid: Eid;
+  readonly request: MapRequest;
+  readonly replyPort: number;
+  /** The ECM as it arrived, where it can go on unaltered. */
+  readonly ecm: Uint8Array | undefined;
+}
+
+interface Held {
+  readonly errand: Errand;
+  readonly servers: readonly Ip[];
+  readonly tried: readonly Ip[];
+}
+
+interface Watch {
+  readonly server: Ip;
+  readonly alarm: Alarm;
+  /** Forwarded before the running check began, and since. */
+  covered: Held[];
+  waiting: Held[];
+  check: Question | undefined;
+  checkedAt: number;
+}
+
+/**
+ * Forwards Map-Requests with failover. The reply goes straight to the client, so a forwarder never
+ * sees a server fall silent. It therefore repeats one of the questions as its own, and if that goes
+ * unanswered, sends all that it has forwarded meanwhile to the next server.
+ */
+export class Forwarder {
+  private readonly watches = new PrefixTable<Watch>();
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "network">,
+    private readonly requester: Pick<Requester, "ask">,
+    private readonly rotation: Rotation,
+  ) {}
+
+  forward(errand: Errand, servers: readonly Ip[], tried: readonly Ip[] = []): void {
+    const server = this.rotation.pick(servers, tried);
+    if (!server) return;
+    this.send(errand, server);
+    if (tried.length + 1 >= servers.length) return;
+    const watch = this.watchOf(server);
+    if (watch.waiting.length < MAX_HELD) watch.waiting.push({ errand, servers, tried: [...tried, server] });
+    if (!watch.check) watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
+  }
+
+  send({ ecm, request, replyPort }: Errand, to: Ip): void {
+    const { network } = this.context;
+    if (ecm) network.begin().bytes(ecm);
+    else writeEncapsulatedRequest(network.begin(), request, replyPort, to);
+    network.send({ ip: to, port: CONTROL_PORT });
+  }
+
+  private watchOf(server: Ip): Watch {
+    const key = ipEid(0, server);
+    const known = this.watches.get(key);
+    if (known) return known;
+    const alarm = this.context.clock.alarm(() => (watch.check ? this.failOver(watch) : this.check(watch)));
+    const watch: Watch = {
+      server,
+      alarm,
+      covered: [],
+      waiting: [],
+      check: undefined,
+      checkedAt: -CHECK_INTERVAL,
+    };
+    this.watches.set(key, watch);
+    return watch;
+  }
+
+  private check(watch: Watch): void {
+    const last = watch.waiting.at(-1);
+    if (!last) {
+      this.watches.delete(ipEid(0, watch.server));
+      return;
+    }
+    watch.covered = watch.waiting.splice(0);
+    watch.checkedAt = this.context.clock.now();
+    watch.check = this.requester.ask(last.errand.eid, () => {
+      this.rotation.answered(watch.server);
+      this.endCheck(watch);
+    });
+    watch.alarm.by(watch.checkedAt + CHECK_TIMEOUT);
+    watch.check.send(watch.server);
+  }
+
+  private failOver(watch: Watch): void {
+    const held = [...watch.covered, ...watch.waiting.splice(0)];
+    this.rotation.silent(watch.server);
+    this.endCheck(watch);
+    for (const { errand, servers, tried } of held) this.forward(errand, servers, tried);
+  }
+
+  private endCheck(watch: Watch): void {
+    watch.check?.close();
+    watch.check = undefined;
+    watch.covered = [];
+    watch.alarm.cancel();
+    watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
+  }
+}

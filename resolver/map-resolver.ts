@@ -1,0 +1,129 @@
+import type { Directory } from "../decent/directory.ts";
+import type { Context } from "../host/context.ts";
+import type { DropReason } from "../host/drops.ts";
+import type { Mapping } from "../store/mapping.ts";
+import { ipOf } from "../wire/address.ts";
+import { copyBytes } from "../wire/bytes.ts";
+import type { Eid } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { CONTROL_PORT, type Ip, includesIp } from "../wire/ip.ts";
+import type { RequestRecord } from "../wire/map-request.ts";
+import type { Etr } from "../xtr/etr.ts";
+import type { Itr } from "../xtr/itr.ts";
+import type { Errand, Forwarder } from "./forwarder.ts";
+import type { Lookup } from "./lookup.ts";
+import type { LoopGuard } from "./loop-guard.ts";
+import { isFirstHand, type Query, type Reply } from "./query.ts";
+
+export interface ResolverParts {
+  readonly directory: Pick<Directory, "mapResolversFor">;
+  readonly lookup: Lookup;
+  readonly forwarder: Forwarder;
+  readonly loops: LoopGuard;
+  readonly etr: Pick<Etr, "match" | "answer">;
+  readonly itr: Pick<Itr, "resolve">;
+  /** A plain xTR is sent requests only because of its own EIDs. */
+  readonly plainXtr: boolean;
+}
+
+/** Answers, forwards or denies each record of a Map-Request (RFC 9301 §8.3, §8.4). */
+export class MapResolver {
+  constructor(
+    private readonly context: Pick<Context, "network" | "drops">,
+    private readonly parts: ResolverParts,
+  ) {}
+
+  /** Adds to `reply` whatever can be answered now. */
+  resolve(query: Query, record: RequestRecord, reply: Reply): void {
+    const { directory, lookup, etr } = this.parts;
+    const { eid } = record;
+    const resolvers = directory.mapResolversFor(eid);
+    const local = resolvers === "self" && query.encapsulated ? undefined : etr.match(eid);
+    if (local && this.isForEtr(query, local, resolvers)) reply.add(etr.answer(local, eid, reply.room));
+    else if (resolvers !== "self") this.toResolvers(query, record, resolvers, reply);
+    else {
+      const verdict = lookup.decide(eid, reply.room);
+      if (Array.isArray(verdict)) reply.add(verdict);
+      else this.toEtr(query, record, verdict, reply);
+    }
+  }
+
+  /**
+   * Nothing in an ECM says whether it is for the Map-Resolver or the ETR. It matters, because another
+   * router may have registered a more-specific of our EID at a set that we cannot see into.
+   */
+  private isForEtr(query: Query, local: Mapping, resolvers: readonly Ip[] | "self"): boolean {
+    if (!query.encapsulated || this.parts.plainXtr) return true;
+    return !local.proxy && resolvers !== "self" && (!isFirstHand(query) || isFrom(query, resolvers));
+  }
+
+  private toEtr(query: Query, record: RequestRecord, mapping: Mapping, reply: Reply): void {
+    const { network } = this.context;
+    const { etr, forwarder } = this.parts;
+    const local = etr.match(record.eid);
+    if (local && local.eid.length >= mapping.eid.length) {
+      reply.add(etr.answer(local, record.eid, reply.room));
+      return;
+    }
+    const candidates = mapping.record.locators
+      .toSorted((a, b) => Number(b.reachable) - Number(a.reachable) || a.priority - b.priority)
+      .flatMap((locator) => ipOf(locator.address) ?? [])
+      .filter((ip) => network.canReach(ip) && !includesIp(network.rlocs, ip));
+    // The locator that the registration came from is known to be up.
+    const sources = mapping.active.flatMap((entry) => entry.source ?? []);
+    const to = candidates.find((ip) => includesIp(sources, ip)) ?? candidates[0];
+    if (!to) this.drop("no-route", query, record.eid, "its ETR has no locator that this node can reach");
+    else if (this.mayForward(query, record.eid)) forwarder.send(errandFor(query, record), to);
+  }
+
+  private toResolvers(query: Query, record: RequestRecord, resolvers: readonly Ip[], reply: Reply): void {
+    const { eid } = record;
+    if (resolvers.length === 0) {
+      this.drop("no-route", query, eid, "no Map-Server is known for it; see `show sets`");
+      return;
+    }
+    if (isFrom(query, resolvers) && !isFirstHand(query)) {
+      this.drop("not-our-eid", query, eid, "its own Map-Server sent it here, and it is not this ETR's");
+      return;
+    }
+    const families = query.request.itrRlocs.map((rloc) => ipOf(rloc)?.length);
+    const able = resolvers.filter((ip) => families.includes(ip.length));
+    if (!this.mayForward(query, eid)) return;
+    if (able.length > 0) this.parts.forwarder.forward(errandFor(query, record), able);
+    else this.relay(eid, reply);
+  }
+
+  /** The client and the set share no address family, so this node asks in the client's place. */
+  private relay(eid: Eid, reply: Reply): void {
+    this.parts.itr.resolve(eid, (outcome) => {
+      if ("failure" in outcome) return;
+      reply.add(outcome.records.map((record) => ({ ...record, authoritative: false })));
+      reply.send();
+    });
+  }
+
+  private mayForward(query: Query, eid: Eid): boolean {
+    if (this.parts.loops.allows(query.request.nonce, eid)) return true;
+    this.drop("loop", query, eid, "it keeps coming back; compare the routers' settings and DNS answers");
+    return false;
+  }
+
+  private drop(reason: DropReason, query: Query, eid: Eid, cause: string): void {
+    this.context.drops.count(
+      reason,
+      query.datagram.from,
+      () => `a Map-Request for ${formatEid(eid)}: ${cause}`,
+    );
+  }
+}
+
+function isFrom({ datagram }: Query, servers: readonly Ip[]): boolean {
+  return datagram.from.port === CONTROL_PORT && includesIp(servers, datagram.from.ip);
+}
+
+/** A request with several records is split, since each may belong somewhere else. */
+function errandFor({ request, datagram, encapsulated, replyPort }: Query, record: RequestRecord): Errand {
+  const whole = encapsulated && request.records.length === 1;
+  const ecm = whole ? copyBytes(datagram.buffer, datagram.start, datagram.end) : undefined;
+  return { eid: record.eid, request: whole ? request : { ...request, records: [record] }, replyPort, ecm };
+}

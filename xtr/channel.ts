@@ -1,0 +1,257 @@
+import type { Target } from "../decent/directory.ts";
+import type { Context } from "../host/context.ts";
+import type { Alarm } from "../host/host.ts";
+import type { Signing } from "../wire/auth.ts";
+import { groupOverhead, writeToGroup } from "../wire/data-header.ts";
+import { eidKey } from "../wire/eid.ts";
+import { formatNonce } from "../wire/header.ts";
+import { CONTROL_PORT, DATA_PORT, formatIp } from "../wire/ip.ts";
+import { type MapNotify, signedOverhead, writeSigned } from "../wire/map-register.ts";
+import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
+import type { XtrIdentity } from "./identity.ts";
+
+/** RFC 9301 §5.7. */
+const FIRST_BACKOFF = 1000;
+const MAX_BACKOFF = 60_000;
+/** While the node stops, it cannot wait for the backoff. */
+const HURRIED_BACKOFF = 250;
+/** Unacknowledged Map-Registers at a time, which paces a large table. */
+const WINDOW = 32;
+/** Finished Map-Registers that a late or further Map-Notify may still refer to. */
+const HISTORY = WINDOW;
+const WARN_AFTER = 3;
+
+export interface ChannelOptions {
+  readonly siteName: string;
+  readonly signing: Signing;
+  readonly flags: number;
+  /** Milliseconds. */
+  readonly interval: number;
+  readonly timeout: number;
+}
+
+export interface ChannelOwner {
+  readonly context: Pick<Context, "clock" | "random" | "network" | "log">;
+  readonly identity: XtrIdentity;
+  /** Every Map-Register that a Map-Notify may answer, by nonce. */
+  readonly flights: Map<string, Flight>;
+  /** The channel has nothing left to register or withdraw. */
+  emptied(channel: Channel): void;
+}
+
+/** One version of one EID's record. A TTL of 0 withdraws it. */
+interface Item {
+  readonly key: string;
+  readonly record: MappingRecord;
+  readonly since: number;
+  /** When the last acknowledged Map-Register with it was sent. */
+  confirmed: number | undefined;
+}
+
+export interface Flight {
+  readonly nonce: string;
+  readonly channel: Channel;
+  readonly items: readonly Item[];
+  readonly sent: number;
+}
+
+export type RegistrationState = "registered" | "registering" | "unanswered" | "withdrawing";
+
+/** Keeps one Map-Server told of the EIDs that can share a Map-Register: those of one site, with the same flags. */
+export class Channel {
+  private readonly items = new Map<string, Item>();
+  private readonly due = new Set<Item>();
+  private readonly open = new Set<Flight>();
+  private readonly history: Flight[] = [];
+  private readonly alarm: Alarm;
+  private refreshAt = 0;
+  /** Timeouts since the last Map-Notify. */
+  private misses = 0;
+  private heardAt = Number.NEGATIVE_INFINITY;
+  private hurried = false;
+
+  constructor(
+    private readonly owner: ChannelOwner,
+    public target: Target,
+    readonly options: ChannelOptions,
+  ) {
+    this.alarm = owner.context.clock.alarm(() => this.run());
+  }
+
+  register(key: string, record: MappingRecord): void {
+    if (this.items.get(key)?.record === record) return;
+    const item = { key, record, since: this.now(), confirmed: undefined };
+    this.items.set(key, item);
+    this.due.add(item);
+    this.alarm.by(0);
+  }
+
+  withdraw(key: string): void {
+    const record = this.items.get(key)?.record;
+    if (record && record.ttl !== 0) this.register(key, { ...record, ttl: 0 });
+  }
+
+  /** Stops sending the EID, without telling the Map-Server. */
+  drop(key: string): void {
+    this.items.delete(key);
+    this.alarm.by(0);
+  }
+
+  /** The Map-Server holds nothing of ours, so everything goes again at once. */
+  restart(): void {
+    for (const item of this.items.values()) item.confirmed = undefined;
+    for (const flight of this.open) this.close(flight);
+    this.misses = 0;
+    this.refreshAt = 0;
+    this.alarm.by(0);
+  }
+
+  hurry(): void {
+    this.hurried = true;
+    this.alarm.by(0);
+  }
+
+  /** `notify` is authentic, and answers `flight`. It confirms only the records that it lists. */
+  acknowledge(flight: Flight, notify: MapNotify): void {
+    const listed = new Set(notify.records.map((record) => eidKey(record.eid)));
+    const confirmed = flight.items.filter((item) => listed.has(item.key) && this.isCurrent(item));
+    if (confirmed.some((item) => item.record.ttl !== 0)) {
+      if (!this.responsive || this.misses >= WARN_AFTER)
+        this.owner.context.log.info(this.logFields(), "registered");
+      this.heardAt = this.now();
+    }
+    for (const item of confirmed) {
+      item.confirmed = Math.max(item.confirmed ?? flight.sent, flight.sent);
+      if (item.record.ttl === 0) this.items.delete(item.key);
+    }
+    if (flight.items.every((item) => !this.awaits(item, flight))) {
+      this.misses = 0;
+      this.close(flight);
+    }
+    this.alarm.by(0);
+  }
+
+  states(): Map<string, { record: MappingRecord; state: RegistrationState; confirmed: number | undefined }> {
+    const stateOf = (item: Item): RegistrationState => {
+      if (item.record.ttl === 0) return "withdrawing";
+      if (this.isRegistered(item)) return "registered";
+      return this.misses > 0 ? "unanswered" : "registering";
+    };
+    return new Map([...this.items].map(([key, item]) => [key, { ...item, state: stateOf(item) }]));
+  }
+
+  keys(): Iterable<string> {
+    return this.items.keys();
+  }
+
+  /** Whether the Map-Server has lately acknowledged anything. */
+  get responsive(): boolean {
+    return this.now() - this.heardAt < this.options.timeout;
+  }
+
+  private now(): number {
+    return this.owner.context.clock.now();
+  }
+
+  private isCurrent(item: Item): boolean {
+    return this.items.get(item.key) === item;
+  }
+
+  private isRegistered({ confirmed }: Item): boolean {
+    return confirmed !== undefined && this.now() - confirmed < this.options.timeout;
+  }
+
+  private awaits(item: Item, flight: Flight): boolean {
+    return this.isCurrent(item) && (item.confirmed === undefined || item.confirmed < flight.sent);
+  }
+
+  private backoff(): number {
+    if (this.hurried) return HURRIED_BACKOFF;
+    return Math.min(FIRST_BACKOFF * 2 ** this.misses, MAX_BACKOFF, this.options.interval);
+  }
+
+  private run(): void {
+    const now = this.now();
+    this.retransmit(now);
+    if (now >= this.refreshAt) this.refresh(now);
+    if (this.items.size === 0) {
+      for (const flight of [...this.open, ...this.history]) this.owner.flights.delete(flight.nonce);
+      this.owner.emptied(this);
+      return;
+    }
+    while (this.open.size < WINDOW && this.due.size > 0) this.send(this.nextBatch(), now);
+    const [oldest] = this.open;
+    this.alarm.by(Math.min(this.refreshAt, oldest ? oldest.sent + this.backoff() : this.refreshAt));
+  }
+
+  /** A retransmission is a new message with a new nonce: the old one would be refused as a replay. */
+  private retransmit(now: number): void {
+    const overdue = [...this.open].filter((flight) => now - flight.sent >= this.backoff());
+    if (overdue.length === 0) return;
+    for (const flight of overdue) {
+      this.close(flight);
+      for (const item of flight.items) if (this.awaits(item, flight)) this.due.add(item);
+    }
+    if (++this.misses !== WARN_AFTER || this.hurried) return;
+    const advice = "it is down, cut off, or refuses these EIDs or this key; its `show counters` says which";
+    this.owner.context.log.warn(this.logFields(), `no Map-Notify from a Map-Server: ${advice}`);
+  }
+
+  private refresh(now: number): void {
+    const { interval, timeout } = this.options;
+    // Up to a tenth early, so that routers started together drift apart.
+    this.refreshAt = now + interval * (1 - this.owner.context.random.u32() / 2 ** 32 / 10);
+    const inFlight = new Set([...this.open].flatMap((flight) => flight.items));
+    for (const item of this.items.values()) {
+      // By now the registration has expired by itself.
+      if (item.record.ttl === 0 && now - item.since > timeout) this.items.delete(item.key);
+      else if (!inFlight.has(item)) this.due.add(item);
+    }
+  }
+
+  /** As many records as fit the MTU, and at least one. */
+  private nextBatch(): Item[] {
+    const { address, group } = this.target;
+    const overhead = signedOverhead(this.options.signing) + (group ? groupOverhead(group) : 0);
+    let room = this.owner.context.network.room(address) - overhead;
+    const batch: Item[] = [];
+    for (const item of this.due) {
+      if (this.isCurrent(item)) {
+        room -= recordSize(item.record);
+        if (batch.length === MAX_COUNT || (room < 0 && batch.length > 0)) break;
+        batch.push(item);
+      }
+      this.due.delete(item);
+    }
+    return batch;
+  }
+
+  private send(items: readonly Item[], now: number): void {
+    if (items.length === 0) return;
+    const { context, identity, flights } = this.owner;
+    const { address, group } = this.target;
+    const { flags, signing } = this.options;
+    const nonce = identity.nextNonce();
+    const flight = { nonce: formatNonce(nonce), channel: this, items, sent: now };
+    flights.set(flight.nonce, flight);
+    this.open.add(flight);
+    const writer = context.network.begin();
+    const records = items.map((item) => item.record);
+    const write = (): void =>
+      writeSigned(writer, { type: "map-register", flags, nonce, records, identity }, signing);
+    if (group) writeToGroup(writer, context.network.rlocs, group, write);
+    else write();
+    context.network.send({ ip: address, port: group ? DATA_PORT : CONTROL_PORT });
+  }
+
+  private close(flight: Flight): void {
+    if (!this.open.delete(flight)) return;
+    this.history.push(flight);
+    for (const old of this.history.splice(0, this.history.length - HISTORY))
+      this.owner.flights.delete(old.nonce);
+  }
+
+  private logFields(): { server: string; site: string } {
+    return { server: formatIp(this.target.address), site: this.options.siteName };
+  }
+}

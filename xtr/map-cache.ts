@@ -1,0 +1,54 @@
+import type { Clock } from "../host/host.ts";
+import type { Mapping } from "../store/mapping.ts";
+import type { MappingStore } from "../store/store.ts";
+import type { Eid } from "../wire/eid.ts";
+import type { Ip } from "../wire/ip.ts";
+import { type MappingRecord, ttlMilliseconds } from "../wire/record.ts";
+
+const MAX_LIFETIME = 24 * 3_600_000;
+
+/**
+ * What the ITR has been told. A covering entry never outlives a more-specific one, since it would
+ * then take that one's traffic (RFC 9301 §5.5).
+ */
+export class MapCache {
+  constructor(
+    private readonly clock: Clock,
+    private readonly store: MappingStore,
+    private readonly limit: number,
+  ) {
+    // Where this node is a Map-Server it hears of changes first hand.
+    store.watch(({ origin, eid }) => {
+      if (origin === "registered" && store.size("cached") > 0) this.forget(eid);
+    });
+  }
+
+  match(eid: Eid): Mapping | undefined {
+    return this.store.match("cached", eid);
+  }
+
+  /** `records` is a best match followed by its more-specifics. */
+  learn(records: readonly MappingRecord[], source: Ip): void {
+    const [best] = records;
+    if (!best) return;
+    this.forget(best.eid);
+    const lifetime = Math.min(
+      ...records.map(({ ttl }) => ttlMilliseconds(ttl) ?? MAX_LIFETIME),
+      MAX_LIFETIME,
+    );
+    if (lifetime === 0 || records.length > this.limit) return;
+    while (this.store.size("cached") + records.length > this.limit) {
+      this.forget(this.store.nextToExpire("cached")?.record.eid ?? best.eid);
+    }
+    const expires = this.clock.now() + lifetime;
+    for (const record of records) {
+      this.store.put({ origin: "cached", owner: "", record, merge: false, proxy: false, source, expires });
+    }
+  }
+
+  /** Removes every entry that overlaps `eid`. */
+  forget(eid: Eid): void {
+    for (const inside of [...this.store.within("cached", eid)]) this.store.remove("cached", inside.eid, "");
+    for (let over = this.match(eid); over; over = this.match(eid)) this.store.remove("cached", over.eid, "");
+  }
+}

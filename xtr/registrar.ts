@@ -1,0 +1,180 @@
+import type { Directory } from "../decent/directory.ts";
+import type { Context } from "../host/context.ts";
+import type { Alarm } from "../host/host.ts";
+import type { MappingStore } from "../store/store.ts";
+import { verify } from "../wire/auth.ts";
+import { type Eid, eidKey } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { formatNonce } from "../wire/header.ts";
+import { type Endpoint, formatIp, ipKey } from "../wire/ip.ts";
+import { type MapNotify, RegisterFlag } from "../wire/map-register.ts";
+import { flag } from "../wire/record.ts";
+import { Channel, type ChannelOwner, type Flight, type RegistrationState } from "./channel.ts";
+import type { XtrIdentity } from "./identity.ts";
+import type { LocalEid } from "./local-eid.ts";
+
+/** How long a stopping node waits for its withdrawals to be acknowledged. */
+const WITHDRAWAL_WAIT = 1500;
+
+export interface RegistrarOptions {
+  /** Milliseconds. */
+  readonly interval: number;
+  readonly timeout: number;
+}
+
+export interface RegistrationView {
+  readonly eid: string;
+  readonly site: string;
+  /** Absent where no Map-Server is known for the EID. */
+  readonly server?: string;
+  readonly state: RegistrationState | "no-map-server";
+  /** Seconds since the last acknowledged Map-Register. */
+  readonly age?: number | undefined;
+}
+
+function flagsOf(local: LocalEid): number {
+  return (
+    RegisterFlag.wantMapNotify |
+    flag(local.proxy, RegisterFlag.proxyReply) |
+    flag(local.merge, RegisterFlag.merge)
+  );
+}
+
+/** The registering half of the ETR: keeps each local EID registered wherever the directory says (RFC 9301 §8.2). */
+export class Registrar implements ChannelOwner {
+  readonly flights = new Map<string, Flight>();
+  private readonly locals = new Map<string, LocalEid>();
+  /** By the kind of Map-Register, and then by Map-Server. */
+  private readonly channels = new Map<string, Map<string, Channel>>();
+  private readonly alarm: Alarm;
+  private stopping: { readonly awaited: Set<Channel>; readonly deadline: Alarm } | undefined;
+
+  constructor(
+    readonly context: Context,
+    readonly identity: XtrIdentity,
+    private readonly store: MappingStore,
+    private readonly directory: Directory,
+    private readonly options: RegistrarOptions,
+  ) {
+    this.alarm = context.clock.alarm(() => this.reconcile());
+    directory.watch({
+      changed: () => this.alarm.by(0),
+      restarted: (address) => {
+        for (const byServer of this.channels.values()) byServer.get(ipKey(address))?.restart();
+      },
+    });
+  }
+
+  get size(): number {
+    return this.locals.size;
+  }
+
+  get(eid: Eid): LocalEid | undefined {
+    return this.locals.get(eidKey(eid));
+  }
+
+  add(local: LocalEid): void {
+    const { record, merge, proxy } = local;
+    this.locals.set(eidKey(record.eid), local);
+    if (local.kind !== "membership") {
+      this.store.put({ origin: "local", owner: "", record, merge, proxy, expires: Number.POSITIVE_INFINITY });
+    }
+    this.alarm.by(0);
+  }
+
+  /** Withdraws the EID wherever it is registered. */
+  remove(eid: Eid): void {
+    const key = eidKey(eid);
+    this.locals.delete(key);
+    this.store.remove("local", eid, "");
+    for (const channel of this.allChannels()) channel.withdraw(key);
+  }
+
+  /** Returns whether the Map-Notify is authentic and answers a recent Map-Register of ours. */
+  onMapNotify(notify: MapNotify, from: Endpoint): boolean {
+    const { drops, clock } = this.context;
+    const flight = this.flights.get(formatNonce(notify.nonce));
+    if (!flight || clock.now() - flight.sent > this.options.timeout) {
+      drops.count("unexpected-notify", from, () => "a Map-Notify answers no recent Map-Register");
+      return false;
+    }
+    const { signing, siteName } = flight.channel.options;
+    if (notify.algorithm !== signing.algorithm || !verify(notify, signing.key)) {
+      drops.count("bad-mac", from, () => `a Map-Notify for site "${siteName}" has a wrong MAC or algorithm`);
+      return false;
+    }
+    flight.channel.acknowledge(flight, notify);
+    return true;
+  }
+
+  /** Withdraws everything, and calls `done` when the Map-Servers that were answering have confirmed it. */
+  stop(done: () => void): void {
+    const { clock } = this.context;
+    const channels = this.allChannels();
+    this.stopping = {
+      awaited: new Set(channels.filter((channel) => channel.responsive)),
+      deadline: clock.alarm(done),
+    };
+    for (const { record } of [...this.locals.values()]) this.remove(record.eid);
+    for (const channel of channels) channel.hurry();
+    this.stopping.deadline.by(clock.now() + (this.stopping.awaited.size > 0 ? WITHDRAWAL_WAIT : 1));
+  }
+
+  emptied(channel: Channel): void {
+    const server = ipKey(channel.target.address);
+    for (const byServer of this.channels.values())
+      if (byServer.get(server) === channel) byServer.delete(server);
+    if (this.stopping?.awaited.delete(channel) && this.stopping.awaited.size === 0)
+      this.stopping.deadline.by(0);
+  }
+
+  *list(): Generator<RegistrationView> {
+    const now = this.context.clock.now();
+    const homeless = new Map(this.locals);
+    for (const channel of this.allChannels()) {
+      const common = { site: channel.options.siteName, server: formatIp(channel.target.address) };
+      for (const [key, { record, state, confirmed }] of channel.states()) {
+        homeless.delete(key);
+        const age = confirmed === undefined ? undefined : Math.floor((now - confirmed) / 1000);
+        yield { eid: formatEid(record.eid), ...common, state, age };
+      }
+    }
+    for (const { record, site } of homeless.values()) {
+      yield { eid: formatEid(record.eid), site: site.name, state: "no-map-server" };
+    }
+  }
+
+  private allChannels(): Channel[] {
+    return [...this.channels.values()].flatMap((byServer) => [...byServer.values()]);
+  }
+
+  /** Brings the channels in line with the directory. */
+  private reconcile(): void {
+    const wanted = new Map(
+      [...this.locals].map(([key, local]) => [key, this.registerEverywhere(key, local)]),
+    );
+    for (const channel of this.allChannels()) {
+      // A former Map-Server is not told: ITRs with older DNS answers may ask it until the EID expires there.
+      for (const key of channel.keys()) if (wanted.get(key)?.has(channel) === false) channel.drop(key);
+    }
+  }
+
+  private registerEverywhere(key: string, local: LocalEid): Set<Channel> {
+    const { name: siteName, signing } = local.site;
+    const flags = flagsOf(local);
+    const kind = `${flags} ${siteName}`;
+    const byServer = this.channels.get(kind) ?? new Map<string, Channel>();
+    this.channels.set(kind, byServer);
+    const used = new Set<Channel>();
+    for (const target of this.directory.mapServersFor(local.record.eid)) {
+      const server = ipKey(target.address);
+      const channel =
+        byServer.get(server) ?? new Channel(this, target, { ...this.options, siteName, signing, flags });
+      byServer.set(server, channel);
+      channel.target = target;
+      channel.register(key, local.record);
+      used.add(channel);
+    }
+    return used;
+  }
+}
