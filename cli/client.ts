@@ -1,0 +1,8 @@
+import { findStateDir } from "../config/load.ts";
+import { ask } from "../daemon/control-socket.ts";
+import type { Request } from "../daemon/requests.ts";
+
+/** Puts a request to the node that runs with the configuration `file`. */
+export function askNode<Row>(file: string, request: Request): AsyncGenerator<Row> {
+  return ask<Row>(findStateDir(file), request);
+}

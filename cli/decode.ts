@@ -1,0 +1,77 @@
+import { readTextFile } from "../config/text-file.ts";
+import { errorMessage } from "../host/errors.ts";
+import { Key } from "../wire/auth.ts";
+import { formatEndpoint, TextError } from "../wire/ip.ts";
+import { DatagramFinder } from "./capture/datagrams.ts";
+import { type Dissection, dissect } from "./capture/dissect.ts";
+import { readCapture } from "./capture/file.ts";
+import { indent, type JsonOption, printEither, recordLines } from "./output.ts";
+
+interface DecodeOptions extends JsonOption {
+  readonly key?: readonly string[];
+  readonly keyFile?: readonly string[];
+  readonly keyEnv?: readonly string[];
+}
+
+function readKeys({ key = [], keyFile = [], keyEnv = [] }: DecodeOptions): Key[] {
+  const fromFiles = keyFile.map((file) => {
+    try {
+      return readTextFile(file, 4096).trim();
+    } catch (error) {
+      throw new TextError(`--key-file: cannot read it: ${errorMessage(error)}`);
+    }
+  });
+  const fromVariables = keyEnv.map((name) => process.env[name] ?? "");
+  if (fromVariables.includes("")) throw new TextError("--key-env: the variable is empty or not set");
+  return [...key, ...fromFiles, ...fromVariables].map((secret) => new Key(0, secret));
+}
+
+function summary(packet: Dissection): string {
+  const { type, error, flags = [], nonce, header, inner, mac } = packet;
+  const parts = [
+    type,
+    error && `error: ${error}`,
+    header?.iid !== undefined && `instance ${header.iid}`,
+    inner?.source && `${inner.source} > ${inner.destination}`,
+    inner?.protocol !== undefined && `protocol ${inner.protocol}`,
+    inner?.sourcePort !== undefined && `from port ${inner.sourcePort}`,
+    nonce && `nonce ${nonce}`,
+    flags.length > 0 && `[${flags.join(" ")}]`,
+    mac &&
+      (mac === "none"
+        ? "unauthenticated"
+        : `key-id ${packet.keyId} algorithm ${packet.algorithm} MAC ${mac}`),
+    packet.xtrId && `xtr-id ${packet.xtrId}`,
+  ];
+  return parts.filter(Boolean).join(" ");
+}
+
+function details({ eids, sourceEid, itrRlocs, records = [], message }: Dissection): string[] {
+  const asked = eids
+    ? [`for ${eids.join(", ")}${sourceEid ? ` from ${sourceEid}` : ""}, reply to ${itrRlocs?.join(", ")}`]
+    : [];
+  return indent([
+    ...asked,
+    ...records.flatMap(recordLines),
+    ...(message ? [summary(message), ...details(message)] : []),
+  ]);
+}
+
+export async function decode(file: string, options: DecodeOptions): Promise<void> {
+  const keys = readKeys(options);
+  const finder = new DatagramFinder();
+  let found = 0;
+  for (const frame of readCapture(file)) {
+    const captured = finder.find(frame);
+    if (!captured) continue;
+    found++;
+    const [source, destination] = [captured.from, captured.to].map(formatEndpoint);
+    const packet = dissect(captured, keys);
+    await printEither(
+      options,
+      { frame: frame.number, time: frame.time, source, destination, ...packet },
+      () => [`frame ${frame.number}  ${source} > ${destination}  ${summary(packet)}`, ...details(packet)],
+    );
+  }
+  if (found === 0) process.stderr.write("The capture has no UDP packet to or from port 4341 or 4342.\n");
+}

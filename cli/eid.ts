@@ -1,0 +1,40 @@
+import { parseEid } from "../wire/eid-text.ts";
+import { askNode } from "./client.ts";
+import { type ConfigOption, type JsonOption, printEither } from "./output.ts";
+
+interface AddOptions extends ConfigOption, JsonOption {
+  readonly ttl: number;
+  readonly merge: boolean;
+  readonly proxyReply: boolean;
+}
+
+export async function add(eids: string[], options: AddOptions): Promise<void> {
+  eids.forEach(parseEid);
+  const { config, ttl, merge, proxyReply } = options;
+  const rows = askNode<{ eid: string; site: string }>(config, {
+    command: "add",
+    eids,
+    ttl,
+    merge,
+    proxyReply,
+  });
+  for await (const row of rows) {
+    await printEither(options, row, () => [
+      `Registering ${row.eid} under site ${row.site}. To keep it across a restart, add it to eids in ${config}.`,
+    ]);
+  }
+}
+
+export async function remove(eids: string[], options: ConfigOption & JsonOption): Promise<void> {
+  eids.forEach(parseEid);
+  for await (const row of askNode<{ eid: string; kind: string }>(options.config, {
+    command: "remove",
+    eids,
+  })) {
+    const note =
+      row.kind === "configured"
+        ? ` It returns at a restart unless you remove it from ${options.config}.`
+        : "";
+    await printEither(options, row, () => [`Withdrawing ${row.eid}.${note}`]);
+  }
+}

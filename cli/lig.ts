@@ -1,0 +1,145 @@
+/** The LISP Internet Groper (RFC 6835). */
+import type { LigResult } from "../daemon/requests.ts";
+import { DgramTransport } from "../host/dgram-transport.ts";
+import { errorCode, errorMessage } from "../host/errors.ts";
+import { SystemRandom } from "../host/system-random.ts";
+import { sourceAddressFor } from "../host/udp-socket.ts";
+import { ipAddress } from "../wire/address.ts";
+import { Reader, WireError } from "../wire/bytes.ts";
+import { describeRecord } from "../wire/describe.ts";
+import { writeEncapsulatedRequest } from "../wire/ecm.ts";
+import { type Eid, Family, firstAddress } from "../wire/eid.ts";
+import { formatEid, parseEid } from "../wire/eid-text.ts";
+import { sameNonce } from "../wire/header.ts";
+import { type Endpoint, formatEndpoint, formatIp, type Ip, TextError } from "../wire/ip.ts";
+import { recordsAnswering } from "../wire/map-reply.ts";
+import type { MapRequest } from "../wire/map-request.ts";
+import { readMessage } from "../wire/message.ts";
+import type { MappingRecord } from "../wire/record.ts";
+import { type JsonOption, printEither, recordLines } from "./output.ts";
+
+/** RFC 9301 §5.3: no more than one request a second. */
+const WAIT = 1000;
+
+interface QueryOptions {
+  readonly source?: Eid;
+  readonly bind?: Ip;
+  readonly count?: number;
+}
+
+interface LigOptions extends QueryOptions, JsonOption {
+  readonly resolver?: Endpoint;
+  readonly config?: string;
+  readonly refresh?: boolean;
+}
+
+/** The answer, or why this datagram is none. */
+function readAnswer(reader: Reader, request: MapRequest, eid: Eid): MappingRecord[] | string {
+  try {
+    const reply = readMessage(reader);
+    if (reply.type !== "map-reply" || !sameNonce(reply.nonce, request.nonce))
+      return "a message with another nonce";
+    const records = recordsAnswering(reply.records, eid);
+    const named = reply.records.map((record) => formatEid(record.eid)).join(", ");
+    return records.length > 0 ? records : `a Map-Reply for ${named || "nothing"}, which does not cover it`;
+  } catch (error) {
+    if (error instanceof WireError) return `a message that could not be read (${error.message})`;
+    throw error;
+  }
+}
+
+async function bindFor(
+  transport: DgramTransport,
+  resolver: Endpoint,
+  bind: Ip | undefined,
+): Promise<Endpoint> {
+  if (bind && bind.length !== resolver.ip.length) {
+    throw new TextError("--bind and --resolver differ in address family; use one family for both");
+  }
+  try {
+    return await transport.bind({ ip: bind ?? (await sourceAddressFor(resolver.ip)), port: 0 });
+  } catch (error) {
+    const from = bind ? ` from ${formatIp(bind)}` : "";
+    throw new Error(
+      `cannot send to ${formatIp(resolver.ip)}${from}: ${errorCode(error) ?? errorMessage(error)}`,
+    );
+  }
+}
+
+/** Asks a Map-Resolver from a port of its own, so it works beside a running node. */
+export async function query(eid: Eid, resolver: Endpoint, options: QueryOptions = {}): Promise<LigResult> {
+  const { count = 3, source: sourceEid } = options;
+  const transport = new DgramTransport();
+  const local = await bindFor(transport, resolver, options.bind);
+  const random = new SystemRandom();
+  const nonce = { high: random.u32(), low: random.u32() };
+  const itrRlocs = [ipAddress(local.ip)];
+  const request: MapRequest = {
+    type: "map-request",
+    flags: 0,
+    nonce,
+    sourceEid,
+    itrRlocs,
+    records: [{ eid }],
+  };
+  let timer: NodeJS.Timeout | undefined;
+  let sentAt = 0;
+  let advice = "check that a node runs there and that UDP gets through both ways";
+  const result = new Promise<LigResult>((resolve, reject) => {
+    transport.onSendError((to, cause) => reject(new Error(`cannot send to ${formatEndpoint(to)}: ${cause}`)));
+    transport.onDatagram(({ buffer, start, end, from }) => {
+      const rtt = Number((performance.now() - sentAt).toFixed(3));
+      const answer = readAnswer(new Reader(buffer, start, end), request, eid);
+      if (typeof answer === "string") advice = `${formatIp(from.ip)} sent ${answer}`;
+      else
+        resolve({ query: formatEid(eid), from: formatIp(from.ip), rtt, records: answer.map(describeRecord) });
+    });
+    const send = (left: number): void => {
+      if (left === 0) {
+        reject(new Error(`no answer for ${formatEid(eid)} from ${formatEndpoint(resolver)}; ${advice}`));
+        return;
+      }
+      writeEncapsulatedRequest(transport.begin(), request, local.port, resolver.ip);
+      sentAt = performance.now();
+      transport.send(local, resolver);
+      timer = setTimeout(send, WAIT, left - 1);
+    };
+    send(count);
+  });
+  try {
+    return await result;
+  } finally {
+    clearTimeout(timer);
+    await transport.close();
+  }
+}
+
+async function throughNode(text: string, file: string, refresh: boolean): Promise<LigResult> {
+  const { askNode } = await import("./client.ts");
+  if (text === "self" || text === "self6") {
+    const family = text === "self" ? Family.ipv4 : Family.ipv6;
+    for await (const row of askNode<{ eid: string }>(file, { command: "show", topic: "eids" })) {
+      const eid = row.eid.includes("'") ? undefined : parseEid(row.eid);
+      if (eid?.family === family) return throughNode(formatEid(firstAddress(eid)), file, true);
+    }
+    throw new Error(`the node registers no ${text === "self" ? "IPv4" : "IPv6"} EID`);
+  }
+  parseEid(text);
+  for await (const result of askNode<LigResult>(file, { command: "lig", eid: text, refresh })) return result;
+  throw new Error("the node gave no answer");
+}
+
+export function ligLines({ query: asked, from, rtt, records }: LigResult): string[] {
+  const how =
+    rtt === undefined ? `from the map-cache, as ${from} gave it` : `from ${from} in ${rtt.toFixed(1)} ms`;
+  return [`Map-Reply for ${asked} ${how}`, ...records.flatMap(recordLines)];
+}
+
+export async function lig(text: string, options: LigOptions): Promise<void> {
+  const { resolver, config, refresh = false } = options;
+  let result: LigResult;
+  if (resolver) result = await query(parseEid(text), resolver, options);
+  else if (config) result = await throughNode(text, config, refresh);
+  else throw new TextError("say whom to ask: --resolver ADDRESS, or -c FILE for the running node");
+  await printEither(options, result, () => ligLines(result));
+}

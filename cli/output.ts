@@ -1,0 +1,72 @@
+import { once } from "node:events";
+import type { RecordView } from "../wire/describe.ts";
+import { printable } from "../wire/ip.ts";
+
+export interface JsonOption {
+  readonly json?: boolean;
+}
+
+export interface ConfigOption {
+  readonly config: string;
+}
+
+/** Waits while the reader is behind, so that a long list does not pile up in memory. */
+export async function print(...lines: string[]): Promise<void> {
+  if (!process.stdout.write(lines.map((line) => `${printable(line)}\n`).join("")))
+    await once(process.stdout, "drain");
+}
+
+export async function printJson(value: unknown): Promise<void> {
+  // JSON.stringify leaves C1 controls and direction marks, which a terminal would obey.
+  const escapeUnits = (text: string): string =>
+    text.replace(/[\s\S]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  await print(JSON.stringify(value).replace(/[\p{C}\p{Zl}\p{Zp}]/gu, escapeUnits));
+}
+
+/** Prints `value` as JSON, or else the lines that `text` gives. */
+export function printEither({ json }: JsonOption, value: unknown, text: () => string[]): Promise<void> {
+  return json ? printJson(value) : print(...text());
+}
+
+/** Columns wider than this do not push the others along. */
+const MAX_WIDTH = 44;
+
+export function table(rows: readonly (readonly string[])[]): string[] {
+  const widths: number[] = [];
+  for (const row of rows) {
+    for (const [i, cell] of row.entries())
+      widths[i] = Math.max(widths[i] ?? 0, Math.min(cell.length, MAX_WIDTH));
+  }
+  return rows.map((row) =>
+    row
+      .map((cell, i) => cell.padEnd(widths[i] ?? 0))
+      .join("  ")
+      .trimEnd(),
+  );
+}
+
+function formatTtl(ttl: number): string {
+  if (ttl === 0xffffffff) return "unlimited";
+  return ttl >= 0x80000000 ? `${ttl - 0x80000000} s` : `${ttl} min`;
+}
+
+export function recordLines(record: RecordView): string[] {
+  const notes = [`ttl ${formatTtl(record.ttl)}`];
+  if (record.locators.length === 0) notes.push(`negative: ${record.action}`);
+  if (record.authoritative) notes.push("authoritative");
+  const locators = record.locators.map(({ address, priority, weight, reachable }) => [
+    `  ${address}`,
+    reachable ? "up" : "down",
+    `priority ${priority}`,
+    `weight ${weight}`,
+  ]);
+  return [`${record.eid}  ${notes.join(", ")}`, ...table(locators)];
+}
+
+export function indent(lines: readonly string[]): string[] {
+  return lines.map((line) => `  ${line}`);
+}
+
+export function plural(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}

@@ -1,0 +1,158 @@
+/** Every command and flag. A command's code is loaded only when it runs, which keeps `lig` quick. */
+import { readFileSync } from "node:fs";
+import { Argument, Command, Option } from "commander";
+import * as values from "../config/values.ts";
+import { TOPICS } from "../daemon/topics.ts";
+import { HASH_NAMES } from "../decent/pull/hash.ts";
+import { parseEid } from "../wire/eid-text.ts";
+import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
+import { DEFAULT_TTL } from "../xtr/local-eid.ts";
+
+const DEFAULT_FILE = "lisp-decent.yaml";
+const JSON_FLAG = ["--json", "print one JSON object a line"] as const;
+
+/** An option whose value is read by `read`, with its name in any error. */
+function option<T>(
+  flags: string,
+  description: string,
+  read: (text: string) => T,
+  repeatable = false,
+): Option {
+  const made = new Option(flags, repeatable ? `${description} (repeatable)` : description);
+  return made.argParser((text, previous: unknown) => {
+    try {
+      return repeatable ? [...(Array.isArray(previous) ? previous : []), read(text)] : read(text);
+    } catch (error) {
+      throw error instanceof TextError ? new TextError(`${made.long}: ${error.message}`) : error;
+    }
+  });
+}
+
+function configOption(description = "the configuration file"): Option {
+  return new Option("-c, --config <file>", description);
+}
+
+function configured(parent: Command, name: string, description: string): Command {
+  return parent.command(name).description(description).addOption(configOption().default(DEFAULT_FILE));
+}
+
+function rangeAndLength(text: string): ReturnType<typeof values.lookupLength> {
+  const [range, length] = text.split("=");
+  if (range && length) return values.lookupLength(range, length);
+  throw new TextError(`"${text}" is not RANGE=N; write one like 10.0.0.0/8=24`);
+}
+
+function addSetupCommands(program: Command): void {
+  program
+    .command("demo")
+    .description("run a push group and a pull system on loopback, and show them working")
+    .option("--keep", "leave them running until interrupted")
+    .action(async (options) => (await import("./demo.ts")).demo(options));
+  configured(program, "init", "write a configuration with fresh keys")
+    .addOption(option("--mode <mode>", "push or pull", values.choice(["push", "pull"])).default("push"))
+    .addOption(
+      option("--rloc <address>", "this router's address; default 127.0.0.1", values.routerAddress, true),
+    )
+    .addOption(option("--eid <prefix>", "an EID to register; default 10.1.0.0/24", parseEid, true))
+    .addOption(option("--seed <address>", "push: a member to join through", values.routerAddress, true))
+    .addOption(option("--domain <name>", "pull: the DNS name that the sets are under", values.domain))
+    .action(async (options) => (await import("./init.ts")).init(options));
+  configured(program, "check", "validate a configuration")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await import("./check.ts")).check(options));
+  configured(program, "run", "run a node until it is sent SIGTERM or SIGINT").action(async (options) =>
+    (await import("./run.ts")).run(options),
+  );
+}
+
+function addNodeCommands(program: Command): void {
+  const topics = Object.entries(TOPICS).map(([topic, meaning]) => `  ${topic.padEnd(15)}${meaning}`);
+  configured(program, "show", "ask the running node")
+    .addArgument(new Argument("[what]").choices(Object.keys(TOPICS)).default("status"))
+    .addHelpText("after", `\nWhat:\n${topics.join("\n")}`)
+    .option(...JSON_FLAG)
+    .action(async (topic, options) => (await import("./show.ts")).show(topic, options));
+  const eid = program.command("eid").description("change what the running node registers, until it restarts");
+  configured(eid, "add <eid...>", "register EIDs")
+    .addOption(option("--ttl <minutes>", "how long ITRs may cache them", values.ttl).default(DEFAULT_TTL))
+    .option("--merge", "merge their locators with those of other routers", false)
+    .option("--no-proxy-reply", "answer Map-Requests here, not at the Map-Server")
+    .option(...JSON_FLAG)
+    .action(async (eids, options) => (await import("./eid.ts")).add(eids, options));
+  configured(eid, "remove <eid...>", "withdraw EIDs")
+    .option(...JSON_FLAG)
+    .action(async (eids, options) => (await import("./eid.ts")).remove(eids, options));
+}
+
+function addToolCommands(program: Command): void {
+  const direct = (made: Option): Option => made.conflicts("config");
+  program
+    .command("lig <eid>")
+    .description('look an EID up (RFC 6835); with -c, "self" and "self6" are the node\'s own')
+    .addOption(
+      direct(
+        option("--resolver <address>", "the Map-Resolver to ask", (text) =>
+          parseEndpoint(text, CONTROL_PORT),
+        ),
+      ),
+    )
+    .addOption(direct(option("--source <eid>", "the source EID to put in the request", parseEid)))
+    .addOption(direct(option("--bind <address>", "the address to send from", values.routerAddress)))
+    .addOption(
+      direct(option("--count <n>", "requests to send before giving up; default 3", values.integer(1, 5))),
+    )
+    .addOption(configOption("ask through the running node's ITR and map-cache"))
+    .addOption(new Option("--refresh", "with -c: pass over the map-cache").conflicts("resolver"))
+    .option(...JSON_FLAG)
+    .action(async (eid, options) => (await import("./lig.ts")).lig(eid, options));
+  program
+    .command("hash <eid...>")
+    .description("print the string that pull mode hashes for an EID, and its index")
+    .addOption(configOption("take the settings from this file; flags override them"))
+    .addOption(option("--modulus <n>", "the number of sets", values.integer(1, values.MAX_MODULUS)))
+    .addOption(option("--hash-mask <bytes>", "hash only this much of the string", values.hashMask))
+    .addOption(
+      option("--lookup-length <range=n>", "hash EIDs in a range at this length", rangeAndLength, true),
+    )
+    .addOption(option("--hash <name>", HASH_NAMES.join(" or "), values.choice(HASH_NAMES)))
+    .option(...JSON_FLAG)
+    .action(async (eids, options) => (await import("./hash.ts")).hash(eids, options));
+  const addresses = (text: string): unknown => text.split(",").map(values.routerAddress);
+  configured(program, "zone", "print the DNS zone that a pull system needs")
+    .addOption(
+      option(
+        "--server <addresses>",
+        "a Map-Server's addresses, with commas; default this node",
+        addresses,
+        true,
+      ),
+    )
+    .addOption(option("--copies <n>", "Map-Servers in each set", values.integer(1, 64)).default(2))
+    .addOption(option("--name-server <name>", "a server of the zone, for its NS record", values.domain, true))
+    .addOption(option("--ttl <seconds>", "the records' TTL", values.integer(0, 604_800)).default(60))
+    .option(...JSON_FLAG)
+    .action(async (options) => (await import("./zone.ts")).zone(options));
+  program
+    .command("decode <capture>")
+    .description("print the LISP packets of a pcap or pcapng file")
+    .addOption(option("--key <secret>", "check MACs with this key", String, true))
+    .addOption(option("--key-file <file>", "check MACs with the key in this file", String, true))
+    .addOption(option("--key-env <name>", "check MACs with the key in this variable", String, true))
+    .option(...JSON_FLAG)
+    .action(async (file, options) => (await import("./decode.ts")).decode(file, options));
+}
+
+export function createProgram(): Command {
+  const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
+  const program = new Command("lisp-decent")
+    .description("A LISP-Decent node (RFC 9962): routers that are their own mapping system.")
+    .version(version)
+    // A mistyped --key=secret must not be echoed.
+    .configureOutput({ outputError: (text, write) => write(text.replace(/('--[\w-]+)=[^\n]*'/, "$1'")) })
+    .showHelpAfterError("(add --help for usage)")
+    .exitOverride();
+  addSetupCommands(program);
+  addNodeCommands(program);
+  addToolCommands(program);
+  return program;
+}

@@ -1,0 +1,65 @@
+import type { Topic } from "../daemon/topics.ts";
+import type { RecordView } from "../wire/describe.ts";
+import { askNode } from "./client.ts";
+import { type ConfigOption, type JsonOption, print, printJson, table } from "./output.ts";
+
+type Row = Readonly<Record<string, unknown>>;
+
+/** Rows that are lined up together, so that a long table needs little memory. */
+const PAGE = 5000;
+const SECONDS = ["expiresIn", "age", "uptime"];
+
+const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
+  mappings: ["eid", "site", "expiresIn", "locators"],
+  eids: ["eid", "site", "kind", "proxyReply", "merge", "locators"],
+  registrations: ["eid", "site", "server", "state", "age"],
+  cache: ["eid", "from", "expiresIn", "locators"],
+  members: ["address", "state", "expiresIn", "xtrId"],
+  sets: ["index", "name", "self", "servers", "problem"],
+  sites: ["name", "keyIds", "legacy", "prefixes"],
+  counters: ["counter", "name", "count", "peer", "detail"],
+};
+
+function title(column: string): string {
+  return column.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
+}
+
+function locators({ locators: all, action }: RecordView): string {
+  return (
+    all.map(({ address, priority, weight }) => `${address} ${priority}/${weight}`).join(", ") || `(${action})`
+  );
+}
+
+function cell(row: Row, column: string): string {
+  const value = row[column];
+  if (column === "locators") return locators(row as unknown as RecordView);
+  if (value === undefined) return "-";
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (Array.isArray(value)) return value.join(", ") || "-";
+  return SECONDS.includes(column) ? `${value}s` : String(value);
+}
+
+/** The lines for some rows of a topic. */
+export function renderRows(topic: Topic, rows: readonly object[], heading = true): string[] {
+  const cells = (row: object, columns: readonly string[]): string[] =>
+    columns.map((column) => cell(row as Row, column));
+  if (topic === "status") {
+    return table(rows.flatMap((row) => Object.keys(row).map((key) => [title(key), ...cells(row, [key])])));
+  }
+  const columns = COLUMNS[topic];
+  const titles = heading ? [columns.map((column) => title(column).toUpperCase())] : [];
+  return table([...titles, ...rows.map((row) => cells(row, columns))]);
+}
+
+export async function show(topic: Topic, { config, json }: ConfigOption & JsonOption): Promise<void> {
+  const page: Row[] = [];
+  let first = true;
+  for await (const row of askNode<Row>(config, { command: "show", topic })) {
+    if (json) await printJson(row);
+    else if (page.push(row) === PAGE) {
+      await print(...renderRows(topic, page.splice(0), first));
+      first = false;
+    }
+  }
+  if (!json) await print(...renderRows(topic, page, first));
+}

@@ -1,0 +1,52 @@
+import { adviceOn, FILE, type RawFile } from "./schema.ts";
+import { ConfigError, type Path, type Source } from "./source.ts";
+
+type Container = Record<PropertyKey, unknown>;
+
+function isContainer(value: unknown): value is Container {
+  return typeof value === "object" && value !== null;
+}
+
+/** The place that `path` leads to. It ends early where the file uses a short form. */
+function follow(root: Container, path: Path): { parent: Container; step: PropertyKey } {
+  let place: { parent: Container; step: PropertyKey } = { parent: root, step: "file" };
+  for (const step of path) {
+    const value = place.parent[place.step];
+    if (isContainer(value) && Array.isArray(value) === (typeof step === "number"))
+      place = { parent: value, step };
+  }
+  return place;
+}
+
+function reportUnknown(source: Source, path: Path, value: unknown, known: string): void {
+  const key = String(path.at(-1));
+  // `{key: a,b}` and `{key:secret}` both make a key with no value out of a secret.
+  if (value && /^[\w-]+$/.test(key)) source.error(path, `unknown key; ${adviceOn(key, known)}`, "key");
+  else {
+    const advice = `write "key: value" with a space, quote a value that holds a comma, and use only: ${known}`;
+    source.error(path, `unknown key; ${advice}`, "unnamed");
+  }
+}
+
+/** Reports every value that has the wrong form, and returns the rest. */
+export function parseFile(source: Source): RawFile {
+  const root: Container = { file: source.data() };
+  const first = FILE.safeParse(root.file);
+  if (first.success) return first.data ?? {};
+  for (const issue of first.error.issues) {
+    if (issue.code === "unrecognized_keys") {
+      for (const key of issue.keys) {
+        const { parent, step } = follow(root, [...issue.path, key]);
+        reportUnknown(source, [...issue.path, key], parent[step], issue.message);
+        delete parent[step];
+      }
+    } else {
+      source.error(issue.path, issue.message);
+      const { parent, step } = follow(root, issue.path);
+      parent[step] = issue.code === "custom" ? issue.params?.meant : undefined;
+    }
+  }
+  const rest = FILE.safeParse(root.file);
+  if (!rest.success) throw new ConfigError(source.problems);
+  return rest.data ?? {};
+}

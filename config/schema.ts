@@ -1,0 +1,135 @@
+/**
+ * The keys of the file and the form of each value. Everything is optional here, so that what is
+ * right in a faulty file can still be checked as a whole; `build.ts` says what is required.
+ */
+import { z } from "zod";
+import { HASH_NAMES } from "../decent/pull/hash.ts";
+import { DNS_PORT } from "../host/system-exchanger.ts";
+import { parseEid } from "../wire/eid-text.ts";
+import { parseEndpoint, TextError } from "../wire/ip.ts";
+import * as values from "./values.ts";
+
+export const ALGORITHM_NAMES = ["hmac-sha-1", "hmac-sha-256", "hmac-sha-256-hkdf"] as const;
+
+function isBlank(value: unknown): boolean {
+  return value === null || value === "" || value === "~" || value === "null";
+}
+
+function scalar<T>(read: (text: string) => T) {
+  const text = z.string({
+    error: "this takes a single value; put it in double quotes if it starts with [ or {",
+  });
+  const transformed = text.transform((input, context) => {
+    try {
+      if (input.trim() === "")
+        throw new TextError("this has no value; give one, in quotes if it starts with #");
+      return read(input);
+    } catch (error) {
+      if (!(error instanceof TextError)) throw error;
+      context.addIssue({ code: "custom", message: error.message, params: { meant: error.meant } });
+      return z.NEVER;
+    }
+  });
+  return z.preprocess((value) => (value === null ? "" : value), transformed.optional()).optional();
+}
+
+/** A list of one may be written as its item. */
+function list<T extends z.ZodType>(item: T) {
+  const wrap = (value: unknown): unknown => (isBlank(value) ? [] : Array.isArray(value) ? value : [value]);
+  return z.preprocess(wrap, z.array(item)).optional();
+}
+
+function distance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, i) => i);
+  for (const [i, letter] of [...a].entries()) {
+    const next = [i + 1];
+    for (const [j, other] of [...b].entries()) {
+      next.push(
+        Math.min((row[j] ?? 0) + Number(letter !== other), (row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1),
+      );
+    }
+    row = next;
+  }
+  return row.at(-1) ?? 0;
+}
+
+/** What to tell the author of an unknown key, given the known ones as `section` lists them. */
+export function adviceOn(key: string, known: string): string {
+  const typed = key.toLowerCase().replaceAll("_", "-").slice(0, 40);
+  const [closest] = known.split(", ").sort((a, b) => distance(typed, a) - distance(typed, b));
+  return closest && distance(typed, closest) <= 2
+    ? `did you mean ${closest}?`
+    : `remove it, or use one of: ${known}`;
+}
+
+/** With `shorthand`, a single value stands for a map with that one key. */
+function section<Shape extends z.core.$ZodShape>(shape: Shape, shorthand?: keyof Shape) {
+  const known = Object.keys(shape).join(", ");
+  const error = (issue: { code?: string }): string =>
+    issue.code === "unrecognized_keys" ? known : `this takes "key: value" pairs; use: ${known}`;
+  const expand = (value: unknown): unknown => {
+    if (shorthand && (typeof value === "string" || value === null)) return { [shorthand]: value };
+    return isBlank(value) ? {} : value;
+  };
+  return z.preprocess(expand, z.strictObject(shape, { error }).optional()).optional();
+}
+
+const text = scalar((value) => value);
+const boolean = scalar(values.boolean);
+const duration = scalar(values.duration);
+const byte = scalar(values.integer(0, 255));
+const eid = scalar(parseEid);
+const routers = list(scalar(values.routerAddress));
+
+const secret = { key: text, "key-file": text, "key-env": text, "key-id": byte };
+const keyed = { ...secret, keys: list(section(secret)), algorithm: scalar(values.choice(ALGORITHM_NAMES)) };
+
+const sites = list(section({ name: text, ...keyed, prefixes: list(eid), legacy: boolean }));
+const eids = list(
+  section({ prefix: eid, ttl: scalar(values.ttl), "proxy-reply": boolean, merge: boolean }, "prefix"),
+);
+
+export const PUSH_KEYS = { group: scalar(values.group), ...keyed, seeds: routers };
+export const PULL_KEYS = {
+  domain: scalar(values.domain),
+  modulus: scalar(values.integer(1, values.MAX_MODULUS)),
+  "lookup-lengths": z
+    .preprocess(
+      (value) => (isBlank(value) ? {} : value),
+      z.record(z.string(), text, { error: "this takes ranges with their lengths; write {10.0.0.0/8: 24}" }),
+    )
+    .optional(),
+  "hash-mask": scalar(values.hashMask),
+  hash: scalar(values.choice(HASH_NAMES)),
+  "dns-servers": list(scalar((value) => parseEndpoint(value, DNS_PORT))),
+  "dns-refresh": duration,
+  "require-dnssec": boolean,
+};
+
+const count = values.integer(1, 1_000_000_000);
+
+export const FILE = section({
+  rloc: list(section({ address: scalar(values.routerAddress), priority: byte, weight: byte }, "address")),
+  "state-dir": text,
+  sites,
+  eids,
+  decent: section({ mode: scalar(values.choice(["push", "pull"])), ...PUSH_KEYS, ...PULL_KEYS }),
+  "map-servers": routers,
+  "map-resolvers": routers,
+  "register-interval": duration,
+  "registration-timeout": duration,
+  mtu: scalar(values.integer(576, 65_535)),
+  limits: section({
+    "per-source-rate": scalar((value) =>
+      /^(off|false)$/i.test(value) ? Number.POSITIVE_INFINITY : count(value),
+    ),
+    registrations: scalar(count),
+    "cache-entries": scalar(count),
+  }),
+});
+
+export type RawFile = NonNullable<z.output<typeof FILE>>;
+export type RawDecent = NonNullable<RawFile["decent"]>;
+export type RawSite = NonNullable<NonNullable<RawFile["sites"]>[number]>;
+export type RawSecret = NonNullable<NonNullable<RawSite["keys"]>[number]>;
+export type RawKeyed = Pick<RawSite, keyof typeof keyed>;

@@ -1,0 +1,88 @@
+import { type Site, Sites } from "../mapserver/sites.ts";
+import { Algorithm } from "../wire/auth.ts";
+import { eidKey, isGroupEid } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { DEFAULT_TTL, type EidOptions } from "../xtr/local-eid.ts";
+import { type Builder, itemsOf } from "./builder.ts";
+import { buildKeys } from "./keys.ts";
+import type { RawFile } from "./schema.ts";
+import type { Path } from "./source.ts";
+
+/** `foreignServers`: the node registers with Map-Servers that are not LISP-Decent's. */
+export function buildSites(
+  builder: Builder,
+  raw: RawFile["sites"],
+  path: Path,
+  foreignServers: boolean,
+): Site[] {
+  const isNewName = builder.unique();
+  const isNewPrefix = builder.unique();
+  return itemsOf(raw, path).map(([site, at]) => {
+    const name = builder.required(site.name, [...at, "name"], "give the site a name for logs and messages");
+    if (name) isNewName(name, [...at, "name"], `the name "${name}"`);
+    builder.required(
+      site.prefixes?.length || undefined,
+      [...at, "prefixes"],
+      "list what the site may register",
+    );
+    const prefixes = itemsOf(site.prefixes, [...at, "prefixes"])
+      .filter(([prefix, where]) => isNewPrefix(eidKey(prefix), where, formatEid(prefix)))
+      .map(([prefix]) => prefix);
+    const legacy = site.legacy ?? false;
+    // An RFC 6830 Map-Server may know nothing but SHA-1.
+    const defaultAlgorithm = legacy && foreignServers ? Algorithm.sha1 : Algorithm.sha256;
+    return {
+      name: name ?? "",
+      prefixes,
+      legacy,
+      ...buildKeys(builder, site, at, { legacy, defaultAlgorithm }),
+    };
+  });
+}
+
+/** Whether some site's prefixes could not be read, so that no EID can be said to lie outside them. */
+function sitesAreIncomplete(builder: Builder, raw: RawFile["sites"], path: Path): boolean {
+  if (!raw) return builder.source.hasErrorAt(path);
+  return raw.some((site) => !site?.prefixes || site.prefixes.includes(undefined));
+}
+
+export function buildEids(
+  builder: Builder,
+  raw: Pick<RawFile, "sites" | "eids">,
+  path: Path,
+  sites: readonly Site[],
+): [EidOptions, Path][] {
+  const table = new Sites(sites);
+  const isNew = builder.unique();
+  const incomplete = sitesAreIncomplete(builder, raw.sites, [...path, "sites"]);
+  return itemsOf(raw.eids, [...path, "eids"]).flatMap(([item, at]): [EidOptions, Path][] => {
+    const where = [...at, "prefix"];
+    const eid = builder.required(item.prefix, where, "give the EID-prefix to register");
+    if (!eid || !isNew(eidKey(eid), where, formatEid(eid))) return [];
+    const site = table.ownerOf(eid);
+    if (site?.membership)
+      builder.source.error(where, "the node registers its own group by itself; remove this");
+    if (!site && !incomplete) {
+      builder.source.error(where, `${formatEid(eid)} is under no site; add a prefix that covers it to sites`);
+    }
+    if (isGroupEid(eid)) {
+      builder.forbid(
+        item,
+        ["merge", "proxy-reply"],
+        at,
+        "this has no effect on a group, which has both; remove it",
+      );
+    }
+    return [
+      [
+        {
+          eid,
+          ttl: item.ttl ?? DEFAULT_TTL,
+          proxyReply: item["proxy-reply"] ?? true,
+          merge: item.merge ?? false,
+        },
+        at,
+      ],
+    ];
+  });
+}

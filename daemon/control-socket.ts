@@ -1,0 +1,121 @@
+/**
+ * The Unix socket in the state directory. A client sends one JSON line, and gets a line for each
+ * row and then a last line that says how it went.
+ */
+import { once } from "node:events";
+import { chmodSync, closeSync, openSync, rmSync } from "node:fs";
+import { connect, createServer, type Socket } from "node:net";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { Readable } from "node:stream";
+import { pipeline } from "node:stream/promises";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { errorCode, errorMessage, fileCause } from "../host/errors.ts";
+import { TextError } from "../wire/ip.ts";
+
+const NAME = "control.sock";
+/** The shortest limit on a socket's path among the Unix systems. */
+const MAX_PATH = 103;
+const MAX_REQUEST = 4 << 20;
+const ROWS_PER_TURN = 500;
+/** Longer than a lookup that no one answers. */
+const IDLE_TIMEOUT = 30_000;
+
+type Line = { row: unknown } | { error: string; usage: boolean } | { done: true };
+export type Handler = (request: unknown) => Promise<Iterable<object>>;
+
+/** A longer path would be cut short silently, so Linux reaches it through the open directory. */
+function socketPath(directory: string): { path: string; release(): void } {
+  const path = join(directory, NAME);
+  if (Buffer.byteLength(path) <= MAX_PATH) return { path, release: () => undefined };
+  if (process.platform !== "linux") throw new Error("its path is too long for a socket");
+  const descriptor = openSync(directory, "r");
+  return { path: `/proc/self/fd/${descriptor}/${NAME}`, release: () => closeSync(descriptor) };
+}
+
+async function open(directory: string): Promise<Socket> {
+  const { path, release } = socketPath(directory);
+  const socket = connect(path);
+  await once(socket, "connect").finally(release);
+  return socket;
+}
+
+async function* answer(handler: Handler, request: string): AsyncGenerator<string> {
+  const line = (value: Line): string => `${JSON.stringify(value)}\n`;
+  let batch: string[] = [];
+  try {
+    for (const row of await handler(JSON.parse(request))) {
+      if (batch.push(line({ row })) < ROWS_PER_TURN) continue;
+      yield batch.join("");
+      batch = [];
+      // Packets are served between batches of a long list.
+      await nextTurn();
+    }
+    batch.push(line({ done: true }));
+  } catch (error) {
+    batch.push(line({ error: errorMessage(error), usage: error instanceof TextError }));
+  }
+  yield batch.join("");
+}
+
+function serve(socket: Socket, handler: Handler): void {
+  let received = "";
+  const onData = (chunk: string): void => {
+    received += chunk;
+    if (received.length > MAX_REQUEST) socket.destroy();
+    else if (chunk.includes("\n")) {
+      socket.off("data", onData).setTimeout(0);
+      pipeline(Readable.from(answer(handler, received)), socket).catch(() => socket.destroy());
+    }
+  };
+  socket.setEncoding("utf8").on("data", onData);
+  socket.on("error", () => socket.destroy()).setTimeout(IDLE_TIMEOUT, () => socket.destroy());
+}
+
+/** Listens, and returns the function that stops. The live socket is also the lock on the directory. */
+export async function listen(directory: string, handler: Handler): Promise<() => Promise<void>> {
+  const rival = await open(directory).catch(() => undefined);
+  rival?.destroy();
+  if (rival) throw new Error("another node is running with it");
+  // Left by a node that was killed.
+  rmSync(join(directory, NAME), { force: true });
+  const { path, release } = socketPath(directory);
+  const clients = new Set<Socket>();
+  const server = createServer({ allowHalfOpen: true }, (socket) => {
+    clients.add(socket.on("close", () => clients.delete(socket)));
+    serve(socket, handler);
+  });
+  await once(server.listen(path), "listening");
+  chmodSync(path, 0o600);
+  return async () => {
+    for (const client of clients) client.destroy();
+    await once(server.close(), "close");
+    release();
+  };
+}
+
+/** Yields the rows with which the node answers. The caller names their type, since both ends are one program. */
+export async function* ask<Row>(directory: string, request: object): AsyncGenerator<Row> {
+  const socket = await open(directory).catch((error: unknown) => {
+    const absent = ["ENOENT", "ECONNREFUSED"].includes(errorCode(error) ?? "");
+    throw new Error(
+      absent
+        ? `no node is running with the state directory ${directory}; start one with "lisp-decent run"`
+        : `cannot reach the node at ${directory}: ${fileCause(error)}; run this as the node's user`,
+    );
+  });
+  const lines = createInterface({ input: socket });
+  socket.on("error", () => lines.close()).write(`${JSON.stringify(request)}\n`);
+  socket.setTimeout(IDLE_TIMEOUT, () => socket.bytesRead === 0 && lines.close());
+  try {
+    for await (const text of lines) {
+      const line = JSON.parse(text) as Line;
+      if ("done" in line) return;
+      if ("error" in line) throw line.usage ? new TextError(line.error) : new Error(line.error);
+      yield line.row as Row;
+    }
+    throw new Error("the node stopped answering");
+  } finally {
+    socket.destroy();
+  }
+}

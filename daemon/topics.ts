@@ -1,0 +1,14 @@
+/** What `show` can show. */
+export const TOPICS = {
+  status: "a summary",
+  mappings: "what is registered with this node",
+  eids: "what this node registers",
+  registrations: "the state of each EID at each Map-Server",
+  cache: "the map-cache",
+  members: "the push group",
+  sets: "the pull system's Map-Server sets",
+  sites: "who may register what",
+  counters: "messages received, and drops by reason",
+} as const;
+
+export type Topic = keyof typeof TOPICS;
