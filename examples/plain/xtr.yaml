@@ -1,0 +1,7 @@
+rloc: 127.0.3.2
+eids: [10.2.0.0/24]
+map-servers: [127.0.3.1]
+sites:
+  - name: campus
+    key: example-campus-secret
+    prefixes: [10.0.0.0/8]

@@ -1,0 +1,200 @@
+// Whole nodes on a simulated network, with virtual time and a seed. Nothing here opens a socket.
+import { stringify } from "yaml";
+import { answerQuery } from "../../cli/lab/dns-server.ts";
+import { loadConfig } from "../../config/load.ts";
+import { Source } from "../../config/source.ts";
+import { endpointsOf, LispNode } from "../../daemon/node.ts";
+import { VIEWS } from "../../daemon/views.ts";
+import { Writer } from "../../wire/bytes.ts";
+import { formatIp, ipKey, parseIp } from "../../wire/ip.ts";
+import { Peer } from "./peer.ts";
+import { SimTime, seededRandom } from "./sim-clock.ts";
+
+const DISK_DELAY = 2;
+const endpointKey = ({ ip, port }) => `${port} ${ipKey(ip)}`;
+
+class SimNode {
+  alive = true;
+  logs = [];
+
+  constructor(sim, settings, files) {
+    Object.assign(this, { sim, settings, files });
+    const { config } = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
+    this.address = formatIp(config.rlocs[0].address);
+    const record = (level) => (fields, message) => this.logs.push({ level, message, ...fields });
+    this.node = new LispNode(
+      {
+        clock: sim.time.clock(() => this.alive),
+        random: seededRandom(sim.random.u32()),
+        transport: this.#transport(endpointsOf(config)),
+        exchanger: this.#exchanger(),
+        disk: this.#disk(),
+        log: { info: record("info"), warn: record("warn"), error: record("error") },
+      },
+      config,
+    );
+    this.node.start(() => undefined);
+  }
+
+  get system() {
+    return this.node.system;
+  }
+
+  show(topic) {
+    return [...VIEWS[topic](this.node)];
+  }
+
+  /** Counts by reason. */
+  get drops() {
+    return Object.fromEntries(this.node.context.drops.list().map(({ reason, count }) => [reason, count]));
+  }
+
+  /** What is registered here: the locators of each EID. */
+  get table() {
+    return Object.fromEntries(
+      this.show("mappings").map(({ eid, locators }) => [
+        eid,
+        locators.map(({ address }) => address).join(" "),
+      ]),
+    );
+  }
+
+  get members() {
+    return this.show("members").flatMap(({ address, xtrId }) => (xtrId ? [address] : []));
+  }
+
+  kill() {
+    this.alive = false;
+  }
+
+  /** As SIGTERM does. Returns how long it took. */
+  stop() {
+    const start = this.sim.time.now;
+    this.node.stop(() => this.kill());
+    this.sim.until(() => !this.alive, 10_000, 1);
+    return this.sim.time.now - start;
+  }
+
+  /** As `kill -9` and a new start with the same state directory do. */
+  restart(changes = {}) {
+    this.kill();
+    return this.sim.start({ ...this.settings, ...changes }, this.files);
+  }
+
+  #transport(endpoints) {
+    const writer = new Writer();
+    return {
+      begin: () => writer.reset(),
+      send: (from, to) => this.alive && this.sim.send(from, to, writer.toBytes()),
+      onDatagram: (receive) => {
+        for (const endpoint of endpoints) {
+          this.sim.listen(endpoint, ({ from, to, bytes }) => {
+            // Lent at an offset and then overwritten, as a batching transport would.
+            const buffer = new Uint8Array(bytes.length + 6).fill(0xee);
+            buffer.set(bytes, 3);
+            if (this.alive) receive({ buffer, start: 3, end: 3 + bytes.length, from, to });
+            buffer.fill(0xee);
+          });
+        }
+      },
+      onSendError: () => undefined,
+    };
+  }
+
+  #exchanger() {
+    return {
+      systemServers: () => [{ ip: parseIp("198.51.100.53"), port: 53 }],
+      open: (server, tcp, query, receive) => {
+        let open = true;
+        for (const answer of [this.sim.dns(query, { server: formatIp(server.ip), tcp }) ?? []].flat()) {
+          this.sim.time.at(this.sim.time.now + 1, () => open && this.alive && receive(answer));
+        }
+        return () => {
+          open = false;
+        };
+      },
+    };
+  }
+
+  #disk() {
+    const writeNow = (name, data) => this.files.set(name, data);
+    const queued = new Map();
+    return {
+      read: (name, isValid) => {
+        const data = this.files.has(name) ? JSON.parse(JSON.stringify(this.files.get(name))) : undefined;
+        if (data !== undefined && !isValid(data)) throw new Error(`${name} is damaged`);
+        return data;
+      },
+      writeNow,
+      write: (name, snapshot, done) => {
+        if (!queued.has(name)) {
+          queued.set(name, []);
+          this.sim.time.at(this.sim.time.now + DISK_DELAY, () => {
+            const waiting = queued.get(name);
+            queued.delete(name);
+            if (!this.alive) return;
+            writeNow(name, snapshot());
+            for (const each of waiting) each?.();
+          });
+        }
+        queued.get(name).push(done);
+      },
+    };
+  }
+}
+
+export class Sim {
+  time = new SimTime();
+  /** A packet takes `delay` plus up to `jitter` milliseconds. */
+  delay = 1;
+  jitter = 0;
+  loss = 0;
+  /** Says which packets the network loses for certain. */
+  cut = (_packet) => false;
+  /** Every packet sent, where a test sets this to a list. */
+  trace;
+  zone = new Map();
+  /** Gives the answers to a DNS query: one, several or none. */
+  dns = (query, _how) => answerQuery(this.zone, query);
+  #listeners = new Map();
+
+  constructor(seed = 1) {
+    this.random = seededRandom(seed);
+  }
+
+  start(settings, files = new Map()) {
+    return new SimNode(this, settings, files);
+  }
+
+  /** A router or client that the test plays itself. */
+  peer(address, port = 4342) {
+    return new Peer(this, { ip: parseIp(address), port });
+  }
+
+  publish(name, ...addresses) {
+    this.zone.set(name, addresses.map(parseIp));
+  }
+
+  listen(endpoint, receive) {
+    this.#listeners.set(endpointKey(endpoint), receive);
+  }
+
+  send(from, to, bytes) {
+    const packet = { from, to, bytes, time: this.time.now };
+    this.trace?.push(packet);
+    if (this.cut(packet) || this.random.fraction() < this.loss) return;
+    const arrival = this.time.now + this.delay + Math.floor(this.random.fraction() * this.jitter);
+    this.time.at(arrival, () => this.#listeners.get(endpointKey(to))?.(packet));
+  }
+
+  run(duration) {
+    this.time.run(duration);
+  }
+
+  until(condition, limit, step = 10) {
+    for (const end = this.time.now + limit; !condition(); this.run(step)) {
+      if (this.time.now >= end)
+        throw new Error(`still false after ${limit} ms of virtual time: ${condition}`);
+    }
+  }
+}
