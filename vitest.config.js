@@ -6,6 +6,9 @@ export default defineConfig({
     testTimeout: 180_000,
     hookTimeout: 60_000,
     expect: { poll: { timeout: 30_000, interval: 50 } },
-    projects: [{ extends: true, test: { name: "default", include: ["test/**/*.test.ts"] } }],
+    projects: [
+      { extends: true, test: { name: "default", include: ["test/**/*.test.ts"], exclude: ["test/lab/**"] } },
+      { extends: true, test: { name: "lab", include: ["test/lab/*.test.ts"] } },
+    ],
   },
 });

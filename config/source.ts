@@ -22,7 +22,7 @@ const QUOTE = 'put a value in double quotes if it starts with [ ] { } * & ! % @ 
 // The parser's own messages quote the text, which may be a key.
 const SYNTAX: Readonly<Record<string, string>> = {
   DUPLICATE_KEY: "this key is given twice; remove one",
-  TAB_AS_INDENT: "a tab is used for indentation; use spaces",
+
   BAD_INDENT: "the indentation is wrong, or a bracket is not closed; line it up with its neighbours",
   MULTIPLE_DOCS: "a second YAML document starts here; remove the ---",
   MISSING_CHAR: `a quote, bracket, comma or colon is missing; ${QUOTE}`,
@@ -30,6 +30,12 @@ const SYNTAX: Readonly<Record<string, string>> = {
   MULTILINE_IMPLICIT_KEY: 'this is not "key: value"; check for a space after the colon',
   BAD_DQ_ESCAPE: "a backslash starts an escape in double quotes; use single quotes",
 };
+
+/** Causes that an editor does not show, and that the parser blames on another line. */
+const INVISIBLE: readonly [RegExp, string][] = [
+  [/^ *\t(?=.*\S)/gm, "a tab is used for indentation; use spaces"],
+  [/[\u00a0\u3000]/g, "this is a no-break or wide space; use a plain one"],
+];
 
 export interface Problem {
   readonly severity: "error" | "warning";
@@ -78,9 +84,15 @@ export class Source {
       prettyErrors: false,
     } as const;
     this.document = parseDocument(text, { ...options, logLevel: "error", stringKeys: true });
-    for (const { code, pos } of [...this.document.errors, ...this.document.warnings]) {
-      this.addOncePerLine(pos[0], SYNTAX[code] ?? `this is not valid YAML; ${QUOTE}`);
+    const faults = [...this.document.errors, ...this.document.warnings];
+    if (faults.length > 0) {
+      for (const [pattern, message] of INVISIBLE) {
+        for (const { index } of text.matchAll(pattern)) this.addOncePerLine(index, message);
+      }
+      this.throwIfFailed();
     }
+    for (const { code, pos } of faults)
+      this.addOncePerLine(pos[0], SYNTAX[code] ?? `this is not valid YAML; ${QUOTE}`);
     visit(this.document, {
       Alias: (_, alias) => {
         if (!alias.resolve(this.document))

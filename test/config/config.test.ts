@@ -61,6 +61,8 @@ test.each([
   ["rloc: {address: 192.0.2.1, weight: 256}", /rloc.weight: .* from 0 to 255/],
   ["rloc: 192.0.2.1/24", /is not an IP address/],
   ["rloc: fe80::1", /link-local/],
+  ["rloc:\u00a0192.0.2.1\nmtu: 1500", /1:6: this is a no-break/],
+  [BASE.replace("    prefixes", "\tprefixes"), /5:1: a tab/],
   ["rloc: 192.0.2.1\nrloc: 192.0.2.2", /2:1: this key is given twice/],
   ["rloc: 192.0.2.1\nsites:\n\t- name: a", /3:1: a tab/],
   [`${BASE}eids:\n  - [7]2001:db8::/48`, /7:\d+: .*double quotes/],
