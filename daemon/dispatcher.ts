@@ -64,9 +64,11 @@ export class Dispatcher {
         if (mapServer) mapServer.onMapRegister(message, { from, local: datagram.to.ip });
         else this.drop("unsupported", datagram, "a Map-Register, and this node is no Map-Server");
         break;
-      case "map-notify":
-        if (registrar.onMapNotify(message, from)) push?.onMapNotify(message);
+      case "map-notify": {
+        const sender = registrar.onMapNotify(message, from);
+        if (sender) push?.onMapNotify(message, sender);
         break;
+      }
       case "map-notify-ack":
         // Some ETRs acknowledge every Map-Notify. None of ours waits for it.
         break;

@@ -51,6 +51,7 @@ interface Item {
 export interface Flight {
   readonly nonce: string;
   readonly channel: Channel;
+  readonly target: Target;
   readonly items: readonly Item[];
   readonly sent: number;
 }
@@ -232,7 +233,7 @@ export class Channel {
     const { address, group } = this.target;
     const { flags, signing } = this.options;
     const nonce = identity.nextNonce();
-    const flight = { nonce: formatNonce(nonce), channel: this, items, sent: now };
+    const flight = { nonce: formatNonce(nonce), channel: this, target: this.target, items, sent: now };
     flights.set(flight.nonce, flight);
     this.open.add(flight);
     const writer = context.network.begin();

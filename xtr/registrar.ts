@@ -1,4 +1,4 @@
-import type { Directory } from "../decent/directory.ts";
+import type { Directory, Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import type { MappingStore } from "../store/store.ts";
@@ -90,21 +90,21 @@ export class Registrar implements ChannelOwner {
     for (const channel of this.allChannels()) channel.withdraw(key);
   }
 
-  /** Returns whether the Map-Notify is authentic and answers a recent Map-Register of ours. */
-  onMapNotify(notify: MapNotify, from: Endpoint): boolean {
+  /** Where the Map-Notify is authentic and answers a recent Map-Register, returns where that went. */
+  onMapNotify(notify: MapNotify, from: Endpoint): Target | undefined {
     const { drops, clock } = this.context;
     const flight = this.flights.get(formatNonce(notify.nonce));
     if (!flight || clock.now() - flight.sent > this.options.timeout) {
       drops.count("unexpected-notify", from, () => "a Map-Notify answers no recent Map-Register");
-      return false;
+      return undefined;
     }
     const { signing, siteName } = flight.channel.options;
     if (notify.algorithm !== signing.algorithm || !verify(notify, signing.key)) {
       drops.count("bad-mac", from, () => `a Map-Notify for site "${siteName}" has a wrong MAC or algorithm`);
-      return false;
+      return undefined;
     }
     flight.channel.acknowledge(flight, notify);
-    return true;
+    return flight.target;
   }
 
   /** Withdraws everything, and calls `done` when the Map-Servers that were answering have confirmed it. */

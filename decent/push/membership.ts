@@ -6,8 +6,8 @@ import { Action, type MappingRecord, ownLocator, recordSize } from "../../wire/r
 
 /** Short, since whoever looks the group up should soon see it change. */
 const TTL_MINUTES = 1;
-/** Level, AFI and an IPv6 address. */
-const MAX_RLE_ENTRY_SIZE = 22;
+/** The level and the AFI. */
+const RLE_ENTRY_OVERHEAD = 6;
 
 /** `version` tells one run of a node from the next, so that members see a restart. */
 export function membershipRecord(group: Eid, addresses: readonly Ip[], version: number): MappingRecord {
@@ -31,7 +31,8 @@ export function addressesIn(record: MappingRecord): readonly Ip[] {
 
 /** The member list in records of at most `room` bytes, so that no message needs fragments. */
 export function memberLists(group: Eid, addresses: readonly Ip[], room: number): MappingRecord[] {
-  const each = Math.floor((room - recordSize(membershipRecord(group, [], 0))) / MAX_RLE_ENTRY_SIZE);
+  const entrySize = RLE_ENTRY_OVERHEAD + Math.max(...addresses.map((ip) => ip.length), 4);
+  const each = Math.floor((room - recordSize(membershipRecord(group, [], 0))) / entrySize);
   return Array.from({ length: Math.ceil(addresses.length / each) }, (_, part) => ({
     ...membershipRecord(group, addresses.slice(part * each, (part + 1) * each), 0),
     authoritative: false,

@@ -33,14 +33,15 @@ export interface MemberView {
  *
  * A node joins by sending that registration straight to a contact, whose Map-Notify lists the
  * members. Those become contacts in turn, and each answers the newcomer with its own registrations.
+ * Members that meet both ask for the other's list, so groups that formed apart merge at once.
  */
 export class PushDirectory implements Directory {
   private readonly address: Ip;
   private readonly watchers: DirectoryWatcher[] = [];
   private readonly alarm: Alarm;
   private targets: { readonly members: Target[]; readonly joins: Target[] } | undefined;
-  /** The member that is asked for its list this round, which mends any gap in ours. */
-  private consulted: Ip | undefined;
+  /** The members whose list this node has had. */
+  private readonly consulted = new Set<string>();
 
   constructor(
     private readonly context: Pick<Context, "clock" | "random" | "log" | "network">,
@@ -92,10 +93,14 @@ export class PushDirectory implements Directory {
   }
 
   /** Takes the members that an authenticated Map-Notify lists as contacts. */
-  onMapNotify({ records }: MapNotify): void {
-    const listed = records.filter(({ eid, ttl }) => ttl !== 0 && sameEid(eid, this.options.group));
-    const others = listed.flatMap(addressesIn).filter((ip) => !includesIp(this.context.network.rlocs, ip));
-    if (others.filter((ip) => this.contacts.heardOf(ip, this.options.timeout)).length > 0) this.changed();
+  onMapNotify({ records }: MapNotify, sender: Target): void {
+    const lists = records.filter(({ eid, ttl }) => ttl !== 0 && sameEid(eid, this.options.group));
+    if (lists.length === 0 || sender.group) return;
+    const known = this.consulted.size;
+    this.consulted.add(ipKey(sender.address));
+    const others = lists.flatMap(addressesIn).filter((ip) => !includesIp(this.context.network.rlocs, ip));
+    const news = others.filter((ip) => this.contacts.heardOf(ip, this.options.timeout));
+    if (news.length > 0 || this.consulted.size > known) this.changed();
   }
 
   list(): MemberView[] {
@@ -151,9 +156,9 @@ export class PushDirectory implements Directory {
     const direct = (address: Ip): Target => ({ address });
     const self = this.context.network.rlocs.slice(0, 1).map(direct);
     const others = this.otherMembers().map((address) => ({ address, group: this.address }));
-    const isConsulted = (target: Target): boolean =>
-      !!this.consulted && sameBytes(target.address, this.consulted);
-    const joins = others.map((target) => (isConsulted(target) ? direct(target.address) : target));
+    const joins = others.map((target) =>
+      this.consulted.has(ipKey(target.address)) ? target : direct(target.address),
+    );
     return { members: [...self, ...others], joins: [...self, ...joins, ...this.strangers().map(direct)] };
   }
 
@@ -167,6 +172,7 @@ export class PushDirectory implements Directory {
         this.context.log.warn({ addresses }, "a member has no address in a family that this node has");
       return;
     }
+    if (before) this.consulted.delete(ipKey(address));
     const fields = { member: formatIp(address), group: formatIp(this.address) };
     if (after) {
       const former = before && this.reachableAddress(before);
@@ -182,9 +188,11 @@ export class PushDirectory implements Directory {
     this.changed();
   }
 
+  /** Mends a gap that a lost part of a list has left. */
   private consultAnother(): void {
     const members = this.otherMembers();
-    this.consulted = members[this.context.random.u32() % members.length];
+    const chosen = members[this.context.random.u32() % members.length];
+    if (chosen) this.consulted.delete(ipKey(chosen));
     this.changed();
     this.alarm.by(this.context.clock.now() + this.options.interval);
   }

@@ -63,6 +63,23 @@ describe("joining", () => {
     expectGroup([first, second], [1, 2]);
   });
 
+  test.each(range(20, 1))(
+    "seed %i: members that start in any order agree without waiting for a refresh",
+    (seed) => {
+      const sim = new Sim(seed);
+      sim.jitter = 5;
+      const order = range(8, 1)
+        .map((n) => [sim.random.u32(), n])
+        .sort(([a], [b]) => a - b);
+      const nodes = order.map(([delay, n]) => {
+        sim.run(delay % 100);
+        return member(sim, n);
+      });
+      sim.run(2500);
+      expectGroup(nodes, range(8, 1));
+    },
+  );
+
   test("a newcomer learns of a large group with no datagram over the MTU", () => {
     const { sim, nodes } = formed(70);
     sim.trace = [];
@@ -122,16 +139,7 @@ describe("replication", () => {
       dissect({ ...packet, payload: new Reader(packet.bytes) }, keys),
     );
     const common = { header: { iid: 0xffffff }, inner: { source: address(1), destination: "233.252.1.1" } };
-    const flags = ["proxy-reply", "merge", "want-map-notify"];
     expect(packets).toMatchObject([
-      {
-        ...common,
-        message: {
-          mac: "valid",
-          flags,
-          records: [{ eid: GROUP, locators: [{ address: "rle(192.0.2.1)" }] }],
-        },
-      },
       { ...common, message: { mac: "valid", records: [{ eid: "10.1.0.0/24" }] } },
     ]);
   });
