@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Topic } from "../daemon/topics.ts";
-import { VIEWS } from "../daemon/views.ts";
+import { view } from "../daemon/views.ts";
 import { setName } from "../decent/pull/pull-directory.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint, parseIp } from "../wire/ip.ts";
@@ -21,13 +21,13 @@ async function until(what: string, condition: () => boolean): Promise<void> {
 }
 
 function isRegistered({ node }: LabNode): boolean {
-  return [...node.system.registrar.list()].every(({ state }) => state === "registered");
+  return [...node.systems.core.registrar.list()].every(({ state }) => state === "registered");
 }
 
 async function show(topic: Topic, at: LabNode): Promise<void> {
   await print(
     `$ lisp-decent show ${topic} -c ${at.file}`,
-    ...indent(renderRows(topic, [...VIEWS[topic](at.node)])),
+    ...indent(renderRows(topic, [...view(at.node, topic)])),
     "",
   );
 }
@@ -62,7 +62,7 @@ async function pushDemo(lab: LoopbackLab): Promise<LabNode> {
   const [first, , third, last] = nodes;
   // Each registers two EIDs and its membership.
   await until("the group to form", () =>
-    nodes.every(({ node }) => node.system.store.size("registered") === 12),
+    nodes.every(({ node }) => node.systems.core.store.size("registered") === 12),
   );
   await show("members", first);
   await lookUp("10.4.0.9", first, last);

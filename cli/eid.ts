@@ -1,8 +1,8 @@
 import { parseEid } from "../wire/eid-text.ts";
 import { askNode } from "./client.ts";
-import { type ConfigOption, type JsonOption, printEither } from "./output.ts";
+import { type ConfigOption, type JsonOption, type LayerOption, printEither } from "./output.ts";
 
-interface AddOptions extends ConfigOption, JsonOption {
+interface AddOptions extends ConfigOption, JsonOption, LayerOption {
   readonly ttl: number;
   readonly merge: boolean;
   readonly proxyReply: boolean;
@@ -10,13 +10,14 @@ interface AddOptions extends ConfigOption, JsonOption {
 
 export async function add(eids: string[], options: AddOptions): Promise<void> {
   eids.forEach(parseEid);
-  const { config, ttl, merge, proxyReply } = options;
+  const { config, ttl, merge, proxyReply, layer } = options;
   const rows = askNode<{ eid: string; site: string }>(config, {
     command: "add",
     eids,
     ttl,
     merge,
     proxyReply,
+    layer,
   });
   for await (const row of rows) {
     await printEither(options, row, () => [
@@ -25,11 +26,15 @@ export async function add(eids: string[], options: AddOptions): Promise<void> {
   }
 }
 
-export async function remove(eids: string[], options: ConfigOption & JsonOption): Promise<void> {
+export async function remove(
+  eids: string[],
+  options: ConfigOption & JsonOption & LayerOption,
+): Promise<void> {
   eids.forEach(parseEid);
   for await (const row of askNode<{ eid: string; kind: string }>(options.config, {
     command: "remove",
     eids,
+    layer: options.layer,
   })) {
     const note =
       row.kind === "configured"

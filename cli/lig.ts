@@ -16,7 +16,7 @@ import { recordsAnswering } from "../wire/map-reply.ts";
 import type { MapRequest } from "../wire/map-request.ts";
 import { readMessage } from "../wire/message.ts";
 import type { MappingRecord } from "../wire/record.ts";
-import { type JsonOption, printEither, recordLines } from "./output.ts";
+import { type JsonOption, type LayerOption, printEither, recordLines } from "./output.ts";
 
 /** RFC 9301 §5.3: no more than one request a second. */
 const WAIT = 1000;
@@ -27,7 +27,7 @@ interface QueryOptions {
   readonly count?: number;
 }
 
-interface LigOptions extends QueryOptions, JsonOption {
+interface LigOptions extends QueryOptions, JsonOption, LayerOption {
   readonly resolver?: Endpoint;
   readonly config?: string;
   readonly refresh?: boolean;
@@ -114,18 +114,19 @@ export async function query(eid: Eid, resolver: Endpoint, options: QueryOptions 
   }
 }
 
-async function throughNode(text: string, file: string, refresh: boolean): Promise<LigResult> {
+async function throughNode(text: string, file: string, refresh: boolean, layer?: string): Promise<LigResult> {
   const { askNode } = await import("./client.ts");
   if (text === "self" || text === "self6") {
     const family = text === "self" ? Family.ipv4 : Family.ipv6;
-    for await (const row of askNode<{ eid: string }>(file, { command: "show", topic: "eids" })) {
+    for await (const row of askNode<{ eid: string }>(file, { command: "show", topic: "eids", layer })) {
       const eid = row.eid.includes("'") ? undefined : parseEid(row.eid);
-      if (eid?.family === family) return throughNode(formatEid(firstAddress(eid)), file, true);
+      if (eid?.family === family) return throughNode(formatEid(firstAddress(eid)), file, true, layer);
     }
     throw new Error(`the node registers no ${text === "self" ? "IPv4" : "IPv6"} EID`);
   }
   parseEid(text);
-  for await (const result of askNode<LigResult>(file, { command: "lig", eid: text, refresh })) return result;
+  for await (const result of askNode<LigResult>(file, { command: "lig", eid: text, refresh, layer }))
+    return result;
   throw new Error("the node gave no answer");
 }
 
@@ -139,7 +140,7 @@ export async function lig(text: string, options: LigOptions): Promise<void> {
   const { resolver, config, refresh = false } = options;
   let result: LigResult;
   if (resolver) result = await query(parseEid(text), resolver, options);
-  else if (config) result = await throughNode(text, config, refresh);
+  else if (config) result = await throughNode(text, config, refresh, options.layer);
   else throw new TextError("say whom to ask: --resolver ADDRESS, or -c FILE for the running node");
   await printEither(options, result, () => ligLines(result));
 }

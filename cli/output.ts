@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import type { RecordView } from "../wire/describe.ts";
+import type { LocatorView, RecordView } from "../wire/describe.ts";
 import { printable } from "../wire/ip.ts";
 
 export interface JsonOption {
@@ -8,6 +8,10 @@ export interface JsonOption {
 
 export interface ConfigOption {
   readonly config: string;
+}
+
+export interface LayerOption {
+  readonly layer?: string;
 }
 
 /** Waits while the reader is behind, so that a long list does not pile up in memory. */
@@ -45,6 +49,12 @@ export function table(rows: readonly (readonly string[])[]): string[] {
   );
 }
 
+/** A replication list goes by its multicast priority and weight. */
+function inUse(locator: LocatorView): LocatorView {
+  const { address, multicastPriority: priority, multicastWeight: weight } = locator;
+  return address.includes("rle(") ? { ...locator, priority, weight } : locator;
+}
+
 function formatTtl(ttl: number): string {
   if (ttl === 0xffffffff) return "unlimited";
   return ttl >= 0x80000000 ? `${ttl - 0x80000000} s` : `${ttl} min`;
@@ -54,12 +64,14 @@ export function recordLines(record: RecordView): string[] {
   const notes = [`ttl ${formatTtl(record.ttl)}`];
   if (record.locators.length === 0) notes.push(`negative: ${record.action}`);
   if (record.authoritative) notes.push("authoritative");
-  const locators = record.locators.map(({ address, priority, weight, reachable }) => [
-    `  ${address}`,
-    reachable ? "up" : "down",
-    `priority ${priority}`,
-    `weight ${weight}`,
-  ]);
+  const locators = record.locators
+    .map(inUse)
+    .map(({ address, priority, weight, reachable }) => [
+      `  ${address}`,
+      reachable ? "up" : "down",
+      `priority ${priority}`,
+      `weight ${weight}`,
+    ]);
   return [`${record.eid}  ${notes.join(", ")}`, ...table(locators)];
 }
 
@@ -69,4 +81,14 @@ export function indent(lines: readonly string[]): string[] {
 
 export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+/** Each locator with its priority and weight, or a negative record's action. */
+export function locatorList({ locators, action }: RecordView): string {
+  return (
+    locators
+      .map(inUse)
+      .map(({ address, priority, weight }) => `${address} ${priority}/${weight}`)
+      .join(", ") || `(${action})`
+  );
 }

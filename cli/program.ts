@@ -11,6 +11,8 @@ import { DEFAULT_TTL } from "../xtr/local-eid.ts";
 const DEFAULT_FILE = "lisp-decent.yaml";
 const JSON_FLAG = ["--json", "print one JSON object a line"] as const;
 
+const LAYER_FLAG = ["--layer <name>", "only this layer, or core"] as const;
+
 /** An option whose value is read by `read`, with its name in any error. */
 function option<T>(
   flags: string,
@@ -37,7 +39,7 @@ function configured(parent: Command, name: string, description: string): Command
 }
 
 function rangeAndLength(text: string): ReturnType<typeof values.lookupLength> {
-  const [range, length] = text.split("=");
+  const [, range, length] = /^(.+?)=(.+)$/.exec(text) ?? [];
   if (range && length) return values.lookupLength(range, length);
   throw new TextError(`"${text}" is not RANGE=N; write one like 10.0.0.0/8=24`);
 }
@@ -70,16 +72,23 @@ function addNodeCommands(program: Command): void {
   configured(program, "show", "ask the running node")
     .addArgument(new Argument("[what]").choices(Object.keys(TOPICS)).default("status"))
     .addHelpText("after", `\nWhat:\n${topics.join("\n")}`)
+    .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
     .action(async (topic, options) => (await import("./show.ts")).show(topic, options));
+  configured(program, "explain <eid>", "say what the running node does with a request for an EID, and why")
+    .option(...LAYER_FLAG)
+    .option(...JSON_FLAG)
+    .action(async (eid, options) => (await import("./explain.ts")).explain(eid, options));
   const eid = program.command("eid").description("change what the running node registers, until it restarts");
   configured(eid, "add <eid...>", "register EIDs")
     .addOption(option("--ttl <minutes>", "how long ITRs may cache them", values.ttl).default(DEFAULT_TTL))
     .option("--merge", "merge their locators with those of other routers", false)
     .option("--no-proxy-reply", "answer Map-Requests here, not at the Map-Server")
+    .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
     .action(async (eids, options) => (await import("./eid.ts")).add(eids, options));
   configured(eid, "remove <eid...>", "withdraw EIDs")
+    .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
     .action(async (eids, options) => (await import("./eid.ts")).remove(eids, options));
 }
@@ -103,6 +112,7 @@ function addToolCommands(program: Command): void {
     )
     .addOption(configOption("ask through the running node's ITR and map-cache"))
     .addOption(new Option("--refresh", "with -c: pass over the map-cache").conflicts("resolver"))
+    .addOption(new Option(...LAYER_FLAG).conflicts("resolver"))
     .option(...JSON_FLAG)
     .action(async (eid, options) => (await import("./lig.ts")).lig(eid, options));
   program
@@ -148,7 +158,9 @@ export function createProgram(): Command {
     .description("A LISP-Decent node (RFC 9962): routers that are their own mapping system.")
     .version(version)
     // A mistyped --key=secret must not be echoed.
-    .configureOutput({ outputError: (text, write) => write(text.replace(/('--[\w-]+)=[^\n]*'/, "$1'")) })
+    .configureOutput({
+      outputError: (text, write) => write(text.replace(/(unknown option '(?:--[\w-]+|-\w))[^\n]*'/, "$1'")),
+    })
     .showHelpAfterError("(add --help for usage)")
     .exitOverride();
   addSetupCommands(program);

@@ -1,7 +1,15 @@
 import type { Topic } from "../daemon/topics.ts";
 import type { RecordView } from "../wire/describe.ts";
 import { askNode } from "./client.ts";
-import { type ConfigOption, type JsonOption, print, printJson, table } from "./output.ts";
+import {
+  type ConfigOption,
+  type JsonOption,
+  type LayerOption,
+  locatorList,
+  print,
+  printJson,
+  table,
+} from "./output.ts";
 
 type Row = Readonly<Record<string, unknown>>;
 
@@ -11,11 +19,13 @@ const SECONDS = ["expiresIn", "age", "uptime"];
 
 const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   mappings: ["eid", "site", "expiresIn", "locators"],
-  eids: ["eid", "site", "kind", "proxyReply", "merge", "locators"],
+  eids: ["eid", "site", "kind", "proxyReply", "merge", "locators", "conflict"],
   registrations: ["eid", "site", "server", "state", "age"],
   cache: ["eid", "from", "expiresIn", "locators"],
   members: ["address", "state", "expiresIn", "xtrId"],
   sets: ["index", "name", "self", "servers", "problem"],
+  subscribers: ["eid", "to", "state", "expiresIn", "xtrId"],
+  subscriptions: ["eid", "asked", "servers", "expiresIn"],
   sites: ["name", "keyIds", "legacy", "prefixes"],
   counters: ["counter", "name", "count", "peer", "detail"],
 };
@@ -24,15 +34,9 @@ function title(column: string): string {
   return column.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
 }
 
-function locators({ locators: all, action }: RecordView): string {
-  return (
-    all.map(({ address, priority, weight }) => `${address} ${priority}/${weight}`).join(", ") || `(${action})`
-  );
-}
-
 function cell(row: Row, column: string): string {
   const value = row[column];
-  if (column === "locators") return locators(row as unknown as RecordView);
+  if (column === "locators") return locatorList(row as unknown as RecordView);
   if (value === undefined) return "-";
   if (typeof value === "boolean") return value ? "yes" : "no";
   if (Array.isArray(value)) return value.join(", ") || "-";
@@ -44,17 +48,23 @@ export function renderRows(topic: Topic, rows: readonly object[], heading = true
   const cells = (row: object, columns: readonly string[]): string[] =>
     columns.map((column) => cell(row as Row, column));
   if (topic === "status") {
-    return table(rows.flatMap((row) => Object.keys(row).map((key) => [title(key), ...cells(row, [key])])));
+    const blocks = rows.map((row) =>
+      table(Object.keys(row).map((key) => [title(key), ...cells(row, [key])])),
+    );
+    return blocks.flatMap((block, index) => (index > 0 ? ["", ...block] : block));
   }
-  const columns = COLUMNS[topic];
+  const columns = rows.some((row) => "layer" in row) ? ["layer", ...COLUMNS[topic]] : COLUMNS[topic];
   const titles = heading ? [columns.map((column) => title(column).toUpperCase())] : [];
   return table([...titles, ...rows.map((row) => cells(row, columns))]);
 }
 
-export async function show(topic: Topic, { config, json }: ConfigOption & JsonOption): Promise<void> {
+export async function show(
+  topic: Topic,
+  { config, json, layer }: ConfigOption & JsonOption & LayerOption,
+): Promise<void> {
   const page: Row[] = [];
   let first = true;
-  for await (const row of askNode<Row>(config, { command: "show", topic })) {
+  for await (const row of askNode<Row>(config, { command: "show", topic, layer })) {
     if (json) await printJson(row);
     else if (page.push(row) === PAGE) {
       await print(...renderRows(topic, page.splice(0), first));

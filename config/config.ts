@@ -1,7 +1,11 @@
 /** A configuration that has been checked. docs/configuration.md describes the file that it comes from. */
+
 import type { DnsOptions } from "../decent/dns-client.ts";
 import type { HashSettings } from "../decent/pull/hash.ts";
+import type { GroupName } from "../decent/push/group.ts";
+import type { Underlay } from "../host/host.ts";
 import type { Site } from "../mapserver/sites.ts";
+import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { EidOptions, Rloc } from "../xtr/local-eid.ts";
@@ -12,12 +16,30 @@ export interface FixedMode {
   readonly mapResolvers: readonly Ip[];
 }
 
-export interface PushMode {
-  readonly mode: "push";
-  /** The group's own EID, (*,G), and the site that holds the group's key. */
-  readonly group: Eid;
-  readonly site: Site;
+interface GroupSettings {
+  readonly group: GroupName;
   readonly seeds: readonly Ip[];
+  readonly dns: DnsSettings;
+}
+
+export interface PushMode extends GroupSettings {
+  readonly mode: "push";
+  /** The site of the group's own EID, which holds the group's key. */
+  readonly site: Site;
+  readonly underlay: Underlay | undefined;
+}
+
+/** Uses a push group without being a member. */
+export interface ClientMode extends GroupSettings {
+  readonly mode: "client";
+}
+
+export type GroupMode = PushMode | ClientMode;
+
+export interface PubSubConfig {
+  readonly keys: readonly Key[];
+  readonly signing: Signing;
+  readonly subscribe: readonly Eid[];
 }
 
 export interface DnsSettings extends DnsOptions {
@@ -33,9 +55,11 @@ export interface PullMode extends HashSettings {
 
 /** One mapping system, and this node's part in it. */
 export interface SystemConfig {
+  readonly name: string;
+  readonly pubsub: PubSubConfig | undefined;
   readonly sites: readonly Site[];
   readonly eids: readonly EidOptions[];
-  readonly directory: FixedMode | PushMode | PullMode;
+  readonly directory: FixedMode | GroupMode | PullMode;
 }
 
 export interface Limits {
@@ -43,6 +67,7 @@ export interface Limits {
   readonly perSourceRate: number;
   readonly registrations: number;
   readonly cacheEntries: number;
+  readonly subscriptions: number;
 }
 
 export interface Config {
@@ -54,5 +79,7 @@ export interface Config {
   readonly registerInterval: number;
   readonly registrationTimeout: number;
   readonly limits: Limits;
+  /** The core, where there are layers. */
   readonly system: SystemConfig;
+  readonly layers: readonly SystemConfig[];
 }

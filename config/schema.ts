@@ -4,15 +4,19 @@
  */
 import { z } from "zod";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
-import { DNS_PORT } from "../host/system-exchanger.ts";
+
 import { parseEid } from "../wire/eid-text.ts";
-import { parseEndpoint, TextError } from "../wire/ip.ts";
+import { TextError } from "../wire/ip.ts";
 import * as values from "./values.ts";
 
 export const ALGORITHM_NAMES = ["hmac-sha-1", "hmac-sha-256", "hmac-sha-256-hkdf"] as const;
 
 function isBlank(value: unknown): boolean {
   return value === null || value === "" || value === "~" || value === "null";
+}
+
+function asText(value: string): string {
+  return value;
 }
 
 function scalar<T>(read: (text: string) => T) {
@@ -23,6 +27,9 @@ function scalar<T>(read: (text: string) => T) {
     try {
       if (input.trim() === "")
         throw new TextError("this has no value; give one, in quotes if it starts with #");
+      // An over-indented line continues the value above it, and its secret must not be quoted.
+      if (read !== asText && /\bkey:/.test(input))
+        throw new TextError("this runs on into a key; check the next line's indentation");
       return read(input);
     } catch (error) {
       if (!(error instanceof TextError)) throw error;
@@ -74,14 +81,14 @@ function section<Shape extends z.core.$ZodShape>(shape: Shape, shorthand?: keyof
   return z.preprocess(expand, z.strictObject(shape, { error }).optional()).optional();
 }
 
-const text = scalar((value) => value);
+const text = scalar(asText);
 const boolean = scalar(values.boolean);
 const duration = scalar(values.duration);
 const byte = scalar(values.integer(0, 255));
 const eid = scalar(parseEid);
 const routers = list(scalar(values.routerAddress));
 
-const secret = { key: text, "key-file": text, "key-env": text, "key-id": byte };
+const secret = { key: text, "key-file": text, "key-env": text, "key-id": scalar(values.keyId) };
 const keyed = { ...secret, keys: list(section(secret)), algorithm: scalar(values.choice(ALGORITHM_NAMES)) };
 
 const sites = list(section({ name: text, ...keyed, prefixes: list(eid), legacy: boolean }));
@@ -89,7 +96,16 @@ const eids = list(
   section({ prefix: eid, ttl: scalar(values.ttl), "proxy-reply": boolean, merge: boolean }, "prefix"),
 );
 
-export const PUSH_KEYS = { group: scalar(values.group), ...keyed, seeds: routers };
+const pubsub = section({ ...keyed, subscribe: list(eid) });
+
+export const MEMBER_KEYS = {
+  ...keyed,
+  legacy: boolean,
+  interface: scalar(values.deviceName),
+  "multicast-ttl": scalar(values.integer(1, 255)),
+};
+const GROUP_KEYS = { group: scalar(values.group), seeds: routers, ...MEMBER_KEYS };
+export const PUSH_KEYS = { ...GROUP_KEYS, member: boolean };
 export const PULL_KEYS = {
   domain: scalar(values.domain),
   modulus: scalar(values.integer(1, values.MAX_MODULUS)),
@@ -101,7 +117,9 @@ export const PULL_KEYS = {
     .optional(),
   "hash-mask": scalar(values.hashMask),
   hash: scalar(values.choice(HASH_NAMES)),
-  "dns-servers": list(scalar((value) => parseEndpoint(value, DNS_PORT))),
+};
+export const DNS_KEYS = {
+  "dns-servers": list(scalar(values.dnsServer)),
   "dns-refresh": duration,
   "require-dnssec": boolean,
 };
@@ -113,7 +131,9 @@ export const FILE = section({
   "state-dir": text,
   sites,
   eids,
-  decent: section({ mode: scalar(values.choice(["push", "pull"])), ...PUSH_KEYS, ...PULL_KEYS }),
+  decent: section({ mode: scalar(values.choice(["push", "pull"])), ...PUSH_KEYS, ...PULL_KEYS, ...DNS_KEYS }),
+  layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub })),
+  pubsub,
   "map-servers": routers,
   "map-resolvers": routers,
   "register-interval": duration,
@@ -125,6 +145,7 @@ export const FILE = section({
     ),
     registrations: scalar(count),
     "cache-entries": scalar(count),
+    subscriptions: scalar(count),
   }),
 });
 

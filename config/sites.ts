@@ -8,6 +8,8 @@ import { buildKeys } from "./keys.ts";
 import type { RawFile } from "./schema.ts";
 import type { Path } from "./source.ts";
 
+export const MERGE_NEEDS_PROXY = "only a Map-Server knows the merged locators, so it must reply; remove this";
+
 /** `foreignServers`: the node registers with Map-Servers that are not LISP-Decent's. */
 export function buildSites(
   builder: Builder,
@@ -65,7 +67,9 @@ export function buildEids(
     if (!site && !incomplete) {
       builder.source.error(where, `${formatEid(eid)} is under no site; add a prefix that covers it to sites`);
     }
-    if (isGroupEid(eid)) {
+    if (item.merge && item["proxy-reply"] === false)
+      builder.source.error([...at, "proxy-reply"], MERGE_NEEDS_PROXY);
+    else if (isGroupEid(eid)) {
       builder.forbid(
         item,
         ["merge", "proxy-reply"],

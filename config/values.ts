@@ -1,9 +1,21 @@
 /** Readers for single values, shared by the file and the command line. Each throws a `TextError`. */
 
+import type { GroupName } from "../decent/push/group.ts";
 import { byteAt } from "../wire/bytes.ts";
-import { type Eid, groupEid, isIpEid, isRange } from "../wire/eid.ts";
+import { asGroup, type Eid, isRange } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
-import { formatIp, type Ip, isMulticast, isUnicast, parseIp, TextError } from "../wire/ip.ts";
+import {
+  DNS_PORT,
+  type Endpoint,
+  formatIp,
+  type Ip,
+  isMulticast,
+  isUnicast,
+  parseEndpoint,
+  parseIp,
+  TextError,
+  tryParseIp,
+} from "../wire/ip.ts";
 
 export const MAX_MODULUS = 4096;
 
@@ -51,11 +63,21 @@ export function routerAddress(text: string): Ip {
   return ip;
 }
 
-/** A group's address, with an optional instance-ID, as its (*,G) EID. */
-export function group(text: string): Eid {
-  const eid = parseEid(text);
-  if (isIpEid(eid) && isMulticast(eid.bytes) && eid.length === eid.bytes.length * 8) return groupEid(eid);
-  throw new TextError(`${text} is not one multicast address; write one like 233.252.1.1 or ff0e::1`);
+/** A multicast address or a DNS name, with an optional instance-ID. */
+export function group(text: string): GroupName {
+  const [, instance = "", name = ""] = /^(\[\d+\])?\s*(.*)$/s.exec(text.trim()) ?? [];
+  const { iid } = parseEid(`${instance}::`);
+  if (/^[^:/]*[a-z][^:/]*$/i.test(name)) return { iid, name: domain(name) };
+  const ip = tryParseIp(name);
+  if (ip && isMulticast(ip)) return { iid, name: ip };
+  throw new TextError(
+    `${text} is not one multicast address; write one like 233.252.1.1 or ff0e::1, or a DNS name`,
+  );
+}
+
+export function deviceName(text: string): string {
+  if (/^\w[\w.@-]{0,14}$/.test(text) && !tryParseIp(text)) return text;
+  throw new TextError(`"${text}" is not an interface's name; write one like eth0`);
 }
 
 export function domain(text: string): string {
@@ -67,11 +89,23 @@ export function domain(text: string): string {
 
 export function lookupLength(rangeText: string, lengthText: string): { range: Eid; length: number } {
   const range = parseEid(rangeText);
-  if (!isRange(range))
-    throw new TextError(`${formatEid(range)} has no lookup-length; write an address prefix`);
+  if (!isRange(asGroup(range)))
+    throw new TextError(`${formatEid(range)} has no lookup-length; write a unicast prefix`);
   return { range, length: integer(0, range.bytes.length * 8)(lengthText.trim().replace(/^\//, "")) };
 }
 
 /** Minutes. The top bit is left alone, since lispers.net reads it as "seconds". */
 export const ttl = integer(1, 0x7fffffff);
 export const hashMask = integer(1, 255);
+
+/** Not quoted in its error, since a secret is easily typed in its place. */
+export function keyId(text: string): number {
+  if (/^\d{1,3}$/.test(text) && Number(text) <= 255) return Number(text);
+  throw new TextError("this is not a key-id; write a whole number from 0 to 255");
+}
+
+export function dnsServer(text: string): Endpoint {
+  const server = parseEndpoint(text, DNS_PORT);
+  routerAddress(formatIp(server.ip));
+  return server;
+}

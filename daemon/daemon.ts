@@ -7,6 +7,7 @@ import { StateDir } from "../host/state-dir.ts";
 import { SystemClock } from "../host/system-clock.ts";
 import { SystemExchanger } from "../host/system-exchanger.ts";
 import { SystemRandom } from "../host/system-random.ts";
+import { interfaceAddress } from "../host/udp-socket.ts";
 import { type Endpoint, formatIp } from "../wire/ip.ts";
 import { listen } from "./control-socket.ts";
 import { endpointsOf, LispNode } from "./node.ts";
@@ -43,13 +44,31 @@ async function bindAll({ config, source, rlocPath }: Loaded, transport: DgramTra
   }
 }
 
+function checkInterfaces({ config, source }: Loaded): void {
+  for (const [index, { directory }] of [config.system, ...config.layers].entries()) {
+    if (directory.mode !== "push" || !directory.underlay) continue;
+    const { name } = directory.group;
+    const path = index === 0 ? ["decent"] : ["layers", index - 1];
+    try {
+      interfaceAddress(
+        directory.underlay.device,
+        typeof name === "string" ? (config.rlocs[0]?.address ?? new Uint8Array(4)) : name,
+      );
+    } catch (error) {
+      source.error([...path, "interface"], `${errorMessage(error)}; bring it up, or name another`);
+    }
+  }
+}
+
 /** Throws a `ConfigError` where the machine cannot give what the configuration asks for. */
 export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   const { config, source } = loaded;
-  const clock = new SystemClock();
+  const onError = (error: unknown): void =>
+    node?.context.drops.count("internal-error", undefined, () => errorMessage(error));
+  const clock = new SystemClock(onError);
   const transport = new DgramTransport();
   const exchanger = new SystemExchanger();
-  const disk = new StateDir(config.stateDir, log);
+  const disk = new StateDir(config.stateDir, log, onError);
   let node: LispNode | undefined;
   let stopListening: (() => Promise<void>) | undefined;
   const release = async (): Promise<void> => {
@@ -61,6 +80,7 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   };
   try {
     await bindAll(loaded, transport);
+    checkInterfaces(loaded);
     try {
       mkdirSync(config.stateDir, { recursive: true, mode: 0o700 });
       stopListening = await listen(config.stateDir, async (request) => {

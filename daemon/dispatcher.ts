@@ -1,19 +1,29 @@
-import type { Context } from "../host/context.ts";
 import type { DropReason } from "../host/drops.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Datagram } from "../host/host.ts";
+import type { Refusal } from "../mapserver/authorise.ts";
+import type { Arrival } from "../mapserver/map-server.ts";
 import { type Query, Reply, replyEndpoint } from "../resolver/query.ts";
-import { Reader, WireError } from "../wire/bytes.ts";
+import { MAX_DATAGRAM, Reader, sameBytes, WireError } from "../wire/bytes.ts";
 import { CONTROL_INSTANCE, readDataHeader } from "../wire/data-header.ts";
-import { CONTROL_PORT, DATA_PORT } from "../wire/ip.ts";
+import { isDecentXtr } from "../wire/header.ts";
+import { CONTROL_PORT, DATA_PORT, type Ip, includesIp, isMulticast, isUnicast } from "../wire/ip.ts";
+import type { MapNotify, MapRegister } from "../wire/map-register.ts";
 import { ReplyFlag } from "../wire/map-reply.ts";
 import { RequestFlag } from "../wire/map-request.ts";
 import { type Ecm, type Message, readMessage } from "../wire/message.ts";
 import { readInnerUdp, readIpPacket } from "../wire/udp.ts";
-import type { Requester } from "../xtr/requester.ts";
 import type { MappingSystem } from "./mapping-system.ts";
+import type { RateLimiter } from "./rate-limiter.ts";
+import type { Shared } from "./shared.ts";
+import type { Systems } from "./systems.ts";
 
-/** Decodes each datagram whole, and only then hands it to its role. */
+const NO_MAP_SERVER: Refusal = {
+  reason: "unsupported",
+  detail: () => "a Map-Register, and this node is no Map-Server",
+};
+
+/** Decodes each datagram whole, and only then hands it to its system and role. */
 export class Dispatcher {
   readonly received: Record<Message["type"], number> = {
     "map-request": 0,
@@ -25,16 +35,19 @@ export class Dispatcher {
   };
 
   constructor(
-    private readonly context: Pick<Context, "network" | "drops">,
-    private readonly requester: Requester,
-    private readonly system: MappingSystem,
+    private readonly shared: Pick<Shared, "context" | "requester" | "notifier">,
+    private readonly systems: Systems,
+    private readonly limiter: RateLimiter,
   ) {}
 
   /** Never throws. */
   receive(datagram: Datagram): void {
     try {
       const reader = new Reader(datagram.buffer, datagram.start, datagram.end);
-      if (datagram.to.port === DATA_PORT) this.onData(reader, datagram);
+      if (reader.remaining > MAX_DATAGRAM)
+        this.drop("too-large", datagram, "a message is too large to answer");
+      else if (datagram.to.port === DATA_PORT) this.onData(reader, datagram);
+      else if (isMulticast(datagram.to.ip)) this.onMulticast(reader, datagram);
       else this.onControl(this.read(reader), datagram);
     } catch (error) {
       this.drop(error instanceof WireError ? error.reason : "internal-error", datagram, errorMessage(error));
@@ -48,8 +61,7 @@ export class Dispatcher {
   }
 
   private onControl(message: Message, datagram: Datagram): void {
-    const { from } = datagram;
-    const { mapServer, registrar, push } = this.system;
+    const { from, to } = datagram;
     switch (message.type) {
       case "ecm":
         this.onEcm(message, datagram);
@@ -58,25 +70,56 @@ export class Dispatcher {
         this.onRequest({ request: message, datagram, encapsulated: false, replyPort: from.port });
         break;
       case "map-reply":
-        this.requester.onMapReply(message, from);
+        this.shared.requester.onMapReply(message, from);
         break;
       case "map-register":
-        if (mapServer) mapServer.onMapRegister(message, { from, local: datagram.to.ip });
-        else this.drop("unsupported", datagram, "a Map-Register, and this node is no Map-Server");
+        this.onRegister(message, { from, local: to.ip, way: "direct", source: from.ip }, this.systems.all);
         break;
-      case "map-notify": {
-        const sender = registrar.onMapNotify(message, from);
-        if (sender) push?.onMapNotify(message, sender);
+      case "map-notify":
+        this.onNotify(message, datagram);
         break;
-      }
       case "map-notify-ack":
-        // Some ETRs acknowledge every Map-Notify. None of ours waits for it.
-        break;
+        this.shared.notifier.onAck(message, from);
     }
   }
 
+  /** It belongs to the first of `candidates` that has its sites and its key. */
+  private onRegister(register: MapRegister, arrival: Arrival, candidates: readonly MappingSystem[]): void {
+    let refusal = NO_MAP_SERVER;
+    for (const { mapServer } of candidates) {
+      const result = mapServer?.authorise(register);
+      if (result && "signing" in result) {
+        mapServer?.accept(register, result, arrival);
+        return;
+      }
+      if (result && (refusal === NO_MAP_SERVER || refusal.reason === "no-site")) refusal = result;
+    }
+    this.shared.context.drops.count(refusal.reason, arrival.from, refusal.detail);
+  }
+
+  private onNotify(notify: MapNotify, datagram: Datagram): void {
+    const { from } = datagram;
+    const { all } = this.systems;
+    const taken =
+      all.some(
+        ({ relay, subscriber }) => relay?.onMapNotify(notify, from) || subscriber?.onMapNotify(notify, from),
+      ) || all.some(({ moves }) => moves.onMapNotify(notify, from));
+    if (taken) return;
+    const system = all.find(({ registrar }) => registrar.awaits(notify, from));
+    const sender = system?.registrar.onMapNotify(notify, from);
+    if (sender) system?.decent.push?.onMapNotify(notify, sender);
+    if (!system)
+      this.drop("unexpected-notify", datagram, "a Map-Notify answers no recent Map-Register or subscription");
+  }
+
   private onEcm({ header, message }: Ecm, datagram: Datagram): void {
-    if (message.type !== "map-request")
+    const { from, to } = datagram;
+    if (message.type === "map-register" && header.source && isUnicast(header.source)) {
+      const relaying = this.systems.all.filter(({ decent }) => decent.pull || decent.push?.isMember(from.ip));
+      if (relaying.length === 0)
+        this.drop("unsupported", datagram, "a Map-Register in an ECM from outside the group");
+      else this.onRegister(message, { from, local: to.ip, way: "relayed", source: header.source }, relaying);
+    } else if (message.type !== "map-request")
       this.drop("unsupported", datagram, `an ECM that holds a ${message.type}`);
     else if (header.ddt) this.drop("unsupported", datagram, "an ECM that asks for a LISP-DDT referral");
     else if (message.flags & RequestFlag.probe)
@@ -86,7 +129,7 @@ export class Dispatcher {
 
   private onRequest(query: Query): void {
     const { request, datagram } = query;
-    const { network } = this.context;
+    const { network } = this.shared.context;
     if (request.flags & (RequestFlag.smr | RequestFlag.dontMapReply)) {
       this.drop("unsupported", datagram, "a Solicit-Map-Request, or another Map-Request that wants no reply");
       return;
@@ -98,13 +141,35 @@ export class Dispatcher {
       this.drop("no-itr-rloc", datagram, "a Map-Request has no ITR-RLOC that this node can reply to");
       return;
     }
+    // Each record counts against whoever gets the reply, who has paid for one if it is also the sender.
+    const cost = request.records.length - (reply.to.ip === datagram.from.ip ? 1 : 0);
+    if (cost > 0 && !this.limiter.allows(reply.to.ip, cost)) {
+      this.drop("rate-limited", datagram, "an ITR-RLOC is asked for faster than limits.per-source-rate");
+      return;
+    }
     for (const record of request.records) {
-      const probed = probe && this.system.etr.answerProbe(record.eid, datagram.to.ip);
+      const { etr, mapResolver } = this.systems.answering(record.eid);
+      const probed = probe && etr.answerProbe(record.eid, datagram.to.ip);
       if (probed) reply.add([probed]);
       else if (probe) this.drop("not-our-eid", datagram, "an RLOC-probe for an EID that is not this ETR's");
-      else this.system.mapResolver.resolve(query, record, reply);
+      else mapResolver.resolve(query, record, reply);
     }
     reply.send();
+  }
+
+  private inGroup(address: Ip): MappingSystem[] {
+    return this.systems.all.filter(({ decent }) => decent.push?.isGroup(address));
+  }
+
+  /** RFC 9962 §4: a Map-Register to the group, carried by the underlay. */
+  private onMulticast(reader: Reader, datagram: Datagram): void {
+    const { from, to } = datagram;
+    // The system loops our own back, for other nodes on this machine.
+    if (includesIp(this.shared.context.network.rlocs, from.ip) && from.port === CONTROL_PORT) return;
+    const message = this.read(reader);
+    if (message.type !== "map-register")
+      this.drop("unsupported", datagram, `a ${message.type} sent to the group`);
+    else this.onRegister(message, { from, local: to.ip, way: "group", source: from.ip }, this.inGroup(to.ip));
   }
 
   /**
@@ -112,19 +177,26 @@ export class Dispatcher {
    * inner checksum, which lispers.net leaves unfinished.
    */
   private onData(reader: Reader, datagram: Datagram): void {
-    const { push, mapServer } = this.system;
     const { iid, keyId } = readDataHeader(reader);
     const packet = iid === CONTROL_INSTANCE && !keyId ? readIpPacket(reader) : undefined;
-    const udp = packet && push?.isGroup(packet.destination) ? readInnerUdp(packet) : undefined;
+    const systems = packet ? this.inGroup(packet.destination) : [];
+    const udp = packet && systems.length > 0 ? readInnerUdp(packet) : undefined;
     const message = udp?.destinationPort === CONTROL_PORT ? this.read(udp.payload) : undefined;
-    if (udp && message?.type === "map-register") {
-      const from = { ip: datagram.from.ip, port: udp.sourcePort };
-      mapServer?.onMapRegister(message, { from, local: datagram.to.ip, group: packet?.destination });
-    } else
+    if (!packet || !udp || message?.type !== "map-register") {
       this.drop("foreign-data", datagram, "a data packet that is not a Map-Register for this node's group");
+      return;
+    }
+    const from = { ip: datagram.from.ip, port: udp.sourcePort };
+    const another =
+      isUnicast(packet.source) && !sameBytes(packet.source, from.ip) && !isDecentXtr(message.identity);
+    const relayed = another && systems.some(({ decent }) => decent.push?.isMember(from.ip));
+    const route = relayed
+      ? ({ way: "relayed", source: packet.source } as const)
+      : ({ way: "group", source: from.ip } as const);
+    this.onRegister(message, { from, local: datagram.to.ip, ...route }, systems);
   }
 
   private drop(reason: DropReason, datagram: Datagram, detail: string): void {
-    this.context.drops.count(reason, datagram.from, () => detail);
+    this.shared.context.drops.count(reason, datagram.from, () => detail);
   }
 }

@@ -1,6 +1,15 @@
 import type { Alarm, Clock, Datagram, Network, Transport } from "../host/host.ts";
 import { MAX_DATAGRAM, type Writer } from "../wire/bytes.ts";
-import { CONTROL_PORT, type Endpoint, type Ip, includesIp, isLoopback, isUnicast } from "../wire/ip.ts";
+import {
+  CONTROL_PORT,
+  DATA_PORT,
+  type Endpoint,
+  type Ip,
+  includesIp,
+  isLoopback,
+  isMulticast,
+  isUnicast,
+} from "../wire/ip.ts";
 import { udpOverhead } from "../wire/udp.ts";
 
 /** RFC 9301 §5: the limits where the path's MTU is not known. */
@@ -40,13 +49,13 @@ export class NodeNetwork implements Network {
   }
 
   send(to: Endpoint, via?: Ip): void {
-    if (to.port === CONTROL_PORT && includesIp(this.rlocs, to.ip) && this.writer) {
+    if ((to.port === CONTROL_PORT || to.port === DATA_PORT) && includesIp(this.rlocs, to.ip) && this.writer) {
       const buffer = this.writer.toBytes();
       this.looped.push({ buffer, start: 0, end: buffer.length, from: to, to });
       this.alarm.by(0);
       return;
     }
-    const source = via && suits(via, to.ip) ? via : this.sourceFor(to.ip);
+    const source = via && !isMulticast(via) && suits(via, to.ip) ? via : this.sourceFor(to.ip);
     if (source && to.port !== 0) this.transport.send({ ip: source, port: CONTROL_PORT }, to);
     else this.hooks.unreachable(to);
   }
@@ -56,7 +65,10 @@ export class NodeNetwork implements Network {
   }
 }
 
-/** A node on loopback sends nothing off the machine. */
+/** A node on loopback sends nothing off the machine: the system keeps even its multicast to the interface lo. */
 function suits(source: Ip, destination: Ip): boolean {
-  return source.length === destination.length && (!isLoopback(source) || isLoopback(destination));
+  return (
+    source.length === destination.length &&
+    (!isLoopback(source) || isLoopback(destination) || isMulticast(destination))
+  );
 }

@@ -17,11 +17,11 @@ export class RateLimiter {
     private readonly seed: number,
   ) {}
 
-  allows(source: Ip): boolean {
+  allows(source: Ip, messages = 1): boolean {
     if (this.perSecond === Number.POSITIVE_INFINITY) return true;
     const slot = spread(source, 0, source.length, this.seed) % SLOTS;
     const now = this.clock.now();
-    const fullAt = Math.max(this.fullAt[slot] ?? 0, now) + 1000 / this.perSecond;
+    const fullAt = Math.max(this.fullAt[slot] ?? 0, now) + (messages * 1000) / this.perSecond;
     if (fullAt > now + BURST) return false;
     this.fullAt[slot] = fullAt;
     return true;

@@ -1,24 +1,33 @@
 /** What the command line may ask of a running node. */
+
 import { z } from "zod";
+import { MERGE_NEEDS_PROXY } from "../config/sites.ts";
 import { describeRecord, type RecordView } from "../wire/describe.ts";
+import { asGroup, type Eid, isGroupEid } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
 import { formatIp, TextError } from "../wire/ip.ts";
 import type { Outcome } from "../xtr/itr.ts";
+import { explain } from "./explain.ts";
+import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";
 import { TOPICS, type Topic } from "./topics.ts";
-import { VIEWS } from "./views.ts";
+import { view } from "./views.ts";
+
+const layer = z.string().optional();
 
 const REQUEST = z.discriminatedUnion("command", [
-  z.object({ command: z.literal("show"), topic: z.enum(Object.keys(TOPICS) as Topic[]) }),
-  z.object({ command: z.literal("lig"), eid: z.string(), refresh: z.boolean() }),
+  z.object({ command: z.literal("show"), layer, topic: z.enum(Object.keys(TOPICS) as Topic[]) }),
+  z.object({ command: z.literal("lig"), layer, eid: z.string(), refresh: z.boolean() }),
   z.object({
     command: z.literal("add"),
+    layer,
     eids: z.array(z.string()),
     ttl: z.int().min(1).max(0x7fffffff),
     proxyReply: z.boolean(),
     merge: z.boolean(),
   }),
-  z.object({ command: z.literal("remove"), eids: z.array(z.string()) }),
+  z.object({ command: z.literal("explain"), layer, eid: z.string() }),
+  z.object({ command: z.literal("remove"), layer, eids: z.array(z.string()) }),
 ]);
 
 export type Request = z.infer<typeof REQUEST>;
@@ -32,8 +41,15 @@ export interface LigResult {
   readonly records: readonly RecordView[];
 }
 
-async function lig({ system, context }: LispNode, text: string, refresh: boolean): Promise<LigResult> {
-  const eid = parseEid(text);
+function answering({ systems }: LispNode, eid: Eid, name: string | undefined): MappingSystem {
+  return name === undefined ? systems.answering(eid) : systems.named(name);
+}
+
+async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>): Promise<LigResult> {
+  const { context } = node;
+  const { refresh } = request;
+  const eid = asGroup(parseEid(request.eid));
+  const system = answering(node, eid, request.layer);
   const query = formatEid(eid);
   const cached = refresh ? undefined : system.itr.cache.match(eid);
   if (cached) {
@@ -47,26 +63,50 @@ async function lig({ system, context }: LispNode, text: string, refresh: boolean
   return { query, from: formatIp(outcome.from), rtt, records: outcome.records.map(describeRecord) };
 }
 
-function add({ system, context }: LispNode, request: Extract<Request, { command: "add" }>): object[] {
-  const eids = request.eids.map(parseEid);
-  // All or none.
-  for (const eid of eids) system.siteFor(eid);
-  return eids.map((eid) => {
-    system.addEid({ ...request, eid }, "added");
-    context.log.info({ eid: formatEid(eid) }, "EID added");
-    return { eid: formatEid(eid), site: system.siteFor(eid).name };
+/** Each EID with the system that was named, or else the one that passes `test` for it. */
+function placed(
+  { systems }: LispNode,
+  request: { readonly eids: readonly string[]; readonly layer?: string | undefined },
+  test: (system: MappingSystem, eid: Eid) => unknown,
+): { eid: Eid; system: MappingSystem }[] {
+  return request.eids.map(parseEid).map((eid) => {
+    const named = request.layer === undefined ? undefined : systems.named(request.layer);
+    return { eid, system: named ?? systems.only(eid, (system) => test(system, eid)) };
   });
 }
 
-function remove({ system, context }: LispNode, texts: readonly string[]): object[] {
-  const eids = texts.map(parseEid);
-  const unknown = eids.find((eid) => !system.store.get("local", eid));
+function add(node: LispNode, request: Extract<Request, { command: "add" }>): object[] {
+  // All or none.
+  const all = placed(node, request, ({ sites }, eid) => sites.ownerOf(eid)).map((each) => ({
+    ...each,
+    site: each.system.siteFor(each.eid),
+  }));
+  for (const { eid, system } of all) {
+    if (!request.proxyReply && (request.merge || isGroupEid(eid)))
+      throw new TextError(`--no-proxy-reply: ${MERGE_NEEDS_PROXY}`);
+    if (system.registrar.get(eid)?.kind === "configured") {
+      throw new Error(
+        `${formatEid(eid)} is registered from the configuration already; remove it first to change it`,
+      );
+    }
+  }
+  return all.map(({ eid, system, site }) => {
+    system.addEid({ ...request, eid }, "added");
+    node.context.log.info({ eid: formatEid(eid) }, "EID added");
+    return { eid: formatEid(eid), site: site.name };
+  });
+}
+
+function remove(node: LispNode, request: Extract<Request, { command: "remove" }>): object[] {
+  const registers = ({ store }: MappingSystem, eid: Eid): unknown => store.get("local", eid);
+  const all = placed(node, request, registers);
+  const unknown = all.find(({ system, eid }) => !registers(system, eid));
   if (unknown)
-    throw new Error(`this node does not register ${formatEid(unknown)}; "show eids" lists what it does`);
-  return eids.map((eid) => {
+    throw new Error(`this node does not register ${formatEid(unknown.eid)}; "show eids" lists what it does`);
+  return all.map(({ eid, system }) => {
     const kind = system.registrar.get(eid)?.kind;
     system.registrar.remove(eid);
-    context.log.info({ eid: formatEid(eid) }, "EID removed");
+    node.context.log.info({ eid: formatEid(eid) }, "EID removed");
     return { eid: formatEid(eid), kind };
   });
 }
@@ -76,13 +116,17 @@ export async function handleRequest(node: LispNode, input: unknown): Promise<Ite
   const { data: request } = REQUEST.safeParse(input);
   switch (request?.command) {
     case "show":
-      return VIEWS[request.topic](node);
+      return view(node, request.topic, request.layer);
+    case "explain": {
+      const eid = asGroup(parseEid(request.eid));
+      return [explain(node, answering(node, eid, request.layer), eid)];
+    }
     case "lig":
-      return [await lig(node, request.eid, request.refresh)];
+      return [await lig(node, request)];
     case "add":
       return add(node, request);
     case "remove":
-      return remove(node, request.eids);
+      return remove(node, request);
     default:
       throw new TextError("the running node does not know this request; restart it on this release");
   }

@@ -7,6 +7,8 @@ export const TOPICS = {
   cache: "the map-cache",
   members: "the push group",
   sets: "the pull system's Map-Server sets",
+  subscribers: "who has subscribed at this Map-Server",
+  subscriptions: "what this ITR has subscribed to",
   sites: "who may register what",
   counters: "messages received, and drops by reason",
 } as const;

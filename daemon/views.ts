@@ -1,52 +1,68 @@
 /** The node's state as rows of plain data. No view holds a key. */
 import { bytesToHex } from "@noble/hashes/utils.js";
-import type { Mapping } from "../store/mapping.ts";
-import { describeRecord } from "../wire/describe.ts";
+import type { Mapping, Origin } from "../store/mapping.ts";
+import { describeRecord, type RecordView } from "../wire/describe.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { formatIp, TextError } from "../wire/ip.ts";
+import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";
 import type { Topic } from "./topics.ts";
 
-function secondsLeft(node: LispNode, { active }: Mapping): number {
-  return Math.ceil((Math.max(...active.map(({ expires }) => expires)) - node.context.clock.now()) / 1000);
+export interface MappingView extends RecordView {
+  readonly origin: Origin;
+  readonly from: readonly string[];
+  /** Seconds; absent for never. */
+  readonly expiresIn: number | undefined;
 }
 
-function* status(node: LispNode): Generator<object> {
-  const { config, store, registrar, push, pull, mapServer } = node.system;
+/** Undefined where the topic does not apply to the system. */
+type View = (system: MappingSystem, node: LispNode) => Iterable<object> | undefined;
+
+export function describeMapping({ context }: LispNode, { record, origin, active }: Mapping): MappingView {
+  const left = Math.max(...active.map(({ expires }) => expires)) - context.clock.now();
+  const from = active.flatMap(({ source }) => (source ? [formatIp(source)] : []));
+  return {
+    ...describeRecord(record),
+    origin,
+    from,
+    expiresIn: Number.isFinite(left) ? Math.ceil(left / 1000) : undefined,
+  };
+}
+
+function* status(system: MappingSystem, node: LispNode): Generator<object> {
+  const { config, store, registrar, decent, mapServer, moves } = system;
   const { mode } = config.directory;
-  const states = [...registrar.list()].map(({ state }) => state);
+  const states = [...registrar.list()].filter(({ membership }) => !membership).map(({ state }) => state);
   yield {
     mode: mode === "fixed" ? (mapServer ? "map-server" : "xtr") : mode,
     rlocs: node.config.rlocs.map(({ address }) => formatIp(address)),
-    xtrId: bytesToHex(node.identity.xtrId),
+    xtrId: bytesToHex(node.shared.identity.xtrId),
     uptime: Math.floor((node.context.clock.now() - node.startedAt) / 1000),
-    members: push?.list().filter(({ xtrId }) => xtrId !== undefined).length,
-    sets: pull?.list().flatMap((set) => (set.self ? [set.index] : [])),
+    group:
+      decent.group && (decent.group.eid ? formatEid(decent.group.eid) : `${decent.group.name} (unresolved)`),
+    members: decent.push?.list().filter(({ xtrId }) => xtrId !== undefined).length,
+    sets: decent.pull?.list().flatMap((set) => (set.self ? [set.index] : [])),
     eids: store.size("local"),
     registered: states.filter((state) => state === "registered").length,
     unregistered: states.filter((state) => state !== "registered").length,
+    conflicts: moves.conflictCount,
     mappings: store.size("registered"),
     cached: store.size("cached"),
     dropped: node.context.drops.list().reduce((total, { count }) => total + count, 0),
   };
 }
 
-function* mappings(node: LispNode): Generator<object> {
-  const { store, sites } = node.system;
+function* mappings({ store, sites }: MappingSystem, node: LispNode): Generator<object> {
   for (const mapping of store.list("registered")) {
     yield {
-      ...describeRecord(mapping.record),
-      origin: mapping.origin,
+      ...describeMapping(node, mapping),
       site: sites.ownerOf(mapping.eid)?.name,
       proxyReply: mapping.proxy,
-      from: mapping.active.flatMap(({ source }) => (source ? [formatIp(source)] : [])),
-      expiresIn: secondsLeft(node, mapping),
     };
   }
 }
 
-function* eids(node: LispNode): Generator<object> {
-  const { store, registrar } = node.system;
+function* eids({ store, registrar, moves }: MappingSystem): Generator<object> {
   for (const { eid, record } of store.list("local")) {
     const local = registrar.get(eid);
     const details = local && {
@@ -55,48 +71,50 @@ function* eids(node: LispNode): Generator<object> {
       proxyReply: local.proxy,
       merge: local.merge,
     };
-    yield { ...describeRecord(record), origin: "local", ...details };
+    yield { ...describeRecord(record), origin: "local", ...details, conflict: moves.rivalsOf(eid) };
   }
 }
 
-function* cache(node: LispNode): Generator<object> {
-  for (const mapping of node.system.store.list("cached")) {
-    const source = mapping.entries[0]?.source;
-    const from = source && formatIp(source);
-    yield {
-      ...describeRecord(mapping.record),
-      origin: "cached",
-      from,
-      expiresIn: secondsLeft(node, mapping),
-    };
-  }
+function* cache({ store }: MappingSystem, node: LispNode): Generator<object> {
+  for (const mapping of store.list("cached")) yield describeMapping(node, mapping);
 }
 
-function* sites(node: LispNode): Generator<object> {
-  for (const { name, prefixes, keys, legacy } of node.system.sites.all) {
+function* sites(system: MappingSystem): Generator<object> {
+  for (const { name, prefixes, keys, legacy } of system.sites.all) {
     yield { name, prefixes: prefixes.map(formatEid), keyIds: keys.map(({ id }) => id), legacy };
   }
 }
 
-function* counters(node: LispNode): Generator<object> {
-  for (const [name, count] of Object.entries(node.dispatcher.received))
-    yield { counter: "received", name, count };
-  for (const { reason, ...rest } of node.context.drops.list())
-    yield { counter: "dropped", name: reason, ...rest };
+function* counters({ dispatcher, context }: LispNode): Generator<object> {
+  for (const [name, count] of Object.entries(dispatcher.received)) yield { counter: "received", name, count };
+  for (const { reason, ...rest } of context.drops.list()) yield { counter: "dropped", name: reason, ...rest };
 }
 
-function onlyIn(mode: string, instead: Topic): never {
-  throw new TextError(`this node is not in ${mode} mode; try "show ${instead}"`);
-}
-
-export const VIEWS: Readonly<Record<Topic, (node: LispNode) => Iterable<object>>> = {
+const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   status,
   mappings,
   eids,
-  registrations: (node) => node.system.registrar.list(),
+  registrations: ({ registrar }) => registrar.list(),
   cache,
-  members: ({ system }) => system.push?.list() ?? onlyIn("push", system.pull ? "sets" : "registrations"),
-  sets: ({ system }) => system.pull?.list() ?? onlyIn("pull", system.push ? "members" : "registrations"),
+  members: ({ decent }) => (decent.push ?? decent.client)?.list(),
+  sets: ({ decent }) => decent.pull?.list(),
+  subscribers: ({ publisher }) => publisher?.list(),
+  subscriptions: ({ subscriber }) => subscriber?.list(),
   sites,
-  counters,
 };
+
+const NEEDS: Readonly<Partial<Record<Topic, string>>> = { members: "push mode", sets: "pull mode" };
+
+/** The rows of a topic, for one of the node's systems or for all. With several, each row names its own. */
+export function* view(node: LispNode, topic: Topic, layer?: string): Generator<object> {
+  if (topic === "counters") return yield* counters(node);
+  const { all } = node.systems;
+  let applies = false;
+  for (const system of layer === undefined ? all : [node.systems.named(layer)]) {
+    const rows = VIEWS[topic](system, node);
+    applies ||= rows !== undefined;
+    for (const row of rows ?? []) yield all.length > 1 ? { layer: system.config.name, ...row } : row;
+  }
+  if (!applies)
+    throw new TextError(`there are no ${topic} here: they need ${NEEDS[topic] ?? "a pubsub block"}`);
+}

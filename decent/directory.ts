@@ -6,6 +6,8 @@ export interface Target {
   readonly address: Ip;
   /** Set where it is data-encapsulated as a packet to this group (RFC 9962 §4). */
   readonly group?: Ip | undefined;
+  /** The address is a group that the underlay carries. The targets after it hear what it is sent. */
+  readonly multicast?: boolean;
 }
 
 export interface DirectoryWatcher {
@@ -21,7 +23,11 @@ export interface Directory {
   mapServersFor(eid: Eid): readonly Target[];
   /** Whom to ask, or "self" where this node's own registrations hold the answer. */
   mapResolversFor(eid: Eid): readonly Ip[] | "self";
-  /** The shortest prefix around `eid` that whoever answers for it knows all about. */
+  /** Where this node answers for `eid`, the RLOC by which others know it. */
+  addressFor?(eid: Eid): Ip | undefined;
+  /** The shortest prefix around `eid` that whoever answers for it knows all about. It may be longer than `eid`. */
   blockLength(eid: Eid): number;
   watch(watcher: DirectoryWatcher): void;
+  /** This many Map-Registers in a row to a Map-Server have had no answer. */
+  unanswered?(address: Ip, misses: number): void;
 }

@@ -1,6 +1,6 @@
-import type { Alarm, Clock, Log } from "../host/host.ts";
+import type { Alarm, Clock, Disk, Log } from "../host/host.ts";
 import { compareBytes } from "../wire/bytes.ts";
-import { formatIp, type Ip, ipKey } from "../wire/ip.ts";
+import { formatIp, type Ip, ipKey, isAddressList, parseIp } from "../wire/ip.ts";
 import type { AddressType, DnsClient, DnsResult } from "./dns-client.ts";
 
 const TYPES: readonly AddressType[] = ["A", "AAAA"];
@@ -23,16 +23,23 @@ export class DnsName {
   problem: string | undefined = "not looked up yet";
   /** Whether a lookup has ended, well or not. */
   tried = false;
+  /** Whether one is under way. */
+  busy = false;
+  /** The last good answer of an earlier run, for a start during an outage. */
+  private readonly saved: readonly Ip[];
   private readonly known: Record<AddressType, readonly Ip[]> = { A: [], AAAA: [] };
   private readonly alarm: Alarm;
   private retry = MIN_REFRESH;
+  private written: string;
 
   constructor(
-    private readonly context: { readonly clock: Clock; readonly log: Log },
+    private readonly context: { readonly clock: Clock; readonly log: Log; readonly disk: Disk },
     private readonly client: DnsClient,
     private readonly options: DnsNameOptions,
   ) {
     this.alarm = context.clock.alarm(() => this.lookUp());
+    this.saved = (context.disk.read(this.file, isAddressList) ?? []).map(parseIp);
+    this.written = this.saved.map(formatIp).join();
   }
 
   get name(): string {
@@ -43,14 +50,22 @@ export class DnsName {
     this.alarm.by(this.context.clock.now() + delay);
   }
 
+  private get file(): string {
+    return `dns-${this.name.slice(0, 200)}`;
+  }
+
   private lookUp(): void {
     const results: DnsResult[] = [];
+    this.busy = true;
     for (const type of TYPES) {
       this.client.resolve(this.name, type, (result) => {
-        results.push(result);
+        const saved = this.tried
+          ? undefined
+          : this.saved.filter((ip) => (ip.length === 4) === (type === "A"));
+        const addresses = "addresses" in result ? result.addresses : saved;
         // One family is used at once, in case the server drops questions for the other.
-        const changed = "addresses" in result && this.accept(type, result.addresses);
-        if (results.length === TYPES.length) this.finish(results);
+        const changed = addresses !== undefined && this.accept(type, addresses);
+        if (results.push(result) === TYPES.length) this.finish(results);
         this.options.onResult(changed);
       });
     }
@@ -78,9 +93,13 @@ export class DnsName {
     }
     this.problem = problem;
     this.tried = true;
+    this.busy = false;
+    const texts = this.addresses.map(formatIp);
+    if (texts.join() !== this.written) this.context.disk.write(this.file, () => texts);
+    this.written = texts.join();
     const ttls = answers.map(({ ttl }) => (ttl ?? Number.POSITIVE_INFINITY) * 1000);
-    const wait = problem ? this.retry : Math.max(Math.min(...ttls), MIN_REFRESH);
+    const wait = problem ? this.retry : Math.min(...ttls);
     this.retry = problem ? Math.min(this.retry * 2, MAX_RETRY) : MIN_REFRESH;
-    this.start(Math.min(wait, this.options.refresh));
+    this.start(Math.max(Math.min(wait, this.options.refresh), MIN_REFRESH));
   }
 }

@@ -1,17 +1,23 @@
 import type { SocketAsPromised } from "dgram-as-promised";
 import { sameBytes, Writer } from "../wire/bytes.ts";
-import { type Endpoint, formatIp } from "../wire/ip.ts";
-import { errorCode } from "./errors.ts";
-import type { Datagram, Transport } from "./host.ts";
-import { bindUdp, createUdpSocket, peerIp } from "./udp-socket.ts";
+import { CONTROL_PORT, type Endpoint, formatIp, type Ip, ipKey, isMulticast } from "../wire/ip.ts";
+import { errorCode, errorMessage } from "./errors.ts";
+import type { Datagram, Transport, Underlay } from "./host.ts";
+import { bindUdp, createUdpSocket, interfaceAddress, peerIp } from "./udp-socket.ts";
 
 /** Room for a burst from every member at once. The kernel cuts it to net.core.rmem_max. */
 const RECEIVE_BUFFER = 4 << 20;
 
+interface Bound {
+  readonly endpoint: Endpoint;
+  readonly socket: SocketAsPromised;
+}
+
 /** The portable transport: one `node:dgram` socket for each endpoint. */
 export class DgramTransport implements Transport {
   private readonly writer = new Writer();
-  private readonly bound: { readonly endpoint: Endpoint; readonly socket: SocketAsPromised }[] = [];
+  private bound: Bound[] = [];
+  private readonly groups = new Map<string, Underlay>();
   private receive: ((datagram: Datagram) => void) | undefined;
   private report: ((to: Endpoint, cause: string) => void) | undefined;
 
@@ -19,6 +25,30 @@ export class DgramTransport implements Transport {
   async bind(wanted: Endpoint): Promise<Endpoint> {
     const socket = createUdpSocket(wanted.ip);
     const endpoint = { ip: wanted.ip, port: await bindUdp(socket, wanted.ip, wanted.port) };
+    this.listen(socket, endpoint);
+    return endpoint;
+  }
+
+  join(group: Ip, underlay: Underlay): () => void {
+    const endpoint = { ip: group, port: CONTROL_PORT };
+    const socket = createUdpSocket(group, true);
+    this.groups.set(ipKey(group), underlay);
+    // Bound to the group's own address, which other nodes on this machine may share.
+    const joined = bindUdp(socket, group, CONTROL_PORT, underlay.device)
+      .then(() => {
+        this.listen(socket, endpoint);
+        socket.addMembership(formatIp(group), interfaceAddress(underlay.device, group));
+      })
+      .catch((error: unknown) =>
+        this.report?.(endpoint, `cannot join on ${underlay.device}: ${errorMessage(error)}`),
+      );
+    return () => {
+      this.groups.delete(ipKey(group));
+      void joined.then(() => this.release((bound) => bound.socket === socket));
+    };
+  }
+
+  private listen(socket: SocketAsPromised, endpoint: Endpoint): void {
     try {
       socket.setRecvBufferSize(RECEIVE_BUFFER);
     } catch {
@@ -35,7 +65,6 @@ export class DgramTransport implements Transport {
     });
     socket.socket.on("error", (error) => this.report?.(endpoint, errorCode(error) ?? error.message));
     this.bound.push({ endpoint, socket });
-    return endpoint;
   }
 
   begin(): Writer {
@@ -48,6 +77,16 @@ export class DgramTransport implements Transport {
     );
     if (!bound) {
       this.report?.(to, "the socket is closed");
+      return;
+    }
+    const underlay = isMulticast(to.ip) ? this.groups.get(ipKey(to.ip)) : undefined;
+    try {
+      if (underlay)
+        bound.socket
+          .setMulticastInterface(interfaceAddress(underlay.device, to.ip))
+          .setMulticastTTL(underlay.ttl);
+    } catch (error) {
+      this.report?.(to, errorMessage(error));
       return;
     }
     // The system may queue the datagram, so it gets a copy of the lent buffer.
@@ -65,7 +104,13 @@ export class DgramTransport implements Transport {
     this.report = report;
   }
 
-  async close(): Promise<void> {
-    await Promise.all(this.bound.splice(0).map(({ socket }) => socket.close()));
+  close(): Promise<void> {
+    return this.release(() => true);
+  }
+
+  private async release(chosen: (bound: Bound) => boolean): Promise<void> {
+    const closing = this.bound.filter(chosen);
+    this.bound = this.bound.filter((bound) => !closing.includes(bound));
+    await Promise.all(closing.map(({ socket }) => socket.close()));
   }
 }

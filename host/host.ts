@@ -33,7 +33,15 @@ export interface Datagram {
   readonly to: Endpoint;
 }
 
+/** Where and how far a group's datagrams go. */
+export interface Underlay {
+  readonly device: string;
+  readonly ttl: number;
+}
+
 export interface Transport {
+  /** Receives what is sent to the group's control port, until the result is called. Failure is a send error. */
+  join(group: Ip, underlay: Underlay): () => void;
   /** Lends an empty buffer for the next datagram, until `send` or the next `begin`. */
   begin(): Writer;
   /** Sends what was written since `begin`, from one of the bound endpoints. */

@@ -37,6 +37,7 @@ export class StateDir implements Disk {
   constructor(
     private readonly directory: string,
     private readonly log: Log,
+    private readonly onError: (error: unknown) => void,
   ) {}
 
   read<T>(name: string, isValid: (data: unknown) => data is T): T | undefined {
@@ -95,7 +96,13 @@ export class StateDir implements Disk {
       queue.dirty = false;
       const waiting = queue.waiting.splice(0);
       await this.replace(this.pathOf(name), encode(queue.snapshot()));
-      for (const done of waiting) done();
+      for (const done of waiting) {
+        try {
+          done();
+        } catch (error) {
+          this.onError(error);
+        }
+      }
     }
     this.queues.delete(name);
   }

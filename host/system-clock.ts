@@ -7,6 +7,9 @@ export class SystemClock implements Clock {
   private readonly armed = new Set<Alarm>();
   private closed = false;
 
+  /** @param onError is given what an alarm throws, which would otherwise end the process */
+  constructor(private readonly onError: (error: unknown) => void) {}
+
   now(): number {
     return performance.now();
   }
@@ -29,7 +32,11 @@ export class SystemClock implements Clock {
       if (this.now() < due) arm();
       else {
         alarm.cancel();
-        ring();
+        try {
+          ring();
+        } catch (error) {
+          this.onError(error);
+        }
       }
     };
     const alarm: Alarm = {

@@ -1,10 +1,8 @@
 import { getServers } from "node:dns";
 import { connect } from "node:net";
-import { type Endpoint, formatIp, parseEndpoint } from "../wire/ip.ts";
+import { DNS_PORT, type Endpoint, formatIp, parseEndpoint } from "../wire/ip.ts";
 import type { Exchanger } from "./host.ts";
 import { createUdpSocket } from "./udp-socket.ts";
-
-export const DNS_PORT = 53;
 
 type Receive = (answer?: Uint8Array) => void;
 

@@ -1,3 +1,4 @@
+import { networkInterfaces } from "node:os";
 import { DgramAsPromised, type SocketAsPromised } from "dgram-as-promised";
 import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
 
@@ -23,9 +24,24 @@ export function peerIp(address: string): Ip {
   return ip;
 }
 
-export async function bindUdp(socket: SocketAsPromised, ip: Ip, port: number): Promise<number> {
+/** How `node:dgram` names an interface for a group of this family. Throws where it cannot carry one. */
+export function interfaceAddress(device: string, group: Ip): string {
+  const family = group.length === 4 ? "IPv4" : "IPv6";
+  const own = networkInterfaces()[device]?.find((address) => address.family === family);
+  if (!own) throw new Error(`this machine has no interface ${device} that is up with an ${family} address`);
+  return family === "IPv4" ? own.address : `::%${device}`;
+}
+
+/** `device` is the zone of an IPv6 address that needs one. */
+export async function bindUdp(
+  socket: SocketAsPromised,
+  ip: Ip,
+  port: number,
+  device?: string,
+): Promise<number> {
   try {
-    return (await socket.bind(port, formatIp(ip))).port;
+    return (await socket.bind(port, device && ip.length === 16 ? `${formatIp(ip)}%${device}` : formatIp(ip)))
+      .port;
   } catch (error) {
     socket.socket.close();
     throw error;

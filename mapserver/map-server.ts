@@ -1,115 +1,190 @@
 import type { Context } from "../host/context.ts";
+import type { Entry } from "../store/mapping.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Signing } from "../wire/auth.ts";
-import { formatNonce } from "../wire/header.ts";
-import { type Endpoint, formatIp, type Ip } from "../wire/ip.ts";
+import { sameBytes } from "../wire/bytes.ts";
+import { formatNonce, isDecentXtr } from "../wire/header.ts";
+import { type Endpoint, formatIp, type Ip, includesIp } from "../wire/ip.ts";
 import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } from "../wire/map-register.ts";
-import { type MappingRecord, ttlMilliseconds } from "../wire/record.ts";
+import { type MappingRecord, sameRecord, ttlMilliseconds } from "../wire/record.ts";
 import { type Authorised, authorise, type Refusal } from "./authorise.ts";
+import type { MoveNotices } from "./moves.ts";
+import type { Relay } from "./relay.ts";
 import { type ReplayGuard, senderOf } from "./replay-guard.ts";
 import type { Site, Sites } from "./sites.ts";
 
 /** The xTRs that may register one prefix, which also bounds a push group. */
 export const MAX_REGISTRANTS = 1024;
 
-export interface MapServerOptions {
+export interface MapServerParts {
+  readonly store: MappingStore;
+  readonly sites: Sites;
+  readonly replays: ReplayGuard;
+  readonly moves: MoveNotices;
+  /** Absent where this node is the only Map-Server. */
+  readonly relay: Relay | undefined;
   /** RFC 9301 §8.2: how long a registration lasts without a refresh, in milliseconds. */
   readonly timeout: number;
   readonly maxRegistrations: number;
-  /** Records to acknowledge a Map-Register with in place of its own, in a Map-Notify each. */
-  readonly notifyWith?: (register: MapRegister, arrival: Arrival) => readonly MappingRecord[] | undefined;
+  /** Records to acknowledge a direct Map-Register with in place of its own, in a Map-Notify each. */
+  readonly notifyWith: (register: MapRegister, from: Ip) => readonly MappingRecord[] | undefined;
 }
 
 export interface Arrival {
+  /** Where its Map-Notify goes. */
   readonly from: Endpoint;
-  /** The RLOC that it was sent to. */
+  /** The address that it was sent to. */
   readonly local: Ip;
-  /** The group that it was encapsulated to, if any. */
-  readonly group?: Ip | undefined;
+  /** Straight from its xTR, sent to the group by its xTR, or passed on by another node. */
+  readonly way: "direct" | "group" | "relayed";
+  /** The xTR's address. */
+  readonly source: Ip;
+}
+
+/** One record of a Map-Register, as it would be stored. */
+interface Claim {
+  readonly entry: Entry;
+  readonly site: Site;
 }
 
 /** Takes Map-Registers into the store. Map-Requests are answered from there by the Map-Resolver. */
 export class MapServer {
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "drops">,
-    private readonly store: MappingStore,
-    private readonly sites: Sites,
-    private readonly replays: ReplayGuard,
-    private readonly options: MapServerOptions,
+    private readonly parts: MapServerParts,
   ) {}
 
-  /** Applies all of a Map-Register or none of it. */
-  onMapRegister(register: MapRegister, arrival: Arrival): void {
-    const result = this.admit(register, arrival);
-    if ("reason" in result) {
-      this.context.drops.count(result.reason, arrival.from, result.detail);
-      return;
-    }
-    register.records.forEach((record, index) => {
-      this.apply(register, record, isMerged(register, result.sites[index]), arrival.from.ip);
-    });
-    const notify = (): void => this.notify(register, result.signing, arrival);
-    // What is acknowledged must stay unreplayable after a crash, so the nonce reaches the disk first.
-    if (checksNonces(result)) this.replays.save(notify);
-    else notify();
+  authorise(register: MapRegister): Authorised | Refusal {
+    return authorise(register, this.parts.sites);
   }
 
-  private admit(register: MapRegister, arrival: Arrival): Authorised | Refusal {
-    const result = authorise(register, this.sites);
-    if ("reason" in result) return result;
-    if (!this.hasRoom(register, result, arrival.from.ip)) {
+  /** Applies all of an authorised Map-Register that belongs here, or none of it. */
+  accept(register: MapRegister, { signing, sites }: Authorised, arrival: Arrival): void {
+    const { relay, replays } = this.parts;
+    const outsider =
+      arrival.way !== "group" && !isDecentXtr(register.identity) && !sites.some((site) => site.membership);
+    const all = this.claimsOf(register, sites, arrival);
+    const claims = relay && outsider ? all.filter(({ entry }) => relay.holds(entry.record.eid)) : all;
+    const checked = !sites.every((site) => site.legacy);
+    const refusal = this.refusalOf(register, signing, claims, arrival, checked);
+    const notify = (): void => this.notify(register, signing, arrival);
+    if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
+    else if (refusal) this.context.drops.count(refusal.reason, arrival.from, refusal.detail);
+    else {
+      for (const claim of claims) this.apply(register, claim, signing);
+      const passOn = relay && outsider && arrival.way === "direct";
+      let steps = passOn ? 2 : 1;
+      const step = (): unknown => --steps === 0 && notify();
+      if (passOn) relay.pass(register, signing, arrival.from, step);
+      // What is acknowledged must stay unreplayable after a crash, so the nonce reaches the disk first.
+      if (checked) replays.save(step);
+      else step();
+    }
+  }
+
+  private claimsOf(register: MapRegister, sites: readonly Site[], { source, way }: Arrival): Claim[] {
+    const { flags, records } = register;
+    const now = this.context.clock.now();
+    const proxy = (flags & RegisterFlag.proxyReply) !== 0;
+    const direct = way === "direct" || includesIp(this.context.network.rlocs, source);
+    return records.flatMap((record, index) => {
+      const site = sites[index];
+      const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
+      const lifetime =
+        (flags & RegisterFlag.useTtl ? ttlMilliseconds(record.ttl) : undefined) ?? this.parts.timeout;
+      const owner = ownerOf(register, merge, source);
+      const entry = {
+        origin: "registered",
+        owner,
+        record,
+        merge,
+        proxy,
+        source,
+        direct,
+        expires: now + lifetime,
+      } as const;
+      return site ? [{ entry, site }] : [];
+    });
+  }
+
+  private refusalOf(
+    register: MapRegister,
+    signing: Signing,
+    claims: readonly Claim[],
+    arrival: Arrival,
+    checked: boolean,
+  ): Refusal | undefined {
+    if (claims.length === 0 && arrival.way === "relayed") {
+      return {
+        reason: "no-route",
+        detail: () => "a Map-Register was passed on to the wrong set; compare the settings",
+      };
+    }
+    if (!this.hasRoom(claims)) {
       return { reason: "table-full", detail: () => "a Map-Register would pass the limit on registrations" };
     }
-    switch (checksNonces(result) ? this.replays.admit(register, result.signing) : "fresh") {
-      case "fresh":
-        return result;
-      case "replay": {
-        const detail = (): string =>
-          `a Map-Register's nonce ${formatNonce(register.nonce)} does not rise: it is late, replayed, ` +
+    const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
+    if (verdict === "fresh") return undefined;
+    const detail = (): string =>
+      verdict === "table-full"
+        ? "too many xTRs have registered within a day"
+        : `a Map-Register's nonce ${formatNonce(register.nonce)} does not rise: it is late, replayed, ` +
           "or from a router that needs legacy: true on its site";
-        return { reason: "replay", detail };
-      }
-      case "table-full":
-        return { reason: "table-full", detail: () => "too many xTRs have registered within a day" };
-    }
+    return { reason: verdict, detail };
   }
 
-  private hasRoom(register: MapRegister, { sites }: Authorised, source: Ip): boolean {
-    let added = 0;
-    for (const [index, record] of register.records.entries()) {
-      const entries = this.store.get("registered", record.eid)?.entries ?? [];
-      const owner = ownerOf(register, isMerged(register, sites[index]), source);
-      if (record.ttl === 0 || entries.some((entry) => entry.owner === owner)) continue;
-      if (entries.length >= MAX_REGISTRANTS) return false;
-      added++;
-    }
-    return added === 0 || this.store.size("registered") + added <= this.options.maxRegistrations;
+  private held({ record, owner }: Entry): Entry | undefined {
+    return this.parts.store.get("registered", record.eid)?.entries.find((entry) => entry.owner === owner);
   }
 
-  private apply(register: MapRegister, record: MappingRecord, merge: boolean, source: Ip): void {
-    if (record.ttl === 0) {
-      for (const merged of [false, true]) {
-        this.store.remove("registered", record.eid, ownerOf(register, merged, source));
-      }
+  /**
+   * An xTR with two Map-Servers reaches each by two ways, and a relay may miss a Map-Notify. The
+   * later copy changes nothing, but is acknowledged where all that it says already holds.
+   */
+  private isSecondCopy(claims: readonly Claim[], { way, source }: Arrival): boolean {
+    const pairs = claims.map(({ entry }) => ({ entry, held: this.held(entry) }));
+    const holds = pairs.every(({ entry, held }) =>
+      held ? sameRecord(held.record, entry.record) : entry.record.ttl === 0,
+    );
+    if (!holds || way !== "direct") return holds && way === "relayed";
+    const first = pairs.flatMap(({ held }) =>
+      held?.source && !held.direct && sameBytes(held.source, source) ? [held] : [],
+    );
+    if (first.length === 0 || first.length < pairs.length || !this.parts.relay) return false;
+    // Once only: a third copy is a replay.
+    for (const held of first) this.parts.store.put({ ...held, direct: true });
+    return true;
+  }
+
+  private hasRoom(claims: readonly Claim[]): boolean {
+    const { store, maxRegistrations } = this.parts;
+    const added = claims.filter(({ entry }) => entry.record.ttl !== 0 && !this.held(entry));
+    const crowded = ({ entry }: Claim): boolean =>
+      (store.get("registered", entry.record.eid)?.entries.length ?? 0) >= MAX_REGISTRANTS;
+    return (
+      added.length === 0 ||
+      (store.size("registered") + added.length <= maxRegistrations && !added.some(crowded))
+    );
+  }
+
+  private apply(register: MapRegister, { entry, site }: Claim, signing: Signing): void {
+    const { store, moves } = this.parts;
+    const { eid, ttl } = entry.record;
+    if (ttl === 0) {
+      for (const merged of [false, true])
+        store.remove("registered", eid, ownerOf(register, merged, entry.source));
       return;
     }
-    const asked = register.flags & RegisterFlag.useTtl ? ttlMilliseconds(record.ttl) : undefined;
-    this.store.put({
-      origin: "registered",
-      owner: ownerOf(register, merge, source),
-      record,
-      merge,
-      proxy: (register.flags & RegisterFlag.proxyReply) !== 0,
-      source,
-      expires: this.context.clock.now() + (asked ?? this.options.timeout),
-    });
+    const mapping = store.get("registered", eid);
+    if (mapping) moves.announce(entry, mapping, site, signing);
+    store.put(entry);
   }
 
   /** To the source port, as RFC 9301 §5 says; §8.2 says 4342, which a NAT or lispers.net would miss. */
   private notify(register: MapRegister, signing: Signing, arrival: Arrival): void {
-    if (!(register.flags & RegisterFlag.wantMapNotify)) return;
+    if (!(register.flags & RegisterFlag.wantMapNotify) && arrival.way !== "relayed") return;
     const { network } = this.context;
-    const records = this.options.notifyWith?.(register, arrival);
+    const records = arrival.way === "direct" ? this.parts.notifyWith(register, arrival.from.ip) : undefined;
     if (!records) {
       writeAcknowledgement(network.begin(), register, signing);
       network.send(arrival.from, arrival.local);
@@ -122,15 +197,7 @@ export class MapServer {
   }
 }
 
-function checksNonces({ sites }: Authorised): boolean {
-  return !sites.every((site) => site.legacy);
-}
-
-function isMerged(register: MapRegister, site: Site | undefined): boolean {
-  return (register.flags & RegisterFlag.merge) !== 0 || site?.membership === true;
-}
-
 /** Without an xTR-ID a registration replaces the last such one, unless it merges: then its address must do. */
-function ownerOf(register: MapRegister, merge: boolean, source: Ip): string {
-  return senderOf(register) || (merge ? formatIp(source) : "");
+function ownerOf(register: MapRegister, merge: boolean, source: Ip | undefined): string {
+  return senderOf(register) || (merge && source ? formatIp(source) : "");
 }

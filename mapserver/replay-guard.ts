@@ -1,9 +1,9 @@
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Clock, Disk } from "../host/host.ts";
-import { MAC_OFFSET, type Signing } from "../wire/auth.ts";
-import { formatNonce } from "../wire/header.ts";
-import type { MapRegister } from "../wire/map-register.ts";
+import { type Key, MAC_OFFSET, type Signing } from "../wire/auth.ts";
+import { formatNonce, type Nonce, parseNonce } from "../wire/header.ts";
+import type { MapRegister, Registration } from "../wire/map-register.ts";
 
 const FILE = "nonces";
 const MAX_SENDERS = 65_536;
@@ -18,7 +18,7 @@ function isTable(data: unknown): data is string[] {
 }
 
 /** The xTR that a message says it is from, or "" where it does not say. */
-export function senderOf({ identity }: MapRegister): string {
+export function senderOf({ identity }: Registration): string {
   return identity ? `${bytesToHex(identity.xtrId)}/${bytesToHex(identity.siteId)}` : "";
 }
 
@@ -56,6 +56,13 @@ export class ReplayGuard {
       this.seen.set(counter, `${nonce} ${Math.floor(this.clock.wall())} ${counter}`);
     }
     return "fresh";
+  }
+
+  /** The highest nonce that an xTR has sent with any of `keys`, and that key. */
+  lastOf(sender: string, keys: readonly Key[]): { nonce: Nonce; key: Key } | undefined {
+    const lines = keys.map((key) => ({ key, line: this.seen.get(`${key.fingerprint} ${sender}`) ?? "" }));
+    const [last] = lines.sort((a, b) => (a.line < b.line ? 1 : -1));
+    return last?.line ? { nonce: parseNonce(last.line), key: last.key } : undefined;
   }
 
   /** Calls `done` once every nonce admitted so far is on disk. */

@@ -25,7 +25,17 @@ export class Sites {
   private readonly table = new PrefixTable<Claim>();
 
   constructor(readonly all: readonly Site[]) {
-    for (const site of all) for (const prefix of site.prefixes) this.table.set(prefix, { prefix, site });
+    for (const site of all) for (const prefix of site.prefixes) this.claim(prefix, site);
+  }
+
+  /** For a group, whose address may come from DNS. */
+  claim(prefix: Eid, site: Site): void {
+    this.table.set(prefix, { prefix, site });
+  }
+
+  /** The prefix by which `ownerOf` decides. */
+  prefixOf(eid: Eid): Eid | undefined {
+    return this.table.longest(eid)?.prefix;
   }
 
   /** The site with the most specific prefix over `eid`: a site inside another has its space to itself. */

@@ -3,7 +3,7 @@ import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { PrefixTable } from "../store/prefix-table.ts";
 import { writeEncapsulatedRequest } from "../wire/ecm.ts";
-import { type Eid, ipEid } from "../wire/eid.ts";
+import { type Eid, ipEid, sameEid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import type { MapRequest } from "../wire/map-request.ts";
 import type { Question, Requester } from "../xtr/requester.ts";
@@ -11,6 +11,8 @@ import type { Question, Requester } from "../xtr/requester.ts";
 /** Half of a client's retry interval, so that its first request still succeeds. */
 const CHECK_TIMEOUT = 500;
 const CHECK_INTERVAL = 200;
+/** RFC 9301 §5.3: one request a second for an EID. */
+const REPEAT_INTERVAL = 1000;
 /** Past this, a request is still forwarded but relies on its sender's retry. */
 const MAX_HELD = 256;
 
@@ -21,6 +23,8 @@ export interface Errand {
   readonly replyPort: number;
   /** The ECM as it arrived, where it can go on unaltered. */
   readonly ecm: Uint8Array | undefined;
+  /** What to do once every server has been silent. */
+  readonly lastResort?: (() => void) | undefined;
 }
 
 interface Held {
@@ -37,6 +41,7 @@ interface Watch {
   waiting: Held[];
   check: Question | undefined;
   checkedAt: number;
+  checked?: Eid;
 }
 
 /**
@@ -55,19 +60,22 @@ export class Forwarder {
 
   forward(errand: Errand, servers: readonly Ip[], tried: readonly Ip[] = []): void {
     const server = this.rotation.pick(servers, tried);
-    if (!server) return;
+    if (!server) {
+      errand.lastResort?.();
+      return;
+    }
     this.send(errand, server);
-    if (tried.length + 1 >= servers.length) return;
+    if (tried.length + 1 >= servers.length && !errand.lastResort) return;
     const watch = this.watchOf(server);
     if (watch.waiting.length < MAX_HELD) watch.waiting.push({ errand, servers, tried: [...tried, server] });
     if (!watch.check) watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
   }
 
-  send({ ecm, request, replyPort }: Errand, to: Ip): void {
+  send({ ecm, request, replyPort }: Errand, to: Ip, via?: Ip): void {
     const { network } = this.context;
     if (ecm) network.begin().bytes(ecm);
     else writeEncapsulatedRequest(network.begin(), request, replyPort, to);
-    network.send({ ip: to, port: CONTROL_PORT });
+    network.send({ ip: to, port: CONTROL_PORT }, via);
   }
 
   private watchOf(server: Ip): Watch {
@@ -88,13 +96,17 @@ export class Forwarder {
   }
 
   private check(watch: Watch): void {
-    const last = watch.waiting.at(-1);
+    const now = this.context.clock.now();
+    const recent = now < watch.checkedAt + REPEAT_INTERVAL ? watch.checked : undefined;
+    const last = watch.waiting.findLast(({ errand }) => !recent || !sameEid(errand.eid, recent));
     if (!last) {
-      this.watches.delete(ipEid(0, watch.server));
+      if (recent) watch.alarm.by(watch.checkedAt + REPEAT_INTERVAL);
+      else this.watches.delete(ipEid(0, watch.server));
       return;
     }
     watch.covered = watch.waiting.splice(0);
-    watch.checkedAt = this.context.clock.now();
+    watch.checkedAt = now;
+    watch.checked = last.errand.eid;
     watch.check = this.requester.ask(last.errand.eid, () => {
       this.rotation.answered(watch.server);
       this.endCheck(watch);

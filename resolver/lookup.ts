@@ -1,12 +1,11 @@
 /** What this node's own registrations say about an EID (RFC 9301 §8.3, §8.4). */
 import type { Directory } from "../decent/directory.ts";
 import type { Sites } from "../mapserver/sites.ts";
-import type { Mapping } from "../store/mapping.ts";
+import { type Mapping, sameXtr } from "../store/mapping.ts";
 import { answerFrom, around, uncacheable } from "../store/overlap.ts";
 import type { MappingStore } from "../store/store.ts";
-import { type Eid, firstAddress, groupEid, isIpEid } from "../wire/eid.ts";
-import { isMulticast } from "../wire/ip.ts";
-import { Action, type MappingRecord } from "../wire/record.ts";
+import { asGroup, type Eid, firstAddress } from "../wire/eid.ts";
+import { emptyRecord, MAX_COUNT, type MappingRecord } from "../wire/record.ts";
 
 /** Minutes: configured but unregistered, and not an EID at all. */
 const UNREGISTERED_TTL = 1;
@@ -15,46 +14,67 @@ const NOT_EID_TTL = 15;
 /** The records to reply with, or the registration whose ETR must answer. */
 export type Verdict = MappingRecord[] | Mapping;
 
-function negative(eid: Eid, ttl: number): MappingRecord {
-  return { eid, ttl, action: Action.nativelyForward, authoritative: false, version: 0, locators: [] };
-}
-
 export class Lookup {
   constructor(
     private readonly store: MappingStore,
     private readonly sites: Sites,
     private readonly directory: Pick<Directory, "blockLength">,
+    /** The shortest prefix around an EID that hides nothing of the node's other mapping systems. */
+    private readonly neighbours: (eid: Eid) => number,
   ) {}
 
   /** A range that has no single answer is answered for its first address. */
   decide(eid: Eid, room: number): Verdict {
-    const verdict = this.attempt(eid, room) ?? this.attempt(firstAddress(eid), room);
-    return verdict ?? uncacheable(this.store.match("registered", eid)?.record ?? negative(eid, 0), eid);
+    const verdict = this.bareGroup(eid) ?? this.attempt(eid, room) ?? this.attempt(firstAddress(eid), room);
+    if (verdict) return verdict;
+    const best = this.store.match("registered", eid);
+    return best && !best.proxy ? best : uncacheable(best?.record ?? emptyRecord(eid, 0), eid);
   }
 
   private attempt(eid: Eid, room: number): Verdict | undefined {
-    const members = this.groupAt(eid);
-    if (members) return [{ ...members.record, eid }];
     const space = this.sites.spaceOf(eid);
-    if (!space)
-      return this.sites.hasInside(eid) ? undefined : [this.hole(eid, this.sites.clearance(eid), NOT_EID_TTL)];
     // In pull mode this node knows one block of the sites' space, and must say nothing of the others.
-    const floor = this.directory.blockLength(eid);
-    if (floor > eid.length && firstAddress(eid) !== eid) return undefined;
+    const floor = Math.max(
+      space ? this.directory.blockLength(eid) : this.sites.clearance(eid),
+      this.neighbours(eid),
+    );
+    if (floor > eid.length) return undefined;
+    if (!space) return this.sites.hasInside(eid) ? undefined : [this.hole(eid, floor, NOT_EID_TTL)];
     const best = this.store.match("registered", eid);
-    if (best) return best.proxy ? answerFrom(this.store, best, eid, floor, room) : best;
+    if (best)
+      return best.proxy || this.isShared(best, eid, floor)
+        ? answerFrom(this.store, best, eid, floor, room)
+        : best;
     if (this.store.hasInside("registered", eid)) return undefined;
     const length = Math.max(space.length, floor, this.store.clearance("registered", eid));
     return [this.hole(eid, length, UNREGISTERED_TTL)];
   }
 
-  /** RFC 9962 §4.1: a group may be asked for by its bare address. */
-  private groupAt(eid: Eid): Mapping | undefined {
-    if (!isIpEid(eid) || !isMulticast(eid.bytes) || this.store.get("registered", eid)) return undefined;
-    return this.store.match("registered", groupEid(eid));
+  /**
+   * Whether another xTR has registered inside what the ETR of `best` would answer with. That ETR
+   * cannot know, so its reply would hide the other's mapping, and this node answers instead.
+   */
+  private isShared(best: Mapping, eid: Eid, floor: number): boolean {
+    const [etr] = best.active;
+    let seen = 0;
+    for (const { active } of this.store.within(
+      "registered",
+      floor > best.eid.length ? around(eid, floor) : best.eid,
+    )) {
+      if (++seen > MAX_COUNT || !active.some((entry) => etr && sameXtr(entry, etr))) return true;
+    }
+    return false;
+  }
+
+  private bareGroup(eid: Eid): MappingRecord[] | undefined {
+    const group = asGroup(eid);
+    if (group === eid || !this.sites.spaceOf(group) || this.store.get("registered", eid)) return undefined;
+    return [
+      { ...(this.store.match("registered", group)?.record ?? emptyRecord(eid, UNREGISTERED_TTL)), eid },
+    ];
   }
 
   private hole(eid: Eid, length: number, ttl: number): MappingRecord {
-    return negative(around(eid, length), ttl);
+    return emptyRecord(around(eid, length), ttl);
   }
 }

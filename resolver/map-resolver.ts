@@ -1,22 +1,24 @@
 import type { Directory } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { DropReason } from "../host/drops.ts";
+import type { Publisher } from "../mapserver/publisher.ts";
 import type { Mapping } from "../store/mapping.ts";
+import { around } from "../store/overlap.ts";
 import { ipOf } from "../wire/address.ts";
 import { copyBytes } from "../wire/bytes.ts";
-import type { Eid } from "../wire/eid.ts";
+import { covers, type Eid, firstAddress } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, type Ip, includesIp } from "../wire/ip.ts";
-import type { RequestRecord } from "../wire/map-request.ts";
+import { isUnsubscribe, type RequestRecord } from "../wire/map-request.ts";
 import type { Etr } from "../xtr/etr.ts";
 import type { Itr } from "../xtr/itr.ts";
 import type { Errand, Forwarder } from "./forwarder.ts";
 import type { Lookup } from "./lookup.ts";
 import type { LoopGuard } from "./loop-guard.ts";
-import { isFirstHand, type Query, type Reply } from "./query.ts";
+import { isFirstHand, itrEndpoints, type Query, type Reply } from "./query.ts";
 
 export interface ResolverParts {
-  readonly directory: Pick<Directory, "mapResolversFor">;
+  readonly directory: Pick<Directory, "mapResolversFor" | "addressFor">;
   readonly lookup: Lookup;
   readonly forwarder: Forwarder;
   readonly loops: LoopGuard;
@@ -24,6 +26,8 @@ export interface ResolverParts {
   readonly itr: Pick<Itr, "resolve">;
   /** A plain xTR is sent requests only because of its own EIDs. */
   readonly plainXtr: boolean;
+  readonly publisher: Pick<Publisher, "subscribe" | "unsubscribe"> | undefined;
+  readonly neighbours: (eid: Eid) => number;
 }
 
 /** Answers, forwards or denies each record of a Map-Request (RFC 9301 §8.3, §8.4). */
@@ -41,11 +45,23 @@ export class MapResolver {
     const local = resolvers === "self" && query.encapsulated ? undefined : etr.match(eid);
     if (local && this.isForEtr(query, local, resolvers)) reply.add(etr.answer(local, eid, reply.room));
     else if (resolvers !== "self") this.toResolvers(query, record, resolvers, reply);
-    else {
+    else if (!record.subscribe || !this.toPublisher(query, eid, reply)) {
       const verdict = lookup.decide(eid, reply.room);
       if (Array.isArray(verdict)) reply.add(verdict);
       else this.toEtr(query, record, verdict, reply);
     }
+  }
+
+  /** Returns whether it was taken as a subscription, or the end of one. */
+  private toPublisher(query: Query, eid: Eid, { to: from }: Reply): boolean {
+    const { publisher } = this.parts;
+    const { identity, nonce } = query.request;
+    if (!publisher || !identity) return false;
+    const request = { identity, nonce, eid, from };
+    if (!isUnsubscribe(query.request))
+      return publisher.subscribe(request, itrEndpoints(query, this.context.network));
+    publisher.unsubscribe(request);
+    return true;
   }
 
   /**
@@ -59,7 +75,7 @@ export class MapResolver {
 
   private toEtr(query: Query, record: RequestRecord, mapping: Mapping, reply: Reply): void {
     const { network } = this.context;
-    const { etr, forwarder } = this.parts;
+    const { etr, forwarder, directory } = this.parts;
     const local = etr.match(record.eid);
     if (local && local.eid.length >= mapping.eid.length) {
       reply.add(etr.answer(local, record.eid, reply.room));
@@ -73,7 +89,8 @@ export class MapResolver {
     const sources = mapping.active.flatMap((entry) => entry.source ?? []);
     const to = candidates.find((ip) => includesIp(sources, ip)) ?? candidates[0];
     if (!to) this.drop("no-route", query, record.eid, "its ETR has no locator that this node can reach");
-    else if (this.mayForward(query, record.eid)) forwarder.send(errandFor(query, record), to);
+    else if (this.mayForward(query, record.eid))
+      forwarder.send(errandFor(query, record), to, directory.addressFor?.(record.eid));
   }
 
   private toResolvers(query: Query, record: RequestRecord, resolvers: readonly Ip[], reply: Reply): void {
@@ -87,17 +104,26 @@ export class MapResolver {
       return;
     }
     const families = query.request.itrRlocs.map((rloc) => ipOf(rloc)?.length);
-    const able = resolvers.filter((ip) => families.includes(ip.length));
+    const able = resolvers.filter((ip) => families.includes(ip.length) || isUnsubscribe(query.request));
+    const floor = this.parts.neighbours(eid);
     if (!this.mayForward(query, eid)) return;
-    if (able.length > 0) this.parts.forwarder.forward(errandFor(query, record), able);
-    else this.relay(eid, reply);
+    const relay = (): void => this.relay(eid, floor, reply);
+    const lastResort = able.length < resolvers.length ? relay : undefined;
+    if (floor > 0) relay();
+    else this.parts.forwarder.forward({ ...errandFor(query, record), lastResort }, able);
   }
 
-  /** The client and the set share no address family, so this node asks in the client's place. */
-  private relay(eid: Eid, reply: Reply): void {
+  /**
+   * Asks in the client's place: where the client and the living servers share no address family, or where the
+   * answer must be cut to `floor` bits so that it hides none of this node's layers.
+   */
+  private relay(eid: Eid, floor: number, reply: Reply): void {
     this.parts.itr.resolve(eid, (outcome) => {
-      if ("failure" in outcome) return;
-      reply.add(outcome.records.map((record) => ({ ...record, authoritative: false })));
+      const [best, ...inside] = "records" in outcome ? outcome.records : [];
+      if (!best) return;
+      const top = best.eid.length < floor ? around(firstAddress(eid), floor) : best.eid;
+      const records = [{ ...best, eid: top }, ...inside.filter((record) => covers(top, record.eid))];
+      reply.add(records.map((record) => ({ ...record, authoritative: false })));
       reply.send();
     });
   }

@@ -1,9 +1,10 @@
 import type { Datagram, Network } from "../host/host.ts";
 import { ipOf } from "../wire/address.ts";
 import { sameBytes } from "../wire/bytes.ts";
+import { inFormOf, isGroupEid } from "../wire/eid.ts";
 import { type Endpoint, type Ip, isLoopback } from "../wire/ip.ts";
 import { REPLY_HEADER_SIZE, writeMapReply } from "../wire/map-reply.ts";
-import type { MapRequest } from "../wire/map-request.ts";
+import { isUnsubscribe, type MapRequest } from "../wire/map-request.ts";
 import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
 
 /** A Map-Request as it arrived. */
@@ -23,23 +24,31 @@ export function isFirstHand({ request, datagram }: Query): boolean {
   });
 }
 
+/** The ITR-RLOCs that this node may send to. */
+export function itrEndpoints({ request, datagram, replyPort: port }: Query, network: Network): Endpoint[] {
+  return request.itrRlocs.flatMap((rloc) => {
+    const ip = ipOf(rloc);
+    // A remote sender must not be able to aim a reply at this machine's own services.
+    return ip && network.canReach(ip) && (!isLoopback(ip) || isLoopback(datagram.from.ip))
+      ? [{ ip, port }]
+      : [];
+  });
+}
+
 /** The ITR-RLOC to reply to: the one that the request came from, or else the first within reach. */
 export function replyEndpoint(query: Query, network: Network): Endpoint | undefined {
   const { request, datagram, replyPort: port } = query;
   if (port === 0) return undefined;
-  if (isFirstHand(query)) return { ip: datagram.from.ip, port };
-  for (const rloc of request.itrRlocs) {
-    const ip = ipOf(rloc);
-    // A remote sender must not be able to aim a reply at this machine's own services.
-    if (ip && network.canReach(ip) && (!isLoopback(ip) || isLoopback(datagram.from.ip))) return { ip, port };
-  }
-  return undefined;
+  return isFirstHand(query) || isUnsubscribe(request)
+    ? { ip: datagram.from.ip, port }
+    : itrEndpoints(query, network)[0];
 }
 
 /** Collects the answers to a request's records into as few Map-Replies as the MTU allows. */
 export class Reply {
-  /** The bytes of records that one Map-Reply holds. */
+  /** The bytes that one answer may take: its share of a Map-Reply, so that many records amplify no more than one. */
   readonly room: number;
+  private readonly capacity: number;
   private readonly via: Ip;
   private readonly request: MapRequest;
   private records: readonly MappingRecord[] = [];
@@ -50,13 +59,19 @@ export class Reply {
     readonly to: Endpoint,
     private readonly flags = 0,
   ) {
-    this.room = network.room(to.ip) - REPLY_HEADER_SIZE;
+    this.capacity = network.room(to.ip) - REPLY_HEADER_SIZE;
+    this.room = this.capacity / query.request.records.length;
     this.via = query.datagram.to.ip;
     this.request = query.request;
   }
 
   /** The records of one answer stay in one message. */
-  add(answer: readonly MappingRecord[]): void {
+  add(records: readonly MappingRecord[]): void {
+    const asked = this.request.records[0]?.eid;
+    const answer =
+      asked && isGroupEid(asked)
+        ? records.map((each) => ({ ...each, eid: inFormOf(asked, each.eid) }))
+        : records;
     const together = this.records.length > 0 ? [...this.records, ...answer] : answer;
     if (together !== answer && !this.fits(together)) {
       this.send();
@@ -78,7 +93,7 @@ export class Reply {
   private fits(records: readonly MappingRecord[]): boolean {
     return (
       records.length <= MAX_COUNT &&
-      records.reduce((size, record) => size + recordSize(record), 0) <= this.room
+      records.reduce((size, record) => size + recordSize(record), 0) <= this.capacity
     );
   }
 }

@@ -1,3 +1,4 @@
+import { sameBytes } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { MappingRecord } from "../wire/record.ts";
@@ -17,6 +18,8 @@ export interface Entry {
   readonly proxy: boolean;
   /** The address that it came from. */
   readonly source?: Ip | undefined;
+  /** Its xTR sent it to this node itself, not to a group or through a relay. */
+  readonly direct?: boolean | undefined;
   /** On the monotonic clock; Infinity for never. */
   readonly expires: number;
 }
@@ -42,4 +45,11 @@ export interface Change {
   readonly before: Entry | undefined;
   readonly after: Entry | undefined;
   readonly expired: boolean;
+  /** The proxy reply that stood before, where one had been given. */
+  readonly previous: MappingRecord | undefined;
+}
+
+/** Where neither has an xTR-ID, their addresses are all there is to go by. */
+export function sameXtr(a: Entry, b: Entry): boolean {
+  return a.owner === b.owner && (a.owner !== "" || !a.source || !b.source || sameBytes(a.source, b.source));
 }

@@ -89,6 +89,14 @@ export class PrefixTable<V> {
     return this.covering(eid, true);
   }
 
+  /** The values of all prefixes that cover `eid`, shortest first. */
+  *allCovering(eid: Eid): Generator<V> {
+    let node = this.roots.get(spaceOf(eid));
+    for (; node && sharedBits(node, eid) === node.length; node = childToward(node, eid.bytes)) {
+      if (node.value !== undefined) yield node.value;
+    }
+  }
+
   /** Whether any prefix lies strictly inside `eid`. */
   hasInside(eid: Eid): boolean {
     const node = this.subtree(eid);

@@ -9,7 +9,7 @@ import { PrefixTable } from "./prefix-table.ts";
 /** Entries that expire before the event loop gets its turn again. */
 const EXPIRY_SLICE = 2000;
 
-type Held = Omit<Entry, "expires" | "source"> & Expiring & { source: Entry["source"] };
+type Held = { -readonly [Field in keyof Entry]: Entry[Field] } & Expiring;
 
 class Slot implements Mapping {
   readonly eid: Eid;
@@ -33,6 +33,10 @@ class Slot implements Mapping {
 
   get proxy(): boolean {
     return this.combined().proxy;
+  }
+
+  get given(): MappingRecord | undefined {
+    return this.view?.proxy ? this.view.record : undefined;
   }
 
   isActive(entry: Held): boolean {
@@ -83,7 +87,7 @@ export class MappingStore {
 
   /** Adds an entry, or replaces the one with the same origin, EID and owner. */
   put(entry: Entry): void {
-    const { origin, owner, record, merge, proxy, source, expires } = entry;
+    const { origin, owner, record, merge, proxy, source, direct, expires } = entry;
     const slot = this.tables[origin].get(record.eid);
     const before = slot?.entries.find((held) => held.owner === owner);
     this.alarm.by(expires);
@@ -91,15 +95,17 @@ export class MappingStore {
     if (before && unchanged && slot?.isActive(before)) {
       before.expires = expires;
       before.source = source;
+      before.direct = direct;
       this.queues[origin].update(before);
       return;
     }
-    const after: Held = { origin, owner, record, merge, proxy, source, expires, slot: 0 };
+    const after: Held = { origin, owner, record, merge, proxy, source, direct, expires, slot: 0 };
+    const previous = slot?.given;
     if (before) this.queues[origin].remove(before);
     this.queues[origin].add(after);
     if (slot) slot.replace(before, after);
     else this.tables[origin].set(record.eid, new Slot(after));
-    this.announce({ origin, eid: record.eid, before, after, expired: false });
+    this.announce({ origin, eid: record.eid, before, after, expired: false, previous });
   }
 
   /** Returns whether there was such an entry. */
@@ -116,6 +122,11 @@ export class MappingStore {
   /** The longest prefix that covers `eid`. */
   match(origin: Origin, eid: Eid): Mapping | undefined {
     return this.tables[origin].longest(eid);
+  }
+
+  /** Every mapping that covers `eid`, shortest first. */
+  allCovering(origin: Origin, eid: Eid): Iterable<Mapping> {
+    return this.tables[origin].allCovering(eid);
   }
 
   /** Whether any mapping lies strictly inside `eid`. */
@@ -154,9 +165,10 @@ export class MappingStore {
   private release(held: Held, expired: boolean): void {
     const { origin, record } = held;
     this.queues[origin].remove(held);
-    if (!this.tables[origin].get(record.eid)?.replace(held, undefined))
-      this.tables[origin].delete(record.eid);
-    this.announce({ origin, eid: record.eid, before: held, after: undefined, expired });
+    const slot = this.tables[origin].get(record.eid);
+    const previous = slot?.given;
+    if (!slot?.replace(held, undefined)) this.tables[origin].delete(record.eid);
+    this.announce({ origin, eid: record.eid, before: held, after: undefined, expired, previous });
   }
 
   private announce(change: Change): void {

@@ -20,6 +20,8 @@ export interface OpaqueLcaf {
   readonly kind: "lcaf";
   readonly head: number;
   readonly body: Uint8Array;
+  /** It had the two stray bytes of lispers.net. */
+  readonly padded?: true;
 }
 
 /** An AFI-encoded address as it stands in a locator (RFC 8060). */
@@ -90,7 +92,7 @@ function readLcaf(reader: Reader, depth: number): Address {
     case LcafType.rle:
       return { kind: "rle", entries: readAll(body, readRleEntry, depth + 1) };
     default:
-      return { kind: "lcaf", head, body: body.bytes(body.remaining) };
+      return { kind: "lcaf", head, body: body.bytes(body.remaining), ...(padded && { padded }) };
   }
 }
 
@@ -124,8 +126,8 @@ export function beginLcaf(writer: Writer, head: number): number {
   return writer.offset;
 }
 
-export function endLcaf(writer: Writer, mark: number): void {
-  writer.patch16(mark - 2, writer.offset - mark);
+export function endLcaf(writer: Writer, mark: number, uncounted = 0): void {
+  writer.patch16(mark - 2, writer.offset - mark - uncounted);
 }
 
 export function writeIp(writer: Writer, ip: Ip): void {

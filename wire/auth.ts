@@ -119,3 +119,13 @@ export function verify(
   }
   return undefined;
 }
+
+/** Verifies with the key that the message names. SHA-1 counts only where `legacy` is set. */
+export function verifyWithAny(
+  message: Parameters<typeof verify>[0] & { readonly keyId: number; readonly algorithm: number },
+  keys: readonly Key[],
+  legacy: boolean,
+): Signing | undefined {
+  const key = keys.find(({ id }) => id === message.keyId);
+  return key && (legacy || message.algorithm !== Algorithm.sha1) ? verify(message, key) : undefined;
+}

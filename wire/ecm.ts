@@ -3,7 +3,7 @@ import { ipOf } from "./address.ts";
 import { type Reader, u16At, WireError, type Writer } from "./bytes.ts";
 import { isGroupEid, isIpEid, splitGroup } from "./eid.ts";
 import { Type } from "./header.ts";
-import { CONTROL_PORT, DATA_PORT, type Ip } from "./ip.ts";
+import { CONTROL_PORT, DATA_PORT, type Endpoint, type Ip } from "./ip.ts";
 import { type MapRequest, writeMapRequest } from "./map-request.ts";
 import { hasGoodChecksum, readInnerUdp, readIpPacket, readUdp, type UdpDatagram, writeUdp } from "./udp.ts";
 
@@ -63,8 +63,17 @@ export function writeEncapsulatedRequest(
   const sources = [sourceEid && isIpEid(sourceEid) ? sourceEid.bytes : undefined, ...itrRlocs.map(ipOf)];
   const source =
     sources.find((ip) => ip?.length === destination.length) ?? new Uint8Array(destination.length);
-  writer.u32(Type.ecm << 28);
-  writeUdp(writer, { ip: source, port: replyPort }, { ip: destination, port: CONTROL_PORT }, () =>
+  writeEncapsulated(writer, { ip: source, port: replyPort }, destination, () =>
     writeMapRequest(writer, request),
   );
+}
+
+export function writeEncapsulated(
+  writer: Writer,
+  from: Endpoint,
+  destination: Ip,
+  writeMessage: () => void,
+): void {
+  writer.u32(Type.ecm << 28);
+  writeUdp(writer, from, { ip: destination, port: CONTROL_PORT }, writeMessage);
 }

@@ -15,6 +15,9 @@ import { type Eid, Family, groupEid, ipEid, isGroupEid, makeEid, splitGroup } fr
 // Open Overlay Router compares this byte, although RFC 8060 §4.1 gives it no meaning here.
 const IID_MASK_LENGTH = 32;
 
+/** The longest name in an instance, with room to spare. It keeps every message that we build from an EID small. */
+const MAX_EID_SIZE = 300;
+
 function checkMask(length: number, bytes: Uint8Array): number {
   if (length <= bytes.length * 8) return length;
   throw new WireError("malformed", `mask length ${length} exceeds the address's ${bytes.length * 8} bits`);
@@ -64,7 +67,7 @@ function lcafEid(lcaf: OpaqueLcaf, maskLength: number | undefined): Eid | undefi
     type === LcafType.instanceId
       ? plainEid(body.u32(), readAddress(body, 1), maskLength)
       : multicastEid(body);
-  if (body.remaining === 0) return eid;
+  if (body.remaining === 0) return eid && lcaf.padded ? { ...eid, padded: true } : eid;
   throw new WireError(
     "malformed",
     `an LCAF of type ${type} is ${body.remaining} bytes longer than its address`,
@@ -75,6 +78,8 @@ function lcafEid(lcaf: OpaqueLcaf, maskLength: number | undefined): Eid | undefi
 export function readEid(reader: Reader, maskLength?: number): Eid {
   const start = reader.offset;
   const address = readAddress(reader);
+  if (reader.offset - start > MAX_EID_SIZE)
+    throw new WireError("malformed", `an EID of more than ${MAX_EID_SIZE} bytes`);
   const eid = address.kind === "lcaf" ? lcafEid(address, maskLength) : plainEid(0, address, maskLength);
   if (eid) return eid;
   const bytes = new Uint8Array(1 + reader.offset - start);
@@ -100,11 +105,12 @@ function writePlainEid(writer: Writer, { family, bytes }: Eid): void {
 function writeGroupEid(writer: Writer, eid: Eid): void {
   const { source, group } = splitGroup(eid);
   const mark = beginLcaf(writer, LcafType.multicastInfo << 8);
+  if (eid.padded) writer.u16(0);
   writer.u32(eid.iid);
   writer.u32((source.length << 8) | group.length);
   writeIp(writer, source.bytes);
   writeIp(writer, group.bytes);
-  endLcaf(writer, mark);
+  endLcaf(writer, mark, eid.padded ? 2 : 0);
 }
 
 export function writeEid(writer: Writer, eid: Eid): void {

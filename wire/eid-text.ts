@@ -43,7 +43,7 @@ function parseGroup(iid: number, sourceText: string, groupText: string): Eid {
 }
 
 function parseName(iid: number, text: string): Eid {
-  const bytes = utf8ToBytes(text);
+  const bytes = utf8ToBytes(text.replace(/\\(['\\])/g, "$1"));
   if (bytes.includes(0) || bytes.length > MAX_NAME) {
     throw new TextError(`a name holds at most ${MAX_NAME} bytes and no NUL; shorten it`);
   }

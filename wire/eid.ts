@@ -1,5 +1,5 @@
 import { byteAt, sameBytes } from "./bytes.ts";
-import { type Ip, ipKey } from "./ip.ts";
+import { type Ip, ipKey, isMulticast } from "./ip.ts";
 
 export const Family = { ipv4: 0, ipv6: 1, mac: 2, name: 3, group4: 4, group6: 5, opaque: 6 } as const;
 export type Family = (typeof Family)[keyof typeof Family];
@@ -18,6 +18,8 @@ export interface Eid {
   readonly family: Family;
   readonly bytes: Uint8Array;
   readonly length: number;
+  /** A group that is written as lispers.net needs it, with two stray bytes. It is the same EID. */
+  readonly padded?: boolean;
 }
 
 /** Takes ownership of `bytes` and clears their host bits. */
@@ -101,4 +103,14 @@ export function firstAddress(eid: Eid): Eid {
 /** A Map key. Not for the request path. */
 export function eidKey(eid: Eid): string {
   return `${eid.iid} ${eid.family} ${eid.length} ${ipKey(eid.bytes)}`;
+}
+
+/** `eid`, written the way that whoever sent `asked` can read. */
+export function inFormOf(asked: Eid, eid: Eid): Eid {
+  return Boolean(asked.padded) === Boolean(eid.padded) ? eid : { ...eid, padded: Boolean(asked.padded) };
+}
+
+/** (*,G) for a bare multicast address, by which a group may be asked for (RFC 9962 §4.1); otherwise the EID itself. */
+export function asGroup(eid: Eid): Eid {
+  return isIpEid(eid) && isMulticast(eid.bytes) && eid.length >= 4 ? groupEid(eid) : eid;
 }

@@ -1,4 +1,4 @@
-import type { Reader, Writer } from "./bytes.ts";
+import { type Reader, sameBytes, type Writer } from "./bytes.ts";
 
 /** RFC 9301 §5.1. */
 export const Type = {
@@ -36,6 +36,19 @@ export function sameNonce(a: Nonce, b: Nonce): boolean {
   return a.high === b.high && a.low === b.low;
 }
 
+export function parseNonce(text: string): Nonce {
+  return { high: Number.parseInt(text.slice(0, 8), 16), low: Number.parseInt(text.slice(8, 16), 16) };
+}
+
+/** `to` less `from`. Its sign is always right, and it is exact while it is small. */
+export function nonceDistance(from: Nonce, to: Nonce): number {
+  return (to.high - from.high) * 2 ** 32 + (to.low - from.low);
+}
+
+export function nextNonce({ high, low }: Nonce): Nonce {
+  return low === 0xffffffff ? { high: (high + 1) >>> 0, low: 0 } : { high, low: low + 1 };
+}
+
 /** The trailer that the I bit announces. */
 export interface Identity {
   readonly xtrId: Uint8Array;
@@ -45,6 +58,13 @@ export interface Identity {
 export const XTR_ID_SIZE = 16;
 export const SITE_ID_SIZE = 8;
 export const IDENTITY_SIZE = XTR_ID_SIZE + SITE_ID_SIZE;
+
+/** The Site-ID of a router that registers with every Map-Server itself, so that none need pass it on: "decent", 0, 1. */
+export const DECENT_SITE_ID = Uint8Array.of(0x64, 0x65, 0x63, 0x65, 0x6e, 0x74, 0, 1);
+
+export function isDecentXtr(identity: Identity | undefined): boolean {
+  return identity !== undefined && sameBytes(identity.siteId, DECENT_SITE_ID);
+}
 
 export function readIdentity(reader: Reader): Identity {
   return { xtrId: reader.bytes(XTR_ID_SIZE), siteId: reader.bytes(SITE_ID_SIZE) };

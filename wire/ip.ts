@@ -9,6 +9,7 @@ export interface Endpoint {
   readonly port: number;
 }
 
+export const DNS_PORT = 53;
 export const DATA_PORT = 4341;
 export const CONTROL_PORT = 4342;
 
@@ -95,4 +96,9 @@ export function isUnicast(ip: Ip): boolean {
 /** The first address of each family, in the order given. */
 export function onePerFamily(list: readonly Ip[]): Ip[] {
   return list.filter((ip, index) => list.findIndex((other) => other.length === ip.length) === index);
+}
+
+/** Checks a list of addresses that was read from disk. */
+export function isAddressList(data: unknown): data is string[] {
+  return Array.isArray(data) && data.every((item) => typeof item === "string" && tryParseIp(item));
 }

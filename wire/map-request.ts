@@ -101,3 +101,9 @@ export function writeMapRequest(writer: Writer, request: MapRequest): void {
   if (mapData) writeRecord(writer, mapData);
   writeIdentity(writer, identity);
 }
+
+/** RFC 9437 §5: a subscribing request whose one ITR-RLOC has no address. */
+export function isUnsubscribe({ identity, itrRlocs, records }: MapRequest): boolean {
+  const addressless = itrRlocs.length === 1 && itrRlocs[0]?.kind === "none";
+  return addressless && identity !== undefined && records.every(({ subscribe }) => subscribe);
+}

@@ -12,7 +12,7 @@ export const ACTION_NAMES = [
   "drop-policy-denied",
   "drop-auth-failure",
 ] as const;
-export const Action = { none: 0, nativelyForward: 1 } as const;
+export const Action = { none: 0, nativelyForward: 1, sendMapRequest: 2, authFailure: 5 } as const;
 
 /** A priority that forbids the locator's use. */
 export const UNUSABLE = 255;
@@ -148,4 +148,15 @@ export function compareAddresses(a: Address, b: Address): number {
 
 export function sortLocators(locators: readonly Locator[]): Locator[] {
   return locators.toSorted((a, b) => compareAddresses(a.address, b.address));
+}
+
+export function sharesLocator(a: MappingRecord, b: MappingRecord): boolean {
+  return a.locators.some((one) =>
+    b.locators.some((other) => compareAddresses(one.address, other.address) === 0),
+  );
+}
+
+/** A record with no locator: a negative answer, or with TTL 0, the end of a mapping. */
+export function emptyRecord(eid: Eid, ttl: number): MappingRecord {
+  return { eid, ttl, action: Action.nativelyForward, authoritative: false, version: 0, locators: [] };
 }

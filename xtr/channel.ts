@@ -4,8 +4,8 @@ import type { Alarm } from "../host/host.ts";
 import type { Signing } from "../wire/auth.ts";
 import { groupOverhead, writeToGroup } from "../wire/data-header.ts";
 import { eidKey } from "../wire/eid.ts";
-import { formatNonce } from "../wire/header.ts";
-import { CONTROL_PORT, DATA_PORT, formatIp } from "../wire/ip.ts";
+import { formatNonce, type Identity, type Nonce } from "../wire/header.ts";
+import { CONTROL_PORT, DATA_PORT, formatIp, type Ip, ipKey } from "../wire/ip.ts";
 import { type MapNotify, signedOverhead, writeSigned } from "../wire/map-register.ts";
 import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
 import type { XtrIdentity } from "./identity.ts";
@@ -20,10 +20,13 @@ const WINDOW = 32;
 /** Finished Map-Registers that a late or further Map-Notify may still refer to. */
 const HISTORY = WINDOW;
 const WARN_AFTER = 3;
+/** Nothing acknowledges for a whole group, so time paces what is multicast. */
+const MULTICAST_PAUSE = 20;
 
 export interface ChannelOptions {
   readonly siteName: string;
   readonly signing: Signing;
+  readonly trailer: Identity;
   readonly flags: number;
   /** Milliseconds. */
   readonly interval: number;
@@ -33,10 +36,11 @@ export interface ChannelOptions {
 export interface ChannelOwner {
   readonly context: Pick<Context, "clock" | "random" | "network" | "log">;
   readonly identity: XtrIdentity;
-  /** Every Map-Register that a Map-Notify may answer, by nonce. */
+  /** Every Map-Register that a Map-Notify may answer, by `flightKey`. */
   readonly flights: Map<string, Flight>;
   /** The channel has nothing left to register or withdraw. */
   emptied(channel: Channel): void;
+  unanswered(channel: Channel, misses: number): void;
 }
 
 /** One version of one EID's record. A TTL of 0 withdraws it. */
@@ -46,10 +50,17 @@ interface Item {
   readonly since: number;
   /** When the last acknowledged Map-Register with it was sent. */
   confirmed: number | undefined;
+  /** The most records that a Map-Register with it may hold. */
+  company: number;
+}
+
+/** Many Map-Servers answer one multicast Map-Register, and only their addresses tell them apart. */
+export function flightKey(nonce: Nonce, listener?: Ip): string {
+  return listener ? formatNonce(nonce) + ipKey(listener) : formatNonce(nonce);
 }
 
 export interface Flight {
-  readonly nonce: string;
+  readonly key: string;
   readonly channel: Channel;
   readonly target: Target;
   readonly items: readonly Item[];
@@ -70,6 +81,9 @@ export class Channel {
   private misses = 0;
   private heardAt = Number.NEGATIVE_INFINITY;
   private hurried = false;
+  /** The channel to a multicast group that this one's Map-Server is in. This one then sends only what was missed. */
+  private lead: Channel | undefined;
+  private readonly followers = new Set<Channel>();
 
   constructor(
     private readonly owner: ChannelOwner,
@@ -81,15 +95,21 @@ export class Channel {
 
   register(key: string, record: MappingRecord): void {
     if (this.items.get(key)?.record === record) return;
-    const item = { key, record, since: this.now(), confirmed: undefined };
+    const item = { key, record, since: this.now(), confirmed: undefined, company: MAX_COUNT };
     this.items.set(key, item);
     this.due.add(item);
     this.alarm.by(0);
   }
 
-  withdraw(key: string): void {
-    const record = this.items.get(key)?.record;
-    if (record && record.ttl !== 0) this.register(key, { ...record, ttl: 0 });
+  /** `record` has TTL 0. */
+  withdraw(key: string, record: MappingRecord): void {
+    if (this.items.has(key)) this.register(key, record);
+  }
+
+  follow(lead: Channel | undefined): void {
+    this.lead?.followers.delete(this);
+    this.lead = lead;
+    lead?.followers.add(this);
   }
 
   /** Stops sending the EID, without telling the Map-Server. */
@@ -100,10 +120,12 @@ export class Channel {
 
   /** The Map-Server holds nothing of ours, so everything goes again at once. */
   restart(): void {
-    for (const item of this.items.values()) item.confirmed = undefined;
+    for (const item of this.items.values()) {
+      item.confirmed = undefined;
+      this.due.add(item);
+    }
     for (const flight of this.open) this.close(flight);
     this.misses = 0;
-    this.refreshAt = 0;
     this.alarm.by(0);
   }
 
@@ -114,6 +136,7 @@ export class Channel {
 
   /** `notify` is authentic, and answers `flight`. It confirms only the records that it lists. */
   acknowledge(flight: Flight, notify: MapNotify): void {
+    if (this.target.multicast) return;
     const listed = new Set(notify.records.map((record) => eidKey(record.eid)));
     const confirmed = flight.items.filter((item) => listed.has(item.key) && this.isCurrent(item));
     if (confirmed.some((item) => item.record.ttl !== 0)) {
@@ -123,6 +146,7 @@ export class Channel {
     }
     for (const item of confirmed) {
       item.confirmed = Math.max(item.confirmed ?? flight.sent, flight.sent);
+      item.company = MAX_COUNT;
       if (item.record.ttl === 0) this.items.delete(item.key);
     }
     if (flight.items.every((item) => !this.awaits(item, flight))) {
@@ -167,6 +191,7 @@ export class Channel {
   }
 
   private backoff(): number {
+    if (this.target.multicast) return MULTICAST_PAUSE;
     if (this.hurried) return HURRIED_BACKOFF;
     return Math.min(FIRST_BACKOFF * 2 ** this.misses, MAX_BACKOFF, this.options.interval);
   }
@@ -176,8 +201,7 @@ export class Channel {
     this.retransmit(now);
     if (now >= this.refreshAt) this.refresh(now);
     if (this.items.size === 0) {
-      for (const flight of [...this.open, ...this.history]) this.owner.flights.delete(flight.nonce);
-      this.owner.emptied(this);
+      this.retire(now);
       return;
     }
     while (this.open.size < WINDOW && this.due.size > 0) this.send(this.nextBatch(), now);
@@ -185,23 +209,39 @@ export class Channel {
     this.alarm.by(Math.min(this.refreshAt, oldest ? oldest.sent + this.backoff() : this.refreshAt));
   }
 
+  /** Lingers for the Map-Notifies that are still on their way, which are no fault. */
+  private retire(now: number): void {
+    this.follow(undefined);
+    this.owner.emptied(this);
+    for (const flight of this.open) this.close(flight);
+    const end = Math.max(...this.history.map(({ sent }) => sent)) + FIRST_BACKOFF;
+    if (now < end) this.alarm.by(end);
+    else for (const { key } of this.history) this.owner.flights.delete(key);
+  }
+
   /** A retransmission is a new message with a new nonce: the old one would be refused as a replay. */
   private retransmit(now: number): void {
     const overdue = [...this.open].filter((flight) => now - flight.sent >= this.backoff());
     if (overdue.length === 0) return;
+    for (const flight of overdue) this.close(flight);
+    if (this.target.multicast) return;
     for (const flight of overdue) {
-      this.close(flight);
-      for (const item of flight.items) if (this.awaits(item, flight)) this.due.add(item);
+      for (const item of flight.items.filter((each) => this.awaits(each, flight))) {
+        this.due.add(item);
+        // A Map-Register is refused whole, so halving it finds the one record that the server will not take.
+        if (this.misses >= WARN_AFTER) item.company = Math.ceil(flight.items.length / 2);
+      }
     }
-    if (++this.misses !== WARN_AFTER || this.hurried) return;
+    this.owner.unanswered(this, ++this.misses);
+    if (this.misses !== WARN_AFTER || this.hurried) return;
     const advice = "it is down, cut off, or refuses these EIDs or this key; its `show counters` says which";
     this.owner.context.log.warn(this.logFields(), `no Map-Notify from a Map-Server: ${advice}`);
   }
 
   private refresh(now: number): void {
     const { interval, timeout } = this.options;
-    // Up to a tenth early, so that routers started together drift apart.
-    this.refreshAt = now + interval * (1 - this.owner.context.random.u32() / 2 ** 32 / 10);
+    // Up to a tenth early, so that routers started together drift apart. A lead refreshes for its followers.
+    this.refreshAt = now + interval * (this.lead ? 2 : 1 - this.owner.context.random.u32() / 2 ** 32 / 10);
     const inFlight = new Set([...this.open].flatMap((flight) => flight.items));
     for (const item of this.items.values()) {
       // By now the registration has expired by itself.
@@ -216,10 +256,12 @@ export class Channel {
     const overhead = signedOverhead(this.options.signing) + (group ? groupOverhead(group) : 0);
     let room = this.owner.context.network.room(address) - overhead;
     const batch: Item[] = [];
+    let most = MAX_COUNT;
     for (const item of this.due) {
-      if (this.isCurrent(item)) {
+      if (this.isCurrent(item) && !this.lead?.isDue(item.key)) {
         room -= recordSize(item.record);
-        if (batch.length === MAX_COUNT || (room < 0 && batch.length > 0)) break;
+        most = Math.min(most, item.company);
+        if (batch.length >= most || (room < 0 && batch.length > 0)) break;
         batch.push(item);
       }
       this.due.delete(item);
@@ -227,29 +269,54 @@ export class Channel {
     return batch;
   }
 
+  private isDue(key: string): boolean {
+    const item = this.items.get(key);
+    return item !== undefined && this.due.has(item);
+  }
+
   private send(items: readonly Item[], now: number): void {
     if (items.length === 0) return;
-    const { context, identity, flights } = this.owner;
-    const { address, group } = this.target;
-    const { flags, signing } = this.options;
-    const nonce = identity.nextNonce();
-    const flight = { nonce: formatNonce(nonce), channel: this, target: this.target, items, sent: now };
-    flights.set(flight.nonce, flight);
-    this.open.add(flight);
-    const writer = context.network.begin();
+    const { network } = this.owner.context;
+    const { address, group, multicast } = this.target;
+    const { flags, signing, trailer: identity } = this.options;
+    const nonce = this.owner.identity.nextNonce();
+    this.launch(flightKey(nonce), this.target, items, now);
+    for (const follower of this.followers) follower.overhear(nonce, this.target, items, now);
+    for (const { key, record } of multicast ? items : []) if (record.ttl === 0) this.items.delete(key);
+    const writer = network.begin();
     const records = items.map((item) => item.record);
     const write = (): void =>
       writeSigned(writer, { type: "map-register", flags, nonce, records, identity }, signing);
-    if (group) writeToGroup(writer, context.network.rlocs, group, write);
+    if (group) writeToGroup(writer, network.rlocs, group, write);
     else write();
-    context.network.send({ ip: address, port: group ? DATA_PORT : CONTROL_PORT });
+    network.send({ ip: address, port: group ? DATA_PORT : CONTROL_PORT });
+  }
+
+  /** Takes a Map-Register that the lead has multicast as one of its own, and awaits its Map-Notify. */
+  private overhear(nonce: Nonce, target: Target, sent: readonly Item[], now: number): void {
+    const items = sent.flatMap(({ key, record }) => {
+      const item = this.items.get(key);
+      return item?.record === record ? [item] : [];
+    });
+    if (items.length === 0) return;
+    for (const item of items) this.due.delete(item);
+    this.launch(flightKey(nonce, this.target.address), target, items, now);
+    // The lead does the refreshing.
+    this.refreshAt = now + 2 * this.options.interval;
+    this.alarm.by(now + this.backoff());
+  }
+
+  private launch(key: string, target: Target, items: readonly Item[], sent: number): void {
+    const flight = { key, channel: this, target, items, sent };
+    this.owner.flights.set(key, flight);
+    this.open.add(flight);
   }
 
   private close(flight: Flight): void {
     if (!this.open.delete(flight)) return;
     this.history.push(flight);
     for (const old of this.history.splice(0, this.history.length - HISTORY))
-      this.owner.flights.delete(old.nonce);
+      this.owner.flights.delete(old.key);
   }
 
   private logFields(): { server: string; site: string } {

@@ -21,13 +21,12 @@ export class Etr {
 
   /** `best` is what `match` gave for `eid`. */
   answer(best: Mapping, eid: Eid, room: number): MappingRecord[] {
-    const floor = Math.max(this.directory.blockLength(eid), this.foreignClearance(best, eid));
-    const address = firstAddress(eid);
-    return (
-      (floor > eid.length ? undefined : answerFrom(this.store, best, eid, floor, room)) ??
-      answerFrom(this.store, this.match(address) ?? best, address, floor, room) ??
-      uncacheable(best.record, eid)
-    );
+    const floor = this.directory.blockLength(eid);
+    const attempt = (asked: Eid): MappingRecord[] | undefined =>
+      floor > asked.length
+        ? undefined
+        : answerFrom(this.store, this.match(asked) ?? best, asked, floor, room);
+    return attempt(eid) ?? attempt(firstAddress(eid)) ?? uncacheable(best.record, eid);
   }
 
   /** RFC 9301 §7.1: the record, with the p bit on the locator that was probed. */
@@ -38,13 +37,5 @@ export class Etr {
       return { ...locator, probed: ip !== undefined && sameBytes(ip, probed) };
     });
     return record && locators && { ...record, locators };
-  }
-
-  /** How narrow an answer must be to hide nothing that other routers have registered inside `best`. */
-  private foreignClearance(best: Mapping, eid: Eid): number {
-    for (const { eid: inside } of this.store.within("registered", best.eid)) {
-      if (!this.store.get("local", inside)) return this.store.clearance("registered", firstAddress(eid));
-    }
-    return 0;
   }
 }

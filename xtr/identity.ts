@@ -1,6 +1,6 @@
 import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
 import type { Host } from "../host/host.ts";
-import { type Identity, type Nonce, SITE_ID_SIZE, XTR_ID_SIZE } from "../wire/header.ts";
+import { type Nonce, XTR_ID_SIZE } from "../wire/header.ts";
 
 const FILE = "identity";
 /** Nonces are reserved on disk this many at a time. */
@@ -22,9 +22,9 @@ function isSaved(data: unknown): data is Saved {
 }
 
 /** This router's xTR-ID, and Map-Register nonces that rise across restarts (RFC 9301 §5.6). */
-export class XtrIdentity implements Identity {
+export class XtrIdentity {
   readonly xtrId: Uint8Array;
-  readonly siteId = new Uint8Array(SITE_ID_SIZE);
+
   /** Differs from one start to the next, and fits a Map-Version. */
   readonly incarnation: number;
   private saved: Saved;
@@ -48,6 +48,10 @@ export class XtrIdentity implements Identity {
 
   nextNonce(): Nonce {
     if (++this.last > this.saved.nonceCeiling) this.extendLease();
+    return this.lastNonce;
+  }
+
+  get lastNonce(): Nonce {
     return { high: Math.floor(this.last / 2 ** 32), low: this.last % 2 ** 32 };
   }
 

@@ -7,6 +7,7 @@ import { formatEid } from "../wire/eid-text.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { MapCache } from "./map-cache.ts";
 import type { Answer, Requester } from "./requester.ts";
+import type { Subscriber } from "./subscriber.ts";
 
 /** RFC 9301 §5.3: one request a second for an EID, and after ten retransmissions a pause of 30 seconds. */
 const REQUEST_INTERVAL = 1000;
@@ -24,17 +25,23 @@ interface Lookup {
   outcome: Outcome | undefined;
 }
 
+export interface ItrParts {
+  readonly requester: Pick<Requester, "ask">;
+  /** Asks in the requester's place where PubSub is on. */
+  readonly subscriber: Pick<Subscriber, "ask"> | undefined;
+  readonly directory: Pick<Directory, "mapResolversFor">;
+  readonly rotation: Rotation;
+}
+
 /** Resolves EIDs through the mapping system into the map-cache (RFC 9301 §8.1). */
 export class Itr {
   private readonly lookups = new PrefixTable<Lookup>();
   private lookupCount = 0;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "network" | "drops" | "log">,
+    private readonly context: Pick<Context, "clock" | "network" | "drops">,
     readonly cache: MapCache,
-    private readonly requester: Requester,
-    private readonly directory: Pick<Directory, "mapResolversFor">,
-    private readonly rotation: Rotation,
+    private readonly parts: ItrParts,
   ) {}
 
   /** Asks the mapping system, whatever the cache holds. Callers for one EID share one request. */
@@ -50,7 +57,8 @@ export class Itr {
   }
 
   private begin(eid: Eid, lookup: Lookup): void {
-    const { clock, log } = this.context;
+    const { clock, drops } = this.context;
+    const { requester, subscriber, directory, rotation } = this.parts;
     this.lookups.set(eid, lookup);
     this.lookupCount++;
     let sends = 0;
@@ -60,8 +68,10 @@ export class Itr {
       lookup.outcome = outcome;
       for (const waiter of lookup.waiters.splice(0)) waiter(outcome);
     };
-    const question = this.requester.ask(eid, (answer) => {
-      this.rotation.answered(answer.from);
+    // Its own Map-Server tells the map-cache of changes with no subscription.
+    const asker = (directory.mapResolversFor(eid) !== "self" && subscriber) || requester;
+    const question = asker.ask(eid, (answer) => {
+      rotation.answered(answer.from);
       this.cache.learn(answer.records, answer.from);
       finish(answer);
     });
@@ -72,10 +82,10 @@ export class Itr {
         return;
       }
       const last = tried.at(-1);
-      if (last) this.rotation.silent(last);
+      if (last) rotation.silent(last);
       if (sends++ === MAX_SENDS) {
         const failure = last ? "no Map-Resolver answers" : "no Map-Resolver is known";
-        log.warn({ eid: formatEid(eid) }, `lookup failed: ${failure}`);
+        drops.count("no-route", undefined, () => `the lookup of ${formatEid(eid)} failed: ${failure}`);
         alarm.by(clock.now() + PAUSE);
         finish({ failure });
         return;
@@ -83,7 +93,7 @@ export class Itr {
       alarm.by(clock.now() + REQUEST_INTERVAL);
       const resolvers = this.resolversFor(eid);
       if (tried.length >= resolvers.length) tried = [];
-      const resolver = this.rotation.pick(resolvers, tried);
+      const resolver = rotation.pick(resolvers, tried);
       if (!resolver) return;
       tried.push(resolver);
       question.send(resolver);
@@ -93,7 +103,7 @@ export class Itr {
   }
 
   private resolversFor(eid: Eid): readonly Ip[] {
-    const resolvers = this.directory.mapResolversFor(eid);
+    const resolvers = this.parts.directory.mapResolversFor(eid);
     return resolvers === "self" ? this.context.network.rlocs.slice(0, 1) : resolvers;
   }
 }

@@ -17,9 +17,9 @@ export class MapCache {
     private readonly store: MappingStore,
     private readonly limit: number,
   ) {
-    // Where this node is a Map-Server it hears of changes first hand.
+    // Where this node is the Map-Server or the ETR it hears of changes first hand.
     store.watch(({ origin, eid }) => {
-      if (origin === "registered" && store.size("cached") > 0) this.forget(eid);
+      if (origin !== "cached" && store.size("cached") > 0) this.forget(eid);
     });
   }
 
@@ -31,16 +31,22 @@ export class MapCache {
   learn(records: readonly MappingRecord[], source: Ip): void {
     const [best] = records;
     if (!best) return;
-    this.forget(best.eid);
     const lifetime = Math.min(
       ...records.map(({ ttl }) => ttlMilliseconds(ttl) ?? MAX_LIFETIME),
       MAX_LIFETIME,
     );
-    if (lifetime === 0 || records.length > this.limit) return;
+    if (lifetime === 0 || records.length > this.limit) {
+      this.forget(best.eid);
+      return;
+    }
+    this.removeAll(this.store.within("cached", best.eid));
     while (this.store.size("cached") + records.length > this.limit) {
       this.forget(this.store.nextToExpire("cached")?.record.eid ?? best.eid);
     }
     const expires = this.clock.now() + lifetime;
+    for (const over of [...this.store.allCovering("cached", best.eid)].flatMap(({ entries }) => entries)) {
+      if (over.expires > expires) this.store.put({ ...over, expires });
+    }
     for (const record of records) {
       this.store.put({ origin: "cached", owner: "", record, merge: false, proxy: false, source, expires });
     }
@@ -48,7 +54,11 @@ export class MapCache {
 
   /** Removes every entry that overlaps `eid`. */
   forget(eid: Eid): void {
-    for (const inside of [...this.store.within("cached", eid)]) this.store.remove("cached", inside.eid, "");
-    for (let over = this.match(eid); over; over = this.match(eid)) this.store.remove("cached", over.eid, "");
+    this.removeAll(this.store.within("cached", eid));
+    this.removeAll(this.store.allCovering("cached", eid));
+  }
+
+  private removeAll(mappings: Iterable<Mapping>): void {
+    for (const { eid } of [...mappings]) this.store.remove("cached", eid, "");
   }
 }

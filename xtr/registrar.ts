@@ -5,11 +5,11 @@ import type { MappingStore } from "../store/store.ts";
 import { verify } from "../wire/auth.ts";
 import { type Eid, eidKey } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { formatNonce } from "../wire/header.ts";
+import { type Identity, type Nonce, nonceDistance } from "../wire/header.ts";
 import { type Endpoint, formatIp, ipKey } from "../wire/ip.ts";
 import { type MapNotify, RegisterFlag } from "../wire/map-register.ts";
 import { flag } from "../wire/record.ts";
-import { Channel, type ChannelOwner, type Flight, type RegistrationState } from "./channel.ts";
+import { Channel, type ChannelOwner, type Flight, flightKey, type RegistrationState } from "./channel.ts";
 import type { XtrIdentity } from "./identity.ts";
 import type { LocalEid } from "./local-eid.ts";
 
@@ -17,6 +17,7 @@ import type { LocalEid } from "./local-eid.ts";
 const WITHDRAWAL_WAIT = 1500;
 
 export interface RegistrarOptions {
+  readonly trailer: Identity;
   /** Milliseconds. */
   readonly interval: number;
   readonly timeout: number;
@@ -25,6 +26,8 @@ export interface RegistrarOptions {
 export interface RegistrationView {
   readonly eid: string;
   readonly site: string;
+  /** It is the EID of one of this node's groups. */
+  readonly membership?: true | undefined;
   /** Absent where no Map-Server is known for the EID. */
   readonly server?: string;
   readonly state: RegistrationState | "no-map-server";
@@ -44,6 +47,8 @@ function flagsOf(local: LocalEid): number {
 export class Registrar implements ChannelOwner {
   readonly flights = new Map<string, Flight>();
   private readonly locals = new Map<string, LocalEid>();
+  /** The last nonce that was sent before each was added. */
+  private readonly addedAfter = new WeakMap<LocalEid, Nonce>();
   /** By the kind of Map-Register, and then by Map-Server. */
   private readonly channels = new Map<string, Map<string, Channel>>();
   private readonly alarm: Alarm;
@@ -65,15 +70,24 @@ export class Registrar implements ChannelOwner {
     });
   }
 
-  get size(): number {
-    return this.locals.size;
-  }
-
   get(eid: Eid): LocalEid | undefined {
     return this.locals.get(eidKey(eid));
   }
 
+  /** Whether `nonce` is one that this node has sent since it began to register `eid`. */
+  sentSinceAdding(eid: Eid, nonce: Nonce): boolean {
+    const local = this.get(eid);
+    const first = local && this.addedAfter.get(local);
+    return (
+      first !== undefined &&
+      nonceDistance(first, nonce) > 0 &&
+      nonceDistance(nonce, this.identity.lastNonce) >= 0
+    );
+  }
+
   add(local: LocalEid): void {
+    if (this.stopping) return;
+    this.addedAfter.set(local, this.identity.lastNonce);
     const { record, merge, proxy } = local;
     this.locals.set(eidKey(record.eid), local);
     if (local.kind !== "membership") {
@@ -85,19 +99,24 @@ export class Registrar implements ChannelOwner {
   /** Withdraws the EID wherever it is registered. */
   remove(eid: Eid): void {
     const key = eidKey(eid);
+    const local = this.locals.get(key);
+    if (!local) return;
     this.locals.delete(key);
     this.store.remove("local", eid, "");
-    for (const channel of this.allChannels()) channel.withdraw(key);
+    const withdrawal = { ...local.record, ttl: 0 };
+    for (const channel of this.allChannels()) channel.withdraw(key, withdrawal);
+  }
+
+  /** Whether the Map-Notify has the nonce of a recent Map-Register. */
+  awaits(notify: MapNotify, from: Endpoint): boolean {
+    return this.flightOf(notify, from) !== undefined;
   }
 
   /** Where the Map-Notify is authentic and answers a recent Map-Register, returns where that went. */
   onMapNotify(notify: MapNotify, from: Endpoint): Target | undefined {
-    const { drops, clock } = this.context;
-    const flight = this.flights.get(formatNonce(notify.nonce));
-    if (!flight || clock.now() - flight.sent > this.options.timeout) {
-      drops.count("unexpected-notify", from, () => "a Map-Notify answers no recent Map-Register");
-      return undefined;
-    }
+    const { drops } = this.context;
+    const flight = this.flightOf(notify, from);
+    if (!flight) return undefined;
     const { signing, siteName } = flight.channel.options;
     if (notify.algorithm !== signing.algorithm || !verify(notify, signing.key)) {
       drops.count("bad-mac", from, () => `a Map-Notify for site "${siteName}" has a wrong MAC or algorithm`);
@@ -128,20 +147,36 @@ export class Registrar implements ChannelOwner {
       this.stopping.deadline.by(0);
   }
 
+  unanswered(channel: Channel, misses: number): void {
+    this.directory.unanswered?.(channel.target.address, misses);
+  }
+
   *list(): Generator<RegistrationView> {
     const now = this.context.clock.now();
     const homeless = new Map(this.locals);
     for (const channel of this.allChannels()) {
+      if (channel.target.multicast) continue;
       const common = { site: channel.options.siteName, server: formatIp(channel.target.address) };
       for (const [key, { record, state, confirmed }] of channel.states()) {
         homeless.delete(key);
         const age = confirmed === undefined ? undefined : Math.floor((now - confirmed) / 1000);
-        yield { eid: formatEid(record.eid), ...common, state, age };
+        yield {
+          eid: formatEid(record.eid),
+          ...common,
+          state,
+          age,
+          membership: this.locals.get(key)?.kind === "membership" || undefined,
+        };
       }
     }
     for (const { record, site } of homeless.values()) {
       yield { eid: formatEid(record.eid), site: site.name, state: "no-map-server" };
     }
+  }
+
+  private flightOf({ nonce }: MapNotify, from: Endpoint): Flight | undefined {
+    const flight = this.flights.get(flightKey(nonce, from.ip)) ?? this.flights.get(flightKey(nonce));
+    return flight && this.context.clock.now() - flight.sent <= this.options.timeout ? flight : undefined;
   }
 
   private allChannels(): Channel[] {
@@ -166,12 +201,15 @@ export class Registrar implements ChannelOwner {
     const byServer = this.channels.get(kind) ?? new Map<string, Channel>();
     this.channels.set(kind, byServer);
     const used = new Set<Channel>();
+    let lead: Channel | undefined;
     for (const target of this.directory.mapServersFor(local.record.eid)) {
       const server = ipKey(target.address);
       const channel =
         byServer.get(server) ?? new Channel(this, target, { ...this.options, siteName, signing, flags });
       byServer.set(server, channel);
       channel.target = target;
+      channel.follow(lead);
+      if (target.multicast) lead = channel;
       channel.register(key, local.record);
       used.add(channel);
     }

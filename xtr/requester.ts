@@ -3,7 +3,7 @@ import { ipAddress } from "../wire/address.ts";
 import { writeEncapsulatedRequest } from "../wire/ecm.ts";
 import type { Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import type { Nonce } from "../wire/header.ts";
+import type { Identity, Nonce } from "../wire/header.ts";
 import { CONTROL_PORT, type Endpoint, type Ip, onePerFamily } from "../wire/ip.ts";
 import { type MapReply, ReplyFlag, recordsAnswering } from "../wire/map-reply.ts";
 import type { MappingRecord } from "../wire/record.ts";
@@ -16,6 +16,7 @@ export interface Answer {
 
 /** One question, which may be sent many times under one nonce so that a late reply still counts. */
 export interface Question {
+  readonly nonce: Nonce;
   send(resolver: Ip): void;
   /** No reply is taken after this. */
   close(): void;
@@ -34,11 +35,16 @@ export class Requester {
 
   constructor(private readonly context: Pick<Context, "random" | "network" | "drops">) {}
 
-  ask(eid: Eid, onAnswer: (answer: Answer) => void): Question {
+  /** `subscribing` makes it a subscription (RFC 9437), whose nonce must rise and so starts with `high`. */
+  ask(
+    eid: Eid,
+    onAnswer: (answer: Answer) => void,
+    subscribing?: { identity: Identity; high: number },
+  ): Question {
     const { random, network } = this.context;
     let low = random.u32();
     while (this.pending.has(low)) low = random.u32();
-    const pending = { nonce: { high: random.u32(), low }, eid, onAnswer };
+    const pending = { nonce: { high: subscribing?.high ?? random.u32(), low }, eid, onAnswer };
     this.pending.set(low, pending);
     const itrRlocs = onePerFamily(network.rlocs).map(ipAddress);
     // One record a request: RFC 9301 §5.2 requires it, and two crash Open Overlay Router.
@@ -47,9 +53,11 @@ export class Requester {
       flags: 0,
       nonce: pending.nonce,
       itrRlocs,
-      records: [{ eid }],
+      records: [{ eid, subscribe: subscribing !== undefined }],
+      identity: subscribing?.identity,
     } as const;
     return {
+      nonce: pending.nonce,
       send: (resolver) => {
         writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, resolver);
         network.send({ ip: resolver, port: CONTROL_PORT });

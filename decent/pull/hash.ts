@@ -108,16 +108,20 @@ export class PullHash {
   blockOf(eid: Eid): Block {
     const group = isGroupEid(eid) ? groupOf(eid) : undefined;
     const address = firstAddress(group ?? eid);
-    if (!isRange(address)) return { length: eid.length, index: this.indexOf(this.stringOf(eid)) };
+    if (!isRange(address)) {
+      // Longer names that the mask cuts are each in one set only, which may not be this one's.
+      const open = this.settings.hashMask !== undefined && !this.isCut(eid);
+      return { length: eid.length + Number(open), index: this.indexOf(this.stringOf(eid)) };
+    }
     return this.blocks.longest(address) ?? this.remember(address);
   }
 
   /** Every set to which an address of `prefix` can hash, in order. */
   setsOf(prefix: Eid): number[] {
-    const { modulus, hashMask } = this.settings;
+    const { modulus } = this.settings;
     const all = Array.from({ length: modulus }, (_, index) => index);
     // Longer names are inside a name, and hash alike only where the mask cuts before its end.
-    if (prefix.family === Family.name && !(hashMask && hashMask < spell(prefix).length)) return all;
+    if (!isRange(prefix) && !isGroupEid(prefix) && !this.isCut(prefix)) return all;
     const found = new Set<number>();
     const queue = [prefix];
     for (const part of queue) {
@@ -127,6 +131,10 @@ export class PullHash {
       if (block.length > part.length) queue.push(...halves(part));
     }
     return all.filter((index) => found.has(index));
+  }
+
+  private isCut(eid: Eid): boolean {
+    return (this.settings.hashMask ?? Number.POSITIVE_INFINITY) < spell(eid).length;
   }
 
   /** Keeps the strings and the digest off the request path. */

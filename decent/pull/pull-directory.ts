@@ -1,6 +1,7 @@
 import type { Context } from "../../host/context.ts";
+import type { Disk } from "../../host/host.ts";
 import { compareBytes } from "../../wire/bytes.ts";
-import type { Eid } from "../../wire/eid.ts";
+import { asGroup, type Eid } from "../../wire/eid.ts";
 import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
 import type { DnsClient } from "../dns-client.ts";
@@ -46,9 +47,9 @@ export class PullDirectory implements Directory {
   private onReady: (() => void) | undefined;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "log" | "network">,
+    private readonly context: Pick<Context, "clock" | "log" | "network"> & { readonly disk: Disk },
     client: DnsClient,
-    private readonly hash: PullHash,
+    readonly hash: PullHash,
     private readonly options: PullOptions,
   ) {
     this.sets = Array.from({ length: hash.settings.modulus }, (_, index) => {
@@ -77,9 +78,15 @@ export class PullDirectory implements Directory {
 
   mapResolversFor(eid: Eid): readonly Ip[] | "self" {
     // A Map-Server has every site, so it knows what is no EID at all. Another node may have only its own.
-    if (this.inAnySet && !this.options.inSites(eid)) return "self";
+    if (this.inAnySet && !this.options.inSites(eid) && !this.options.inSites(asGroup(eid))) return "self";
     const set = this.sets[this.hash.blockOf(eid).index];
     return set?.self ? "self" : (set?.reachable ?? []);
+  }
+
+  addressFor(eid: Eid): Ip | undefined {
+    return this.sets[this.hash.blockOf(eid).index]?.reachable.find((ip) =>
+      includesIp(this.context.network.rlocs, ip),
+    );
   }
 
   blockLength(eid: Eid): number {

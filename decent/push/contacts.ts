@@ -1,13 +1,9 @@
 import type { Clock, Disk } from "../../host/host.ts";
-import { formatIp, type Ip, ipKey, parseIp, tryParseIp } from "../../wire/ip.ts";
+import { formatIp, type Ip, ipKey, isAddressList, parseIp } from "../../wire/ip.ts";
 
 /** How long a member that went silent is still called on. */
 const REMEMBER = 7 * 24 * 3_600_000;
 const MAX_CONTACTS = 4096;
-
-function isAddressList(data: unknown): data is string[] {
-  return Array.isArray(data) && data.every((item) => typeof item === "string" && tryParseIp(item));
-}
 
 interface Contact {
   readonly address: Ip;

@@ -2,18 +2,21 @@ import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Change, Entry } from "../../store/mapping.ts";
 import type { MappingStore } from "../../store/store.ts";
+import { MAC_OFFSET } from "../../wire/auth.ts";
 import { sameBytes } from "../../wire/bytes.ts";
-import { type Eid, sameEid, splitGroup } from "../../wire/eid.ts";
+import type { Eid } from "../../wire/eid.ts";
+import { IDENTITY_SIZE } from "../../wire/header.ts";
 import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../../wire/map-register.ts";
-import { type MappingRecord, recordSize } from "../../wire/record.ts";
+import type { MappingRecord } from "../../wire/record.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
 import type { Contacts } from "./contacts.ts";
+import { type Group, groupAddress } from "./group.ts";
 import { addressesIn, memberLists } from "./membership.ts";
 
 export interface PushOptions {
-  /** The group's own EID, (*,G). */
-  readonly group: Eid;
+  /** The underlay carries multicast, so one Map-Register reaches every member. */
+  readonly underlay: boolean;
   /** The registration interval and timeout, in milliseconds. */
   readonly interval: number;
   readonly timeout: number;
@@ -21,7 +24,15 @@ export interface PushOptions {
 
 export interface MemberView {
   readonly address: string;
-  readonly state: "self" | "member" | "unreachable" | "seed" | "remembered" | "heard-of";
+  readonly state:
+    | "self"
+    | "member"
+    | "unreachable"
+    | "seed"
+    | "remembered"
+    | "heard-of"
+    | "map-server"
+    | "listed";
   readonly xtrId?: string;
   /** Seconds. */
   readonly expiresIn?: number;
@@ -36,7 +47,7 @@ export interface MemberView {
  * Members that meet both ask for the other's list, so groups that formed apart merge at once.
  */
 export class PushDirectory implements Directory {
-  private readonly address: Ip;
+  private address: Ip | undefined;
   private readonly watchers: DirectoryWatcher[] = [];
   private readonly alarm: Alarm;
   private targets: { readonly members: Target[]; readonly joins: Target[] } | undefined;
@@ -47,19 +58,24 @@ export class PushDirectory implements Directory {
     private readonly context: Pick<Context, "clock" | "random" | "log" | "network">,
     private readonly store: MappingStore,
     private readonly contacts: Contacts,
+    private readonly group: Group,
     private readonly options: PushOptions,
   ) {
-    this.address = splitGroup(options.group).group.bytes;
+    group.watch((eid) => {
+      this.address = groupAddress(eid);
+      this.consulted.clear();
+      this.changed();
+    });
     this.alarm = context.clock.alarm(() => this.consultAnother());
     this.alarm.by(context.clock.now() + options.interval);
     store.watch((change) => {
-      if (change.origin === "registered" && sameEid(change.eid, options.group)) this.onMembership(change);
+      if (change.origin === "registered" && group.is(change.eid)) this.onMembership(change);
     });
   }
 
   mapServersFor(eid: Eid): readonly Target[] {
     this.targets ??= this.findTargets();
-    return sameEid(eid, this.options.group) ? this.targets.joins : this.targets.members;
+    return this.group.is(eid) ? this.targets.joins : this.targets.members;
   }
 
   mapResolversFor(): "self" {
@@ -75,18 +91,28 @@ export class PushDirectory implements Directory {
   }
 
   isGroup(address: Ip): boolean {
-    return sameBytes(address, this.address);
+    return this.address !== undefined && sameBytes(address, this.address);
+  }
+
+  isMember(address: Ip): boolean {
+    return this.entries().some((entry) => includesIp(addressesIn(entry.record), address));
+  }
+
+  /** Addresses at which there are said to be members. They become members only by their own registration. */
+  hearOf(addresses: readonly Ip[]): void {
+    const others = addresses.filter((ip) => !includesIp(this.context.network.rlocs, ip));
+    if (others.filter((ip) => this.contacts.heardOf(ip, this.options.timeout)).length > 0) this.changed();
   }
 
   /** What to acknowledge a Map-Register with where it is a join, sent straight to this node. */
   listFor(register: MapRegister, from: Ip): MappingRecord[] | undefined {
     const [record, second] = register.records;
-    if (!record || second || record.ttl === 0 || !sameEid(record.eid, this.options.group)) return undefined;
+    if (!record || second || record.ttl === 0 || !this.group.is(record.eid)) return undefined;
     const { network } = this.context;
     if (includesIp(network.rlocs, from)) return undefined;
-    const room = network.room(from) - (register.bytes.length - recordSize(record));
+    const room = network.room(from) - (MAC_OFFSET + register.macLength + IDENTITY_SIZE);
     return memberLists(
-      this.options.group,
+      record.eid,
       this.entries().flatMap((entry) => addressesIn(entry.record)),
       room,
     );
@@ -94,13 +120,11 @@ export class PushDirectory implements Directory {
 
   /** Takes the members that an authenticated Map-Notify lists as contacts. */
   onMapNotify({ records }: MapNotify, sender: Target): void {
-    const lists = records.filter(({ eid, ttl }) => ttl !== 0 && sameEid(eid, this.options.group));
-    if (lists.length === 0 || sender.group) return;
-    const known = this.consulted.size;
+    const lists = records.filter(({ eid, ttl }) => ttl !== 0 && this.group.is(eid));
+    if (lists.length === 0 || sender.group || sender.multicast) return;
+    if (!this.consulted.has(ipKey(sender.address))) this.changed();
     this.consulted.add(ipKey(sender.address));
-    const others = lists.flatMap(addressesIn).filter((ip) => !includesIp(this.context.network.rlocs, ip));
-    const news = others.filter((ip) => this.contacts.heardOf(ip, this.options.timeout));
-    if (news.length > 0 || this.consulted.size > known) this.changed();
+    this.hearOf(lists.flatMap(addressesIn));
   }
 
   list(): MemberView[] {
@@ -108,7 +132,7 @@ export class PushDirectory implements Directory {
     const members = this.entries().map((entry): MemberView => {
       const reachable = this.reachableAddress(entry);
       return {
-        address: formatIp(reachable ?? addressesIn(entry.record)[0] ?? entry.source ?? this.address),
+        address: formatIp(reachable ?? addressesIn(entry.record)[0] ?? entry.source ?? new Uint8Array(4)),
         state: this.isSelf(entry) ? "self" : reachable ? "member" : "unreachable",
         xtrId: entry.owner,
         expiresIn: Math.ceil((entry.expires - clock.now()) / 1000),
@@ -124,7 +148,7 @@ export class PushDirectory implements Directory {
   }
 
   private entries(): readonly Entry[] {
-    return this.store.get("registered", this.options.group)?.entries ?? [];
+    return (this.group.eid && this.store.get("registered", this.group.eid)?.entries) ?? [];
   }
 
   private isSelf(entry: Entry): boolean {
@@ -153,13 +177,19 @@ export class PushDirectory implements Directory {
   }
 
   private findTargets(): { members: Target[]; joins: Target[] } {
+    const { address: group } = this;
     const direct = (address: Ip): Target => ({ address });
-    const self = this.context.network.rlocs.slice(0, 1).map(direct);
-    const others = this.otherMembers().map((address) => ({ address, group: this.address }));
+    const multicast = group && this.options.underlay ? [{ address: group, multicast: true }] : [];
+    // Through the group, like the others', since this node may be in several.
+    const self = this.context.network.rlocs.slice(0, 1).map((address) => ({ address, group }));
+    const others = this.otherMembers().map((address) => ({ address, group }));
     const joins = others.map((target) =>
       this.consulted.has(ipKey(target.address)) ? target : direct(target.address),
     );
-    return { members: [...self, ...others], joins: [...self, ...joins, ...this.strangers().map(direct)] };
+    return {
+      members: [...self, ...multicast, ...others],
+      joins: [...self, ...this.strangers().map(direct), ...multicast, ...joins],
+    };
   }
 
   private onMembership({ before, after, expired }: Change): void {
@@ -173,7 +203,7 @@ export class PushDirectory implements Directory {
       return;
     }
     if (before) this.consulted.delete(ipKey(address));
-    const fields = { member: formatIp(address), group: formatIp(this.address) };
+    const fields = { member: formatIp(address), group: this.group.name };
     if (after) {
       const former = before && this.reachableAddress(before);
       if (former && !sameBytes(former, address)) this.contacts.forget(former);

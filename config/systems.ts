@@ -1,0 +1,154 @@
+/** The node's mapping systems: the core at the top of the file, and its layers. */
+import { formatGroupName } from "../decent/push/group.ts";
+import { Sites } from "../mapserver/sites.ts";
+import { Algorithm } from "../wire/auth.ts";
+import { covers } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { type Ip, includesIp } from "../wire/ip.ts";
+import { type Builder, itemsOf } from "./builder.ts";
+import type { FixedMode, PubSubConfig, SystemConfig } from "./config.ts";
+import { buildGroup } from "./group.ts";
+import { buildKeys } from "./keys.ts";
+import { buildPeers } from "./peers.ts";
+import { buildPull, warnAboutSharding } from "./pull.ts";
+import { PULL_KEYS, PUSH_KEYS, type RawFile } from "./schema.ts";
+import { buildEids, buildSites } from "./sites.ts";
+import type { Path } from "./source.ts";
+
+type RawSystem = Pick<RawFile, "sites" | "eids" | "pubsub">;
+type Mode = SystemConfig["directory"];
+
+const CORE = "core";
+/** Stands in where the file has an error, so that the rest can still be checked. */
+const ALONE: FixedMode = { mode: "fixed", mapServers: [], mapResolvers: [] };
+
+function buildPubSub(builder: Builder, raw: RawFile["pubsub"], path: Path): PubSubConfig | undefined {
+  if (!raw) return undefined;
+  const keys = buildKeys(builder, raw, path, { legacy: false, defaultAlgorithm: Algorithm.sha256 });
+  return { ...keys, subscribe: (raw.subscribe ?? []).filter((eid) => eid !== undefined) };
+}
+
+/** `path` leads to the system's sites and eids, and `groupPath` to its group. */
+function buildSystem(
+  builder: Builder,
+  raw: RawSystem,
+  name: string,
+  directory: Mode,
+  path: Path,
+  groupPath: Path,
+): SystemConfig {
+  const foreignServers = directory.mode === "fixed" && directory.mapServers.length > 0;
+  const sites = buildSites(builder, raw.sites, [...path, "sites"], foreignServers);
+  if (directory.mode === "push") {
+    const [group] = directory.site.prefixes;
+    const rival = group && sites.find((site) => site.prefixes.some((prefix) => covers(group, prefix)));
+    if (rival) {
+      builder.source.error(
+        groupPath,
+        `site "${rival.name}" lists ${formatEid(group)}, which the group's key governs; remove it there`,
+      );
+    }
+    sites.push(directory.site);
+  }
+  const eids = buildEids(builder, raw, path, sites);
+  if (directory.mode === "pull") warnAboutSharding(builder, directory, sites, eids);
+  const pubsub = buildPubSub(builder, raw.pubsub, [...path, "pubsub"]);
+  return { name, sites, eids: eids.map(([options]) => options), directory, pubsub };
+}
+
+function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mode | undefined {
+  const mapServers = buildPeers(builder, raw["map-servers"], ["map-servers"], rlocs);
+  const mapResolvers = buildPeers(builder, raw["map-resolvers"], ["map-resolvers"], rlocs);
+  if (!raw.decent) {
+    if (mapResolvers.length > 0 && (raw.eids?.length || raw.layers?.length)) {
+      builder.required(
+        raw["map-servers"]?.length || undefined,
+        ["map-servers"],
+        "say where this node registers",
+      );
+    }
+    const peers = [...mapServers, ...mapResolvers];
+    if (raw.limits && peers.length > 0 && !raw.layers?.length && !peers.some((ip) => includesIp(rlocs, ip))) {
+      builder.forbid(
+        raw.limits,
+        ["registrations", "subscriptions"],
+        ["limits"],
+        "this has no effect on a plain xTR; remove it",
+      );
+    }
+    return { mode: "fixed", mapServers, mapResolvers };
+  }
+  const path = ["decent"];
+  builder.forbid(
+    raw,
+    ["map-servers", "map-resolvers"],
+    [],
+    "this has no effect with a decent block, which finds its own; remove one of the two",
+  );
+  const mode = builder.required(raw.decent.mode, [...path, "mode"], "write push or pull");
+  if (!mode) return undefined;
+  const [other, otherKeys] = mode === "push" ? ["pull", PULL_KEYS] : ["push", PUSH_KEYS];
+  builder.forbid(
+    raw.decent,
+    Object.keys(otherKeys),
+    path,
+    `this has no effect in ${mode} mode; remove it, or use ${other} mode`,
+  );
+  return mode === "push"
+    ? buildGroup(builder, raw.decent, path, rlocs)
+    : buildPull(builder, raw.decent, path);
+}
+
+export function buildCore(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): SystemConfig {
+  return buildSystem(
+    builder,
+    raw,
+    CORE,
+    buildCoreMode(builder, raw, rlocs) ?? ALONE,
+    [],
+    ["decent", "group"],
+  );
+}
+
+/** A layer's members register its group in the core, under one of the core's sites (RFC 9962 §4.4). */
+function checkLinkToCore(builder: Builder, mode: Mode, core: SystemConfig, path: Path): void {
+  const [group] = mode.mode === "push" ? mode.site.prefixes : [];
+  if (!group || mode.mode !== "push" || builder.source.hasErrorAt(["sites"])) return;
+  const site = new Sites(core.sites).ownerOf(group);
+  if (!site) {
+    const prefix = formatEid(group).replace(/\(\S+,/, "(*,");
+    builder.source.error(
+      [...path, "group"],
+      `the core has no site for this group; add "${prefix}" to the prefixes of one of the top-level sites`,
+    );
+  } else if (
+    builder.env &&
+    !site.membership &&
+    site.keys.some(({ fingerprint }) => mode.site.keys.some((key) => key.fingerprint === fingerprint))
+  ) {
+    builder.source.error(
+      [...path, "key"],
+      `the core's site "${site.name}" has this key too, which would let the core into the layer; choose another`,
+    );
+  }
+}
+
+export function buildLayers(
+  builder: Builder,
+  raw: RawFile["layers"],
+  core: SystemConfig,
+  rlocs: readonly Ip[],
+): SystemConfig[] {
+  const isNewName = builder.unique();
+  const isNewGroup = builder.unique();
+  isNewName(CORE, [], "");
+  if ("group" in core.directory) isNewGroup(formatGroupName(core.directory.group), [], "");
+  return itemsOf(raw, ["layers"]).map(([layer, path]) => {
+    const mode = buildGroup(builder, layer, path, rlocs) ?? ALONE;
+    const group = layer.group && formatGroupName(layer.group);
+    if (layer.name) isNewName(layer.name, [...path, "name"], `the name "${layer.name}"`);
+    if (group && isNewGroup(group, [...path, "group"], `the group ${group}`))
+      checkLinkToCore(builder, mode, core, path);
+    return buildSystem(builder, layer, layer.name ?? group ?? "", mode, path, [...path, "group"]);
+  });
+}

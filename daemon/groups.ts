@@ -1,0 +1,58 @@
+/** What a node does for each group that it is in or uses, once the group's address is known. */
+import { type Group, groupAddress } from "../decent/push/group.ts";
+import { addressesIn, membershipRecord } from "../decent/push/membership.ts";
+import type { Site } from "../mapserver/sites.ts";
+import type { Eid } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { onePerFamily } from "../wire/ip.ts";
+import type { MappingSystem } from "./mapping-system.ts";
+import type { Shared } from "./shared.ts";
+
+function register({ context }: Shared, system: MappingSystem, group: Eid, site: Site, version: number): void {
+  const record = membershipRecord(group, onePerFamily(context.network.rlocs), version);
+  system.registrar.add({ record, site, proxy: true, merge: true, kind: "membership" });
+}
+
+function keepLookingUp(group: Group, system: MappingSystem): void {
+  group.watch((eid, former) => {
+    if (former) system.watchlist.remove(former);
+    system.watchlist.add({ ...eid, padded: false });
+  });
+}
+
+/** RFC 9962 §4: a member registers the group's EID with the group, and a client looks it up. */
+export function joinGroup(shared: Shared, system: MappingSystem): void {
+  const { group } = system.decent;
+  const mode = system.config.directory;
+  if (group && mode.mode === "client") keepLookingUp(group, system);
+  if (!group || mode.mode !== "push") return;
+  let leave: (() => void) | undefined;
+  group.watch((eid, former) => {
+    if (former) system.registrar.remove(former);
+    // The former EID stays the group's, so that the other members can withdraw it too.
+    system.sites.claim(eid, mode.site);
+    register(shared, system, eid, mode.site, shared.identity.incarnation);
+    leave?.();
+    leave = mode.underlay && shared.host.transport.join(groupAddress(eid), mode.underlay);
+  });
+}
+
+/** RFC 9962 §4.4: a layer's members register its group in the core, and find each other there. */
+export function linkLayer(shared: Shared, layer: MappingSystem, core: MappingSystem): void {
+  const { group, push } = layer.decent;
+  if (!group || !push) return;
+  group.watch((eid, former) => {
+    if (former) core.registrar.remove(former);
+    const site = core.sites.ownerOf(eid);
+    if (site && !site.membership) register(shared, core, { ...eid, padded: false }, site, 0);
+    else
+      shared.context.log.error(
+        { group: formatEid(eid) },
+        "a layer's group is under none of the core's sites",
+      );
+  });
+  keepLookingUp(group, core);
+  core.store.watch(({ eid, after }) => {
+    if (after && group.is(eid)) push.hearOf(addressesIn(after.record));
+  });
+}

@@ -1,0 +1,95 @@
+import type { Context } from "../../host/context.ts";
+import type { MappingStore } from "../../store/store.ts";
+import { sameBytes } from "../../wire/bytes.ts";
+import { formatIp, type Ip, includesIp } from "../../wire/ip.ts";
+import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
+import type { Contacts } from "./contacts.ts";
+import type { Group } from "./group.ts";
+import { addressesIn } from "./membership.ts";
+import type { MemberView } from "./push-directory.ts";
+
+/** Unanswered Map-Registers before the next member is tried: at first, and once all have been. */
+const PATIENCE = 2;
+const LONG_PATIENCE = 6;
+const CALM = 300_000;
+
+/**
+ * A push group as seen by a node that uses it and is no member (RFC 9962 §4.1). The node registers
+ * with one member, which passes that on to the rest, and learns of the others by looking the group up.
+ */
+export class ClientDirectory implements Directory {
+  private readonly watchers: DirectoryWatcher[] = [];
+  private members: readonly Ip[] = [];
+  private server: Ip | undefined;
+  private switches = 0;
+  private switchedAt = 0;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "log" | "network">,
+    store: MappingStore,
+    private readonly contacts: Contacts,
+    group: Group,
+  ) {
+    this.update();
+    store.watch(({ origin, eid, after }) => {
+      const listed = origin === "cached" && after && group.is(eid) ? addressesIn(after.record) : [];
+      if (listed.length === 0) return;
+      for (const ip of contacts.list()) if (!includesIp(listed, ip)) contacts.forget(ip);
+      for (const ip of listed) contacts.joined(ip);
+      this.update();
+    });
+  }
+
+  mapServersFor(): readonly Target[] {
+    return this.server ? [{ address: this.server }] : [];
+  }
+
+  mapResolversFor(): readonly Ip[] {
+    return this.members;
+  }
+
+  blockLength(): number {
+    return 0;
+  }
+
+  watch(watcher: DirectoryWatcher): void {
+    this.watchers.push(watcher);
+  }
+
+  unanswered(address: Ip, misses: number): void {
+    const now = this.context.clock.now();
+    if (now - this.switchedAt > CALM) this.switches = 0;
+    const patience = this.switches < this.members.length ? PATIENCE : LONG_PATIENCE;
+    if (misses < patience || !this.server || !sameBytes(address, this.server)) return;
+    this.switches++;
+    this.switchedAt = now;
+    const index = this.members.findIndex((ip) => sameBytes(ip, address));
+    this.use(this.members[(index + 1) % this.members.length]);
+  }
+
+  list(): MemberView[] {
+    return this.members.map((ip) => {
+      const state = this.contacts.isKnown(ip) ? "listed" : "seed";
+      return {
+        address: formatIp(ip),
+        state: this.server && sameBytes(ip, this.server) ? "map-server" : state,
+      };
+    });
+  }
+
+  private update(): void {
+    const { network } = this.context;
+    this.members = this.contacts
+      .list()
+      .filter((ip) => network.canReach(ip) && !includesIp(network.rlocs, ip));
+    if (!this.server || !includesIp(this.members, this.server)) this.use(this.members[0]);
+  }
+
+  private use(server: Ip | undefined): void {
+    if (server && this.server && !sameBytes(server, this.server)) {
+      this.context.log.info({ server: formatIp(server) }, "registering through another member of the group");
+    }
+    this.server = server;
+    for (const watcher of this.watchers) watcher.changed();
+  }
+}

@@ -1,0 +1,154 @@
+import type { Directory, Target } from "../decent/directory.ts";
+import type { Context } from "../host/context.ts";
+import type { Alarm } from "../host/host.ts";
+import { type Signing, verify } from "../wire/auth.ts";
+import { writeToGroup } from "../wire/data-header.ts";
+import { writeEncapsulated } from "../wire/ecm.ts";
+import type { Eid } from "../wire/eid.ts";
+import { sameNonce } from "../wire/header.ts";
+import { CONTROL_PORT, DATA_PORT, type Endpoint, type Ip, includesIp, ipKey } from "../wire/ip.ts";
+import type { MapNotify, MapRegister } from "../wire/map-register.ts";
+import { senderOf } from "./replay-guard.ts";
+
+const RETRY = 500;
+const MAX_SENDS = 4;
+/** How long the xTR's Map-Notify waits for the slowest Map-Server, once every record is held somewhere. */
+const GRACE = 200;
+const MAX_QUEUED = 65_536;
+
+interface Parcel {
+  readonly register: MapRegister;
+  readonly signing: Signing;
+  readonly source: Ip;
+  /** One Map-Server has it, or has been given up on. */
+  readonly settled: (server: string, confirmed: boolean) => void;
+}
+
+/** One xTR's Map-Registers for one Map-Server. They go one at a time, since one overtaken would be a replay. */
+interface Lane {
+  readonly key: string;
+  readonly target: Target;
+  readonly parcels: Parcel[];
+  readonly alarm: Alarm;
+  sends: number;
+}
+
+/**
+ * Passes the Map-Registers of a router that knows nothing of LISP-Decent to the other Map-Servers
+ * (RFC 9962 §4.1). They go unaltered, so that each Map-Server checks the MAC and the nonce itself,
+ * and encapsulated, so that none passes them on again.
+ */
+export class Relay {
+  private readonly lanes = new Map<string, Lane>();
+  private queued = 0;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly directory: Pick<Directory, "mapServersFor">,
+  ) {}
+
+  /** Whether this node is one of the EID's Map-Servers. */
+  holds(eid: Eid): boolean {
+    return this.directory.mapServersFor(eid).some((target) => this.isSelf(target));
+  }
+
+  /** Calls `done` once every record is registered somewhere, and never if one is not. */
+  pass(register: MapRegister, signing: Signing, from: Endpoint, done: () => void): void {
+    const { clock, drops } = this.context;
+    const targets = register.records.map(({ eid }) =>
+      this.directory.mapServersFor(eid).filter(({ multicast }) => !multicast),
+    );
+    const others = new Map(
+      targets
+        .flat()
+        .filter((target) => !this.isSelf(target))
+        .map((target) => [ipKey(target.address), target]),
+    );
+    const waiting = new Set(others.keys());
+    let unheld = targets.filter((servers) => !servers.some((target) => this.isSelf(target)));
+    if (unheld.some((servers) => servers.length === 0)) {
+      drops.count(
+        "no-route",
+        from,
+        () => "a Map-Register has an EID with no known Map-Server; see `show sets`",
+      );
+    } else if (this.queued + others.size > MAX_QUEUED) {
+      drops.count("table-full", from, () => "too many Map-Registers wait to be passed on");
+    } else {
+      let answered = false;
+      const graceEnds = clock.now() + GRACE;
+      const alarm = clock.alarm(() => {
+        answered = true;
+        done();
+      });
+      const settled = (server: string, confirmed: boolean): void => {
+        waiting.delete(server);
+        if (confirmed)
+          unheld = unheld.filter((servers) => !servers.some(({ address }) => ipKey(address) === server));
+        if (unheld.length === 0 && !answered) alarm.by(waiting.size === 0 ? 0 : graceEnds);
+      };
+      settled("", false);
+      for (const target of others.values())
+        this.enqueue(target, { register, signing, source: from.ip, settled });
+    }
+  }
+
+  /** Returns whether the Map-Notify confirms something that was passed on. */
+  onMapNotify(notify: MapNotify, from: Endpoint): boolean {
+    const lane = this.lanes.size > 0 ? this.lanes.get(`${senderOf(notify)} ${ipKey(from.ip)}`) : undefined;
+    const parcel = lane?.parcels[0];
+    if (!lane || !parcel || !sameNonce(parcel.register.nonce, notify.nonce)) return false;
+    if (notify.algorithm !== parcel.signing.algorithm || !verify(notify, parcel.signing.key)) return false;
+    this.settle(lane, 1, true);
+    return true;
+  }
+
+  private isSelf({ address }: Target): boolean {
+    return includesIp(this.context.network.rlocs, address);
+  }
+
+  private enqueue(target: Target, parcel: Parcel): void {
+    const key = `${senderOf(parcel.register)} ${ipKey(target.address)}`;
+    const ring = (): void =>
+      lane.sends < MAX_SENDS ? this.send(lane) : this.settle(lane, lane.parcels.length, false);
+    const lane: Lane = this.lanes.get(key) ?? {
+      key,
+      target,
+      parcels: [],
+      sends: 0,
+      alarm: this.context.clock.alarm(ring),
+    };
+    this.lanes.set(key, lane);
+    this.queued++;
+    if (lane.parcels.push(parcel) === 1) this.send(lane);
+  }
+
+  private settle(lane: Lane, count: number, confirmed: boolean): void {
+    this.queued -= count;
+    lane.sends = 0;
+    lane.alarm.cancel();
+    for (const parcel of lane.parcels.splice(0, count)) parcel.settled(ipKey(lane.target.address), confirmed);
+    if (lane.parcels.length > 0) this.send(lane);
+    else this.lanes.delete(lane.key);
+  }
+
+  /** The inner source is the xTR's address. Where the group's family cannot hold that, an ECM does. */
+  private send(lane: Lane): void {
+    const { clock, network } = this.context;
+    const [parcel] = lane.parcels;
+    if (!parcel) return;
+    lane.sends++;
+    lane.alarm.by(clock.now() + RETRY);
+    const { address, group } = lane.target;
+    const { source, register } = parcel;
+    const writer = network.begin();
+    const write = (): void => writer.bytes(register.bytes);
+    const toGroup = group?.length === source.length;
+    if (toGroup) writeToGroup(writer, [source], group, write);
+    else {
+      const destination = address.length === source.length ? address : new Uint8Array(source.length);
+      writeEncapsulated(writer, { ip: source, port: CONTROL_PORT }, destination, write);
+    }
+    network.send({ ip: address, port: toGroup ? DATA_PORT : CONTROL_PORT });
+  }
+}

@@ -1,0 +1,244 @@
+import type { Context } from "../host/context.ts";
+import type { Alarm } from "../host/host.ts";
+import { NO_ADDRESS } from "../wire/address.ts";
+import { type Key, type Signing, verifyWithAny } from "../wire/auth.ts";
+import { sameBytes } from "../wire/bytes.ts";
+import { writeEncapsulatedRequest } from "../wire/ecm.ts";
+import { covers, type Eid, eidKey } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { type Identity, type Nonce, nextNonce, nonceDistance } from "../wire/header.ts";
+import { CONTROL_PORT, type Endpoint, formatIp, type Ip } from "../wire/ip.ts";
+import { type MapNotify, writeAcknowledgement } from "../wire/map-register.ts";
+import { recordsAnswering } from "../wire/map-reply.ts";
+import { Action, ttlMilliseconds } from "../wire/record.ts";
+import type { MapCache } from "./map-cache.ts";
+import type { Answer, Question, Requester } from "./requester.ts";
+
+const MAX_SUBSCRIPTIONS = 4096;
+/** Map-Servers of one set that a subscription is kept with. */
+const MAX_FEEDS = 4;
+/** How many publications may be missed in a row. It also keeps one subscription's from passing for another's. */
+const NONCE_WINDOW = 65_536;
+/** Every third try is an ordinary request, which works whatever is wrong with the subscription. */
+const PLAIN_EVERY = 3;
+const SWEEP = 10_000;
+const MAX_LIFETIME = 24 * 3_600_000;
+
+/** The Map-Notifies that follow from one subscribing request. */
+interface Feed {
+  /** The last that was sent or accepted. */
+  nonce: Nonce;
+  /** Absent until the subscription is confirmed. */
+  server?: Ip;
+  /** The lookup that waits for the confirmation. */
+  waiting?: ((answer: Answer) => void) | undefined;
+  /** It has unsubscribed, and waits only for the last Map-Notify. */
+  ended?: boolean;
+}
+
+interface Subscription {
+  readonly eid: Eid;
+  scope: Eid;
+  feeds: Feed[];
+  until: number;
+}
+
+export interface SubscriberOptions {
+  readonly identity: Identity;
+  /** The PubSubKeys. */
+  readonly keys: readonly Key[];
+  /** The least time for which a subscription is kept. */
+  readonly lifetime: number;
+  /** Called where a Map-Server has dropped a subscription or voided what it had said. */
+  readonly stale: (eid: Eid) => void;
+}
+
+export interface SubscriptionView {
+  readonly eid: string;
+  readonly asked: string;
+  readonly servers: readonly string[];
+  readonly expiresIn: number;
+}
+
+/** The ITR's side of Publish/Subscribe (RFC 9437): each lookup subscribes for as long as its answer is cached. */
+export class Subscriber {
+  private readonly subscriptions = new Map<string, Subscription>();
+  private readonly alarm: Alarm;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly requester: Requester,
+    private readonly cache: MapCache,
+    private readonly options: SubscriberOptions,
+  ) {
+    this.alarm = context.clock.alarm(() => this.sweep());
+  }
+
+  /** Like `Requester.ask`, but answered by a Map-Notify where the Map-Server takes the subscription. */
+  ask(eid: Eid, onAnswer: (answer: Answer) => void): Question {
+    const plain = this.requester.ask(eid, onAnswer);
+    const tries: { question: Question; feed: Feed }[] = [];
+    let sends = 0;
+    const send = (resolver: Ip): void => {
+      const subscription = ++sends % PLAIN_EVERY === 0 ? undefined : this.subscriptionTo(eid);
+      if (!subscription) {
+        plain.send(resolver);
+        return;
+      }
+      // A repeated nonce would be a replay. The clock keeps them rising across restarts.
+      const floor = Math.max(
+        ...subscription.feeds.map(({ nonce }) => nonce.high + 1),
+        this.context.clock.wall() / 1000,
+      );
+      const question = this.requester.ask(eid, onAnswer, {
+        identity: this.options.identity,
+        high: Math.floor(floor),
+      });
+      const feed = { nonce: question.nonce, waiting: onAnswer };
+      subscription.feeds = [
+        feed,
+        ...subscription.feeds.filter((each, index) => each.server || index < MAX_FEEDS),
+      ];
+      tries.push({ question, feed });
+      question.send(resolver);
+    };
+    const close = (): void => {
+      plain.close();
+      for (const { question, feed } of tries) {
+        question.close();
+        feed.waiting = undefined;
+      }
+    };
+    return { nonce: plain.nonce, send, close };
+  }
+
+  /** Returns whether the Map-Notify belongs to a subscription. */
+  onMapNotify(notify: MapNotify, from: Endpoint): boolean {
+    const found = this.feedOf(notify.nonce);
+    if (!found) return false;
+    const signing = verifyWithAny(notify, this.options.keys, false);
+    if (signing) this.accept(found.subscription, found.feed, notify, signing, from);
+    else
+      this.context.drops.count(
+        "bad-mac",
+        from,
+        () => "a publication has a wrong MAC or none; compare pubsub keys",
+      );
+    return true;
+  }
+
+  /** Unsubscribes from everything. */
+  stop(): void {
+    for (const subscription of this.subscriptions.values()) this.unsubscribe(subscription);
+  }
+
+  *list(): Generator<SubscriptionView> {
+    for (const { eid, scope, feeds, until } of this.subscriptions.values()) {
+      const servers = feeds.flatMap(({ server, ended }) => (server && !ended ? [formatIp(server)] : []));
+      const expiresIn = Math.max(Math.ceil((until - this.context.clock.now()) / 1000), 0);
+      if (servers.length > 0) yield { eid: formatEid(scope), asked: formatEid(eid), servers, expiresIn };
+    }
+  }
+
+  private subscriptionTo(eid: Eid): Subscription | undefined {
+    const key = eidKey(eid);
+    if (!this.subscriptions.has(key) && this.subscriptions.size >= MAX_SUBSCRIPTIONS) return undefined;
+    const subscription = this.subscriptions.get(key) ?? { eid, scope: eid, feeds: [], until: 0 };
+    this.subscriptions.set(key, subscription);
+    subscription.until = Math.max(subscription.until, this.context.clock.now() + SWEEP);
+    this.alarm.by(this.context.clock.now() + SWEEP);
+    return subscription;
+  }
+
+  private feedOf(nonce: Nonce): { subscription: Subscription; feed: Feed } | undefined {
+    for (const subscription of this.subscriptions.values()) {
+      for (const feed of subscription.feeds) {
+        const distance = nonceDistance(feed.nonce, nonce);
+        if (distance >= 0 && distance <= (feed.server ? NONCE_WINDOW : 0)) return { subscription, feed };
+      }
+    }
+    return undefined;
+  }
+
+  private accept(
+    subscription: Subscription,
+    feed: Feed,
+    notify: MapNotify,
+    signing: Signing,
+    from: Endpoint,
+  ): void {
+    const { network } = this.context;
+    const [first] = notify.records;
+    if (feed.ended || !first) return;
+    if (first.action === Action.authFailure && first.locators.length === 0) {
+      subscription.feeds = subscription.feeds.filter((each) => each !== feed);
+      this.options.stale(subscription.eid);
+      return;
+    }
+    // A repeat means that the acknowledgement was lost, so it is sent again.
+    writeAcknowledgement(network.begin(), notify, signing);
+    network.send(from);
+    if (!feed.server) this.confirm(subscription, feed, notify, from);
+    else if (nonceDistance(feed.nonce, notify.nonce) > 0) this.apply(subscription, notify, from.ip);
+    feed.nonce = notify.nonce;
+  }
+
+  private confirm(subscription: Subscription, feed: Feed, notify: MapNotify, from: Endpoint): void {
+    const { eid } = subscription;
+    const records = recordsAnswering(notify.records, eid);
+    const [best] = records;
+    if (!best) {
+      this.context.drops.count(
+        "reply-not-covering",
+        from,
+        () => `a Map-Notify does not cover ${formatEid(eid)}`,
+      );
+      return;
+    }
+    // The Map-Server has replaced any earlier subscription of ours, and older nonces there are dead.
+    const others = subscription.feeds.filter(
+      (each) => each !== feed && !(each.server && sameBytes(each.server, from.ip)),
+    );
+    feed.server = from.ip;
+    subscription.feeds = [feed, ...others].slice(0, MAX_FEEDS);
+    subscription.scope = best.eid.length < eid.length ? best.eid : eid;
+    const cached = Math.min(ttlMilliseconds(best.ttl) ?? MAX_LIFETIME, MAX_LIFETIME);
+    subscription.until = this.context.clock.now() + Math.max(cached, this.options.lifetime);
+    if (feed.waiting) feed.waiting({ records, from: from.ip });
+    else this.cache.learn(records, from.ip);
+  }
+
+  private apply({ eid, scope }: Subscription, { records }: MapNotify, server: Ip): void {
+    const relevant = records.filter((record) => covers(scope, record.eid) || covers(record.eid, scope));
+    for (const record of relevant) {
+      if (relevant.some((other) => other.eid.length < record.eid.length && covers(other.eid, record.eid)))
+        continue;
+      this.cache.learn(recordsAnswering(relevant, record.eid), server);
+      if (record.ttl === 0) this.options.stale(eid);
+    }
+  }
+
+  private sweep(): void {
+    const now = this.context.clock.now();
+    for (const [key, subscription] of this.subscriptions) {
+      if (subscription.until <= now && !this.unsubscribe(subscription)) this.subscriptions.delete(key);
+    }
+    if (this.subscriptions.size > 0) this.alarm.by(now + SWEEP);
+  }
+
+  /** RFC 9437 §5: a subscribing request whose one ITR-RLOC has no address. Returns whether any was sent. */
+  private unsubscribe({ eid, feeds }: Subscription): boolean {
+    const { network } = this.context;
+    const live = feeds.filter(({ server, ended }) => server && !ended);
+    for (const feed of live) {
+      feed.ended = true;
+      feed.nonce = nextNonce(feed.nonce);
+      const { nonce, server = new Uint8Array() } = feed;
+      const fields = { flags: 0, nonce, itrRlocs: [NO_ADDRESS], identity: this.options.identity };
+      const request = { type: "map-request", ...fields, records: [{ eid, subscribe: true }] } as const;
+      writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, server);
+      network.send({ ip: server, port: CONTROL_PORT });
+    }
+    return live.length > 0;
+  }
+}
