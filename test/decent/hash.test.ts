@@ -53,6 +53,28 @@ test("the built command matches the RFC 9962 vectors", async (context) => {
   }
 });
 
+test("the lispers.net hash matches that program's vectors, and the built command makes the same strings", async (context) => {
+  const { vectors } = JSON.parse(readFileSync(reference(context, "vectors", "hash-lispers.json"), "utf8"));
+  // One string has host bits and one is an E.164 number, so neither is an EID here.
+  const eids = vectors.filter(({ string }) => !/10.2.1.5\/24|\+/.test(string));
+  expect(eids).toHaveLength(vectors.length - 2);
+  for (const modulus of Object.keys(vectors[0].index)) {
+    const hash = hasher({ hash: "lispers.net", modulus: Number(modulus) });
+    expect(vectors.map(({ string }) => hash.indexOf(Buffer.from(string)))).toEqual(
+      vectors.map(({ index }) => index[modulus]),
+    );
+    const rows = await cliJson(
+      "hash",
+      ...eids.map(({ string }) => string),
+      "--modulus",
+      modulus,
+      "--hash",
+      "lispers.net",
+    );
+    expect(rows).toMatchObject(eids.map(({ string, index }) => ({ string, index: index[modulus] })));
+  }
+});
+
 describe.each([
   [
     "IPv4",

@@ -100,7 +100,7 @@ describe("lookups", () => {
       const { node, client } = setUp({ 9: [BLOCK] });
       for (const _ of range(2)) client.lig(node(10), "10.1.0.1");
       node(dead).kill();
-      for (const _ of range(2)) expect(client.lig(node(10), "10.1.0.1", 750)).toEqual(FOUND);
+      for (const n of range(2, 2)) expect(client.lig(node(10), `10.1.0.${n}`, 750)).toEqual(FOUND);
       for (const _ of range(4)) expect(client.lig(node(10), "10.1.0.1", 5)).toEqual(FOUND);
     },
   );
@@ -123,6 +123,60 @@ describe("lookups", () => {
     sim.publish("0.ms.test", "2001:db8:f::1", address(2));
     sim.run(60_000);
     expect(servers.map(({ table }) => Object.keys(table))).toEqual([[BLOCK], [BLOCK]]);
+  });
+
+  test("failover crosses to a server of the other address family", () => {
+    const sim = new Sim();
+    const decent = { ...DECENT, modulus: 1 };
+    sim.publish("0.ms.test", address(1), "2001:db8:f::2");
+    const [dead] = [address(1), "2001:db8:f::2"].map((rloc) => sim.start({ rloc, sites: SITES, decent }));
+    const dual = sim.start({ rloc: [address(9), "2001:db8:f::9"], sites: SITES, eids: [BLOCK], decent });
+    sim.run(100);
+    dead.kill();
+    expect(sim.peer(address(99), 40_000).lig(dual, "10.1.0.1", 600)).toEqual([
+      `${BLOCK} 192.0.2.9 2001:db8:f::9`,
+    ]);
+  });
+
+  test("a forwarder repeats one EID's question once a second at most (RFC 9301 §5.3)", () => {
+    const { sim, node, client } = setUp({ 9: [BLOCK] });
+    const before = node(10).node.dispatcher.received["map-reply"];
+    for (const _ of range(45)) client.lig(node(10), "10.1.0.1");
+    sim.run(50);
+    expect(node(10).node.dispatcher.received["map-reply"] - before).toBe(2);
+  });
+
+  test("a server that DNS knows by its second RLOC reaches an ETR that answers for itself", () => {
+    const sim = new Sim();
+    const decent = { ...DECENT, modulus: 1 };
+    sim.publish("0.ms.test", address(2));
+    const server = sim.start({ rloc: [address(1), address(2)], sites: SITES, decent });
+    sim.start({ rloc: address(9), sites: SITES, eids: [{ prefix: BLOCK, "proxy-reply": false }], decent });
+    sim.run(100);
+    server.system.itr.resolve(parseEid("10.1.0.1"), () => undefined);
+    sim.run(100);
+    expect(server.show("cache")).toMatchObject([{ eid: BLOCK, authoritative: true }]);
+  });
+
+  test("no answer for a name or a range of groups may be kept where it could hide another set's", () => {
+    const sim = new Sim();
+    for (const n of range(4)) sim.publish(`${n}.ms.test`, address(n + 1));
+    const sites = [{ name: "s", key: "k", prefixes: ["'h'", "(*, 232.0.0.0/8)"] }];
+    const eids = (n) => (n === 5 ? ["'hostname1'", "(*, 232.1.1.1)"] : []);
+    const nodes = range(5, 1).map((n) =>
+      sim.start({ rloc: address(n), sites, eids: eids(n), decent: { ...DECENT, "hash-mask": 10 } }),
+    );
+    sim.run(100);
+    const client = sim.peer(address(99));
+    for (const node of nodes) {
+      expect(["(*, 232.0.0.0/8)", "'host'"].map((eid) => client.ask(node, eid).records[0].ttl)).toEqual([
+        0, 0,
+      ]);
+      expect(["'hostname1'", "232.1.1.1"].flatMap((eid) => client.lig(node, eid))).toEqual([
+        "'hostname1' 192.0.2.5",
+        "232.1.1.1/32 rle(192.0.2.5)",
+      ]);
+    }
   });
 
   test("nodes that disagree on who serves a set do not loop", () => {

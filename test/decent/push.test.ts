@@ -160,7 +160,8 @@ describe("replication", () => {
     sim.run(100);
     const client = sim.peer(address(99), 40_000);
     expect(client.ask(second, "10.3.0.1").records).toMatchObject([
-      { eid: parseEid("10.3.0.0/16"), authoritative: true },
+      { eid: parseEid("10.0.0.0/8") },
+      { eid: parseEid("10.2.0.0/24") },
     ]);
     expect(client.lig(address(1), "10.2.0.1")).toEqual(["10.2.0.0/24 192.0.2.2"]);
   });

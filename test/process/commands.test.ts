@@ -22,6 +22,7 @@ const fails = (status, pattern) => ({ status, stderr: expect.stringMatching(patt
 
 test.each([
   [["frobnicate"], /unknown command/],
+  [["decode", "x", "-ks3cret"], /unknown option '-k'/],
   [["show", "everything"], /Allowed choices/],
   [["lig", "10.0.0.1"], /say whom to ask/],
   [["lig", "10.0.0.300", "--resolver", "127.0.0.1"], /is not an EID/],
@@ -118,6 +119,7 @@ describe("a running node", () => {
     expect(await cliJson("lig", "10.9.0.1", "--resolver", server.address)).toMatchObject([
       { from: xtr.address, records: [{ ttl: 3, authoritative: true }] },
     ]);
+    expect(await eid("add", "10.2.0.0/24")).toMatchObject(fails(1, /from the configuration already/));
     expect(await eid("remove", "10.8.0.0/24")).toMatchObject(fails(1, /does not register/));
     expect((await eid("remove", "10.2.0.0/24")).stdout).toMatch(/returns at a restart/);
     await expect.poll(() => locatorsAt(server, "10.2.0.1")).toBe("");
@@ -133,7 +135,10 @@ describe("a running node", () => {
     expect(await cliJson("show", "cache", "-c", file)).toMatchObject([{ eid: "10.1.0.0/24" }]);
     for (const topic of Object.keys(TOPICS)) {
       const { status, stdout } = await cli("show", topic, "-c", file);
-      expect([topic, status]).toEqual([topic, ["members", "sets"].includes(topic) ? 2 : 0]);
+      expect([topic, status]).toEqual([
+        topic,
+        ["members", "sets", "subscribers", "subscriptions"].includes(topic) ? 2 : 0,
+      ]);
       expect(stdout).not.toContain(KEY);
     }
   });

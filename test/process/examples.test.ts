@@ -1,7 +1,7 @@
-import { cpSync, readdirSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { allRegistered, background, Lab, locatorsAt } from "../support/processes.ts";
+import { allRegistered, background, cli, cliJson, Lab, locatorsAt } from "../support/processes.ts";
 import { need, ROOT } from "../support/tools.ts";
 
 /** Runs every node of an example, and its DNS server if it has one. Returns the nodes by name. */
@@ -27,7 +27,7 @@ async function runExample(context, name) {
   return nodes;
 }
 
-test.for(["push", "pull"])("%s", async (name, context) => {
+test.for(["push", "pull", "underlay"])("%s", async (name, context) => {
   const { a, c } = await runExample(context, name);
   await expect.poll(() => locatorsAt(a, "10.3.0.1")).toBe(c.address);
   await expect.poll(() => locatorsAt(c, "10.1.0.1")).toBe(a.address);
@@ -36,4 +36,76 @@ test.for(["push", "pull"])("%s", async (name, context) => {
 test("plain", async (context) => {
   const nodes = await runExample(context, "plain");
   expect(await locatorsAt(nodes["map-server"], "10.2.0.1")).toBe(nodes.xtr.address);
+});
+
+test("every example is run here", () => {
+  const folders = readdirSync(join(ROOT, "examples")).filter((name) => name !== "README.md");
+  const source = readFileSync(new URL(import.meta.url), "utf8");
+  expect(folders.filter((name) => !source.includes(`"${name}"`))).toEqual([]);
+});
+
+test.for(["layers", "layers-pull"])("%s: Figure 2 of RFC 9962 as nine processes", async (name, context) => {
+  const { a, b, c, i, j, k, x, y, z } = await runExample(context, name);
+  for (const node of [i, j, k]) await expect.poll(() => locatorsAt(node, "10.12.0.1")).toBe(j.address);
+  for (const node of [x, y, z]) await expect.poll(() => locatorsAt(node, "10.23.0.1")).toBe(z.address);
+  for (const node of [a, b, c, x, y, z]) expect(await locatorsAt(node, "10.12.0.1")).toBe("");
+  for (const node of [a, b, c, i, j, k]) expect(await locatorsAt(node, "10.23.0.1")).toBe("");
+  for (const node of [a, b, c]) {
+    expect(await locatorsAt(node, "233.252.2.2")).toBe(`rle(${i.address}, ${j.address}, ${k.address})`);
+  }
+  for (const node of [a, b, c]) await node.end("SIGKILL");
+  expect(await cli("eid", "add", "10.99.0.0/24", "-c", k.file)).toMatchObject({ status: 0 });
+  await expect.poll(() => locatorsAt(i, "10.99.0.1")).toBe(k.address);
+  expect(await cliJson("explain", "10.99.0.1", "-c", i.file)).toMatchObject([
+    {
+      layer: "layer-1",
+      site: { name: "hosts" },
+      entries: [{ origin: "registered", from: [k.address] }],
+      decision: "proxy-reply",
+    },
+  ]);
+});
+
+test("explain gives the hashed string, the set and the decision", async (context) => {
+  const { a, c } = await runExample(context, "pull");
+  const [{ index }] = await cliJson("hash", "10.3.0.1", "-c", a.file);
+  const [holder, other] = index === 0 ? [a, c] : [c, a];
+  const { stdout } = await cli("explain", "10.3.0.1", "-c", other.file);
+  expect(stdout).toMatch(
+    /Site +campus, by 10.0.0.0\/8\nHashed string +\[0\]10.3.0.0\/24\nSet +\d \(\d.map-server.example\)/,
+  );
+  expect(stdout).toMatch(new RegExp(`Decision +forward: .*${holder.address}`));
+  expect((await cli("explain", "10.3.0.1", "-c", holder.file)).stdout).toMatch(
+    /Store \(registered\) +10.3.0.0\/24 at .*\nDecision +proxy-reply/,
+  );
+  expect(await cliJson("explain", "11.0.0.1", "-c", a.file)).toMatchObject([
+    { decision: "negative-reply", reason: "it is under no site" },
+  ]);
+});
+
+test("outsider", async (context) => {
+  const { a, b, xtr } = await runExample(context, "outsider");
+  expect(await locatorsAt(b, "10.9.0.1")).toBe(xtr.address);
+  expect(await locatorsAt(xtr, "233.252.1.1")).toBe(`rle(${a.address}, ${b.address})`);
+});
+
+test("pubsub", async (context) => {
+  const { a, b, itr } = await runExample(context, "pubsub");
+  const cached = async () =>
+    (await itr.show("cache")).find(({ eid }) => eid === "10.9.0.1/32")?.locators[0].address;
+  await expect.poll(() => itr.show("subscriptions")).toHaveLength(1);
+  for (const node of [a, b]) {
+    await cli("eid", "add", "10.9.0.1", "-c", node.file);
+    await expect.poll(cached).toBe(node.address);
+  }
+  await expect.poll(() => a.show("eids")).toEqual([]);
+  expect(await cliJson("show", "subscribers", "-c", a.file)).toMatchObject([
+    { eid: "10.0.0.0/8", to: [`${itr.address}:4342`] },
+  ]);
+});
+
+test("receivers", async (context) => {
+  const { a, b, c } = await runExample(context, "receivers");
+  await expect.poll(() => locatorsAt(a, "(10.0.0.1, 232.1.1.1)")).toBe(`rle(${b.address}, ${c.address})`);
+  await expect.poll(() => locatorsAt(c, "(10.0.0.2, 232.1.1.1)")).toBe(`rle(${a.address}, ${b.address})`);
 });

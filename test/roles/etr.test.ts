@@ -108,6 +108,17 @@ describe("registering", () => {
     expect(server.inbox[1].message.records.map(brief)).toEqual(["10.1.0.0/24 192.0.2.11"]);
   });
 
+  test("one EID that the Map-Server refuses does not hold the others back for long", () => {
+    const sim = new Sim();
+    const server = sim.start({ rloc: "192.0.2.1", sites: [{ ...SITES[0], prefixes: ["10.1.0.0/16"] }] });
+    const eids = ["10.1.0.0/24", "10.2.0.0/24", "10.1.1.0/24", "10.1.2.0/24"];
+    const xtr = sim.start({ rloc: "192.0.2.11", sites: SITES, eids, "map-servers": "192.0.2.1" });
+    sim.run(60_000);
+    expect(states(xtr)).toEqual(["registered", "unanswered", "registered", "registered"]);
+    sim.run(600_000);
+    expect(Object.keys(server.table)).toHaveLength(3);
+  });
+
   test("a path slower than the first backoff still registers", () => {
     const { sim, server, xtr, notify } = setUp();
     sim.delay = 800;

@@ -68,6 +68,23 @@ describe("overlapping prefixes", () => {
     expect(itr.lig(server, "10.1.1.1")).toEqual(["10.1.1.0/24 192.0.2.11"]);
   });
 
+  test("an ETR that answers for itself is not left to hide another's more-specific", () => {
+    const { sim, server, etr, itr } = setUp();
+    etr.register(server, at("10.1.0.0/24"), NO_PROXY);
+    sim
+      .peer("192.0.2.12")
+      .register(server, record("10.1.0.128/25", "192.0.2.12"), { nonce: { high: 1, low: 0 } });
+    expect(itr.lig(server, "10.1.0.1")).toEqual(["10.1.0.0/24 192.0.2.11", "10.1.0.128/25 192.0.2.12"]);
+  });
+
+  test("many records in one request get no more-specifics, and each counts against the ITR-RLOC's rate", () => {
+    const { server, etr, itr } = setUp({ sites: SITES, limits: { "per-source-rate": 200 } });
+    etr.register(server, [at("10.1.0.0/16"), ...range(15).map((n) => at(`10.1.${n}.0/24`))]);
+    for (const _ of range(2)) etr.exchange(server, itr.ecm(Array(255).fill("10.1.200.1")));
+    expect(itr.inbox.flatMap(({ message }) => message.records)).toHaveLength(255);
+    expect(server.drops).toEqual({ "rate-limited": 1 });
+  });
+
   test("a name that hides longer ones is answered, but not for keeping", () => {
     const { server, etr, itr } = setUp({ sites: [{ name: "names", key: KEY, prefixes: ["'h'"] }] });
     etr.register(server, at("'host.a'"));

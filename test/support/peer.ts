@@ -110,6 +110,11 @@ export class Peer {
     );
   }
 
+  /** Answers a Map-Notify that has arrived. */
+  acknowledge({ message, from }, key) {
+    this.sim.send(this.endpoint, from, signed("map-notify-ack", message.records, { ...message, key }));
+  }
+
   received(type) {
     return this.inbox.filter(({ message }) => message?.type === type);
   }

@@ -1,12 +1,14 @@
 // Whole nodes on a simulated network, with virtual time and a seed. Nothing here opens a socket.
+
 import { stringify } from "yaml";
 import { answerQuery } from "../../cli/lab/dns-server.ts";
 import { loadConfig } from "../../config/load.ts";
 import { Source } from "../../config/source.ts";
 import { endpointsOf, LispNode } from "../../daemon/node.ts";
-import { VIEWS } from "../../daemon/views.ts";
+import { handleRequest } from "../../daemon/requests.ts";
+import { view } from "../../daemon/views.ts";
 import { Writer } from "../../wire/bytes.ts";
-import { formatIp, ipKey, parseIp } from "../../wire/ip.ts";
+import { formatIp, ipKey, isMulticast, parseIp } from "../../wire/ip.ts";
 import { Peer } from "./peer.ts";
 import { SimTime, seededRandom } from "./sim-clock.ts";
 
@@ -37,11 +39,20 @@ class SimNode {
   }
 
   get system() {
-    return this.node.system;
+    return this.node.systems.core;
   }
 
-  show(topic) {
-    return [...VIEWS[topic](this.node)];
+  show(topic, layer) {
+    return [...view(this.node, topic, layer)];
+  }
+
+  /** As the control socket would be asked. */
+  ask(request) {
+    return handleRequest(this.node, request).then((rows) => [...rows]);
+  }
+
+  add(eid, layer) {
+    return this.ask({ command: "add", eids: [eid], ttl: 10, proxyReply: true, merge: false, layer });
   }
 
   /** Counts by reason. */
@@ -83,19 +94,21 @@ class SimNode {
 
   #transport(endpoints) {
     const writer = new Writer();
+    let receive = (_datagram) => undefined;
+    const deliver = ({ from, to, bytes }) => {
+      // Lent at an offset and then overwritten, as a batching transport would.
+      const buffer = new Uint8Array(bytes.length + 6).fill(0xee);
+      buffer.set(bytes, 3);
+      if (this.alive) receive({ buffer, start: 3, end: 3 + bytes.length, from, to });
+      buffer.fill(0xee);
+    };
+    for (const endpoint of endpoints) this.sim.listen(endpoint, deliver);
     return {
       begin: () => writer.reset(),
       send: (from, to) => this.alive && this.sim.send(from, to, writer.toBytes()),
-      onDatagram: (receive) => {
-        for (const endpoint of endpoints) {
-          this.sim.listen(endpoint, ({ from, to, bytes }) => {
-            // Lent at an offset and then overwritten, as a batching transport would.
-            const buffer = new Uint8Array(bytes.length + 6).fill(0xee);
-            buffer.set(bytes, 3);
-            if (this.alive) receive({ buffer, start: 3, end: 3 + bytes.length, from, to });
-            buffer.fill(0xee);
-          });
-        }
+      join: (group) => this.sim.join(group, endpoints[0].ip, deliver),
+      onDatagram: (handler) => {
+        receive = handler;
       },
       onSendError: () => undefined,
     };
@@ -157,6 +170,7 @@ export class Sim {
   /** Gives the answers to a DNS query: one, several or none. */
   dns = (query, _how) => answerQuery(this.zone, query);
   #listeners = new Map();
+  #joined = new Set();
 
   constructor(seed = 1) {
     this.random = seededRandom(seed);
@@ -179,12 +193,23 @@ export class Sim {
     this.#listeners.set(endpointKey(endpoint), receive);
   }
 
+  join(group, ip, receive) {
+    const member = { group: ipKey(group), ip, receive };
+    this.#joined.add(member);
+    return () => this.#joined.delete(member);
+  }
+
+  /** `cut` sees a multicast packet once for each member, with that member's address as `receiver`. */
   send(from, to, bytes) {
     const packet = { from, to, bytes, time: this.time.now };
     this.trace?.push(packet);
-    if (this.cut(packet) || this.random.fraction() < this.loss) return;
-    const arrival = this.time.now + this.delay + Math.floor(this.random.fraction() * this.jitter);
-    this.time.at(arrival, () => this.#listeners.get(endpointKey(to))?.(packet));
+    const carry = (receiver, deliver) => {
+      if (this.cut({ ...packet, receiver }) || this.random.fraction() < this.loss) return;
+      this.time.at(this.time.now + this.delay + Math.floor(this.random.fraction() * this.jitter), deliver);
+    };
+    if (!isMulticast(to.ip)) carry(to.ip, () => this.#listeners.get(endpointKey(to))?.(packet));
+    for (const { group, ip, receive } of this.#joined)
+      if (group === ipKey(to.ip)) carry(ip, () => receive(packet));
   }
 
   run(duration) {

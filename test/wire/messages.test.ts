@@ -223,6 +223,7 @@ describe("what is refused", () => {
     [ECM.replace("9c40 10f6 0024 2a20", "10f5 10f6 0024 0000"), /inner port 4341/],
     [ECM.replace("0000 4011", "2000 4011"), /not a whole UDP/],
     ["f0000000", /type 15/],
+    [`10000001 ${NONCE} 0011 ${"61".repeat(300)} 00`, /more than 300 bytes/],
   ])("%s", (bytes, message) => {
     expect(() => decode(hex(bytes))).toThrow(message);
   });

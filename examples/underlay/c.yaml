@@ -1,0 +1,12 @@
+rloc: 127.0.6.3
+eids: [10.3.0.0/24]
+sites:
+  - name: campus
+    key: example-campus-secret
+    prefixes: [10.0.0.0/8]
+decent:
+  mode: push
+  group: group.example
+  dns-servers: ["127.0.6.53:5353"]
+  key: example-group-secret
+  interface: lo
