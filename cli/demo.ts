@@ -1,10 +1,10 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Topic } from "../daemon/topics.ts";
 import { view } from "../daemon/views.ts";
 import { setName } from "../decent/pull/pull-directory.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint, parseIp } from "../wire/ip.ts";
 import { type LabNode, LoopbackLab } from "./lab/loopback.ts";
+import { holdsWithin } from "./lab/wait.ts";
 import { ligLines, query } from "./lig.ts";
 import { indent, print } from "./output.ts";
 import { renderRows } from "./show.ts";
@@ -15,9 +15,8 @@ const PATIENCE = 10_000;
 const DOMAIN = "map-server.example";
 
 async function until(what: string, condition: () => boolean): Promise<void> {
-  for (const deadline = performance.now() + PATIENCE; !condition(); await sleep(10)) {
-    if (performance.now() > deadline) throw new Error(`the demo failed: it waited in vain for ${what}`);
-  }
+  if (!(await holdsWithin(PATIENCE, condition)))
+    throw new Error(`the demo failed: it waited in vain for ${what}`);
 }
 
 function isRegistered({ node }: LabNode): boolean {

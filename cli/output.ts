@@ -83,12 +83,15 @@ export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-/** Each locator with its priority and weight, or a negative record's action. */
+/** Each locator with its priority and weight, and in the map-cache its state and count; or a negative record's action. */
 export function locatorList({ locators, action }: RecordView): string {
-  return (
-    locators
-      .map(inUse)
-      .map(({ address, priority, weight }) => `${address} ${priority}/${weight}`)
-      .join(", ") || `(${action})`
-  );
+  const describe = ({
+    address,
+    priority,
+    weight,
+    state,
+    packets = 0,
+  }: LocatorView & { state?: string; packets?: number }): string =>
+    `${address} ${priority}/${weight}${state ? ` ${state} (${plural(packets, "packet")})` : ""}`;
+  return locators.map(inUse).map(describe).join(", ") || `(${action})`;
 }

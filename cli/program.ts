@@ -9,6 +9,7 @@ import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
 import { DEFAULT_TTL } from "../xtr/local-eid.ts";
 
 const DEFAULT_FILE = "lisp-decent.yaml";
+const DEFAULT_LAB = "lisp-lab";
 const JSON_FLAG = ["--json", "print one JSON object a line"] as const;
 
 const LAYER_FLAG = ["--layer <name>", "only this layer, or core"] as const;
@@ -152,6 +153,32 @@ function addToolCommands(program: Command): void {
     .action(async (file, options) => (await import("./decode.ts")).decode(file, options));
 }
 
+function labName(text: string): string {
+  if (/^[a-z\d][\w-]{0,31}$/i.test(text)) return text;
+  throw new TextError("use up to 32 letters, digits and hyphens");
+}
+
+function addLabCommands(program: Command): void {
+  const lab = program
+    .command("lab")
+    .description("a lab in network namespaces, with real traffic; needs root");
+  const verb = (name: string, description: string): Command =>
+    lab
+      .command(name)
+      .description(description)
+      .addOption(option("--name <name>", "its namespaces start with this", labName).default(DEFAULT_LAB));
+  verb("up", "build two LISP sites, a PxTR and a non-LISP host")
+    .addOption(option("--mode <mode>", "push or pull", values.choice(["push", "pull"])).default("push"))
+    .action(async (options) => (await import("./lab.ts")).up(options, DEFAULT_LAB));
+  verb("down", "remove the lab, and end whatever runs in it").action(async (options) =>
+    (await import("./lab.ts")).down(options),
+  );
+  verb("shell <machine> [command...]", "run a shell or a command on one of the lab's machines")
+    .passThroughOptions()
+    .action(async (machine, command, options) => (await import("./lab.ts")).shell(machine, command, options));
+  lab.command("serve-dns", { hidden: true }).action(async () => (await import("./lab.ts")).serveDns());
+}
+
 export function createProgram(): Command {
   const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
   const program = new Command("lisp-decent")
@@ -162,9 +189,11 @@ export function createProgram(): Command {
       outputError: (text, write) => write(text.replace(/(unknown option '(?:--[\w-]+|-\w))[^\n]*'/, "$1'")),
     })
     .showHelpAfterError("(add --help for usage)")
+    .enablePositionalOptions()
     .exitOverride();
   addSetupCommands(program);
   addNodeCommands(program);
   addToolCommands(program);
+  addLabCommands(program);
   return program;
 }

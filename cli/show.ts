@@ -21,7 +21,7 @@ const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   mappings: ["eid", "site", "expiresIn", "locators"],
   eids: ["eid", "site", "kind", "proxyReply", "merge", "locators", "conflict"],
   registrations: ["eid", "site", "server", "state", "age"],
-  cache: ["eid", "from", "expiresIn", "locators"],
+  cache: ["eid", "from", "expiresIn", "packets", "locators"],
   members: ["address", "state", "expiresIn", "xtrId"],
   sets: ["index", "name", "self", "servers", "problem"],
   subscribers: ["eid", "to", "state", "expiresIn", "xtrId"],

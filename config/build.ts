@@ -1,4 +1,5 @@
 /** Checks the file as a whole and fills in the defaults. */
+
 import { basename, extname } from "node:path";
 import { formatIp, ipKey } from "../wire/ip.ts";
 import type { Rloc } from "../xtr/local-eid.ts";
@@ -6,6 +7,7 @@ import { type Builder, itemsOf } from "./builder.ts";
 import type { Config } from "./config.ts";
 import type { RawFile } from "./schema.ts";
 import { buildCore, buildLayers } from "./systems.ts";
+import { buildProbing, buildTunnels } from "./tunnel.ts";
 
 /** RFC 9301 §8.2: a minute between Map-Registers, and three before a registration times out. */
 const DEFAULT_INTERVAL = 60_000;
@@ -61,5 +63,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     },
     system,
     layers: buildLayers(builder, raw.layers, system, addresses),
+    tunnels: buildTunnels(builder, raw, addresses),
+    probing: buildProbing(builder, raw),
   };
 }

@@ -4,10 +4,13 @@ import type { DnsOptions } from "../decent/dns-client.ts";
 import type { HashSettings } from "../decent/pull/hash.ts";
 import type { GroupName } from "../decent/push/group.ts";
 import type { Underlay } from "../host/host.ts";
+import type { DeviceOptions } from "../host/tunnels.ts";
 import type { Site } from "../mapserver/sites.ts";
 import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
+import type { InstanceOptions } from "../xtr/data/instance.ts";
+import type { ProbeOptions } from "../xtr/data/reachability.ts";
 import type { EidOptions, Rloc } from "../xtr/local-eid.ts";
 
 export interface FixedMode {
@@ -62,6 +65,8 @@ export interface SystemConfig {
   readonly directory: FixedMode | GroupMode | PullMode;
 }
 
+export interface TunnelConfig extends InstanceOptions, Omit<DeviceOptions, "ownPrefixes"> {}
+
 export interface Limits {
   /** Messages a second, or Infinity. */
   readonly perSourceRate: number;
@@ -82,4 +87,6 @@ export interface Config {
   /** The core, where there are layers. */
   readonly system: SystemConfig;
   readonly layers: readonly SystemConfig[];
+  readonly tunnels: readonly TunnelConfig[];
+  readonly probing: ProbeOptions | undefined;
 }

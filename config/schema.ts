@@ -134,6 +134,23 @@ export const FILE = section({
   decent: section({ mode: scalar(values.choice(["push", "pull"])), ...PUSH_KEYS, ...PULL_KEYS, ...DNS_KEYS }),
   layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub })),
   pubsub,
+  tunnel: list(
+    section({
+      device: scalar(values.deviceName),
+      instance: scalar(values.integer(0, 0xffffffff)),
+      routes: list(eid),
+      table: scalar(values.integer(1, 0x7fffffff)),
+      mtu: scalar(values.integer(1280, 65_000)),
+      pitr: boolean,
+      petr: boolean,
+      "use-petr": routers,
+      "native-interface": scalar(values.deviceName),
+    }),
+  ),
+  "rloc-probe": section(
+    { enabled: boolean, interval: duration, timeout: duration, tries: scalar(values.integer(1, 10)) },
+    "enabled",
+  ),
   "map-servers": routers,
   "map-resolvers": routers,
   "register-interval": duration,

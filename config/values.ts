@@ -1,7 +1,6 @@
 /** Readers for single values, shared by the file and the command line. Each throws a `TextError`. */
 
 import type { GroupName } from "../decent/push/group.ts";
-import { byteAt } from "../wire/bytes.ts";
 import { asGroup, type Eid, isRange } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
 import {
@@ -9,6 +8,7 @@ import {
   type Endpoint,
   formatIp,
   type Ip,
+  isLinkLocal,
   isMulticast,
   isUnicast,
   parseEndpoint,
@@ -57,7 +57,7 @@ export function routerAddress(text: string): Ip {
   if (!isUnicast(ip)) {
     throw new TextError(`${formatIp(ip)} does not name one router; write a router's own unicast address`);
   }
-  if (ip[0] === 0xfe && ip.length === 16 && byteAt(ip, 1) >> 6 === 2) {
+  if (ip.length === 16 && isLinkLocal(ip)) {
     throw new TextError(`${formatIp(ip)} is link-local; write a routable address`);
   }
   return ip;

@@ -1,17 +1,24 @@
 import { mkdirSync } from "node:fs";
 import type { Loaded } from "../config/load.ts";
+import { choice } from "../config/values.ts";
 import { DgramTransport } from "../host/dgram-transport.ts";
+import type { DropReason } from "../host/drops.ts";
 import { errorCode, errorMessage, fileCause } from "../host/errors.ts";
-import type { Log } from "../host/host.ts";
+import type { BoundTransport, Log } from "../host/host.ts";
+import { BatchTransport } from "../host/linux/batch-transport.ts";
+import { type Libc, loadLibc } from "../host/linux/libc.ts";
 import { StateDir } from "../host/state-dir.ts";
 import { SystemClock } from "../host/system-clock.ts";
 import { SystemExchanger } from "../host/system-exchanger.ts";
 import { SystemRandom } from "../host/system-random.ts";
 import { interfaceAddress } from "../host/udp-socket.ts";
-import { type Endpoint, formatIp } from "../wire/ip.ts";
+import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
 import { listen } from "./control-socket.ts";
 import { endpointsOf, LispNode } from "./node.ts";
 import { handleRequest } from "./requests.ts";
+import { openTunnels } from "./tunnels.ts";
+
+const TRANSPORT_VARIABLE = "LISP_DECENT_TRANSPORT";
 
 /** A node running on this machine. */
 export interface Daemon {
@@ -22,6 +29,16 @@ export interface Daemon {
   stop(): Promise<void>;
   /** Releases everything without a word to anyone. */
   close(): Promise<void>;
+}
+
+/** The system calls of the fast transport and the tunnel, or why the node does without. */
+function chooseLibc(): Libc | string {
+  try {
+    const wanted = choice(["auto", "dgram"])(process.env[TRANSPORT_VARIABLE] || "auto");
+    return wanted === "auto" ? loadLibc() : `${TRANSPORT_VARIABLE} is dgram`;
+  } catch (error) {
+    throw new TextError(`${TRANSPORT_VARIABLE}: ${errorMessage(error)}`);
+  }
 }
 
 function bindProblem({ ip, port }: Endpoint, error: unknown): string {
@@ -35,7 +52,7 @@ function bindProblem({ ip, port }: Endpoint, error: unknown): string {
   }
 }
 
-async function bindAll({ config, source, rlocPath }: Loaded, transport: DgramTransport): Promise<void> {
+async function bindAll({ config, source, rlocPath }: Loaded, transport: BoundTransport): Promise<void> {
   for (const endpoint of endpointsOf(config)) {
     const path = rlocPath(endpoint.ip);
     await transport.bind(endpoint).catch((error: unknown) => {
@@ -48,65 +65,79 @@ function checkInterfaces({ config, source }: Loaded): void {
   for (const [index, { directory }] of [config.system, ...config.layers].entries()) {
     if (directory.mode !== "push" || !directory.underlay) continue;
     const { name } = directory.group;
-    const path = index === 0 ? ["decent"] : ["layers", index - 1];
+    const family = typeof name === "string" ? config.rlocs[0]?.address : name;
     try {
-      interfaceAddress(
-        directory.underlay.device,
-        typeof name === "string" ? (config.rlocs[0]?.address ?? new Uint8Array(4)) : name,
-      );
+      if (family) interfaceAddress(directory.underlay.device, family);
     } catch (error) {
+      const path = index === 0 ? ["decent"] : ["layers", index - 1];
       source.error([...path, "interface"], `${errorMessage(error)}; bring it up, or name another`);
     }
+  }
+}
+
+/** Returns the function that closes the control socket. */
+async function claimStateDir(
+  { config, source }: Loaded,
+  current: () => LispNode | undefined,
+): Promise<(() => Promise<void>) | undefined> {
+  try {
+    mkdirSync(config.stateDir, { recursive: true, mode: 0o700 });
+    return await listen(config.stateDir, async (request) => {
+      const node = current();
+      if (node) return handleRequest(node, request);
+      throw new Error("the node is not ready; try again");
+    });
+  } catch (error) {
+    source.error(["state-dir"], `cannot use ${config.stateDir}: ${fileCause(error)}; name another directory`);
+    return undefined;
   }
 }
 
 /** Throws a `ConfigError` where the machine cannot give what the configuration asks for. */
 export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   const { config, source } = loaded;
-  const onError = (error: unknown): void =>
-    node?.context.drops.count("internal-error", undefined, () => errorMessage(error));
-  const clock = new SystemClock(onError);
-  const transport = new DgramTransport();
-  const exchanger = new SystemExchanger();
-  const disk = new StateDir(config.stateDir, log, onError);
   let node: LispNode | undefined;
-  let stopListening: (() => Promise<void>) | undefined;
-  const release = async (): Promise<void> => {
+  const counter =
+    (reason: DropReason) =>
+    (error: unknown): void =>
+      node?.context.drops.count(reason, undefined, () => errorMessage(error));
+  const libc = chooseLibc();
+  const native = typeof libc === "string" ? undefined : { libc, transport: new BatchTransport(libc), log };
+  const transport = native?.transport ?? new DgramTransport();
+  const clock = new SystemClock(counter("internal-error"));
+  const exchanger = new SystemExchanger();
+  const disk = new StateDir(config.stateDir, log, counter("internal-error"));
+  await bindAll(loaded, transport);
+  checkInterfaces(loaded);
+  const stopListening = await claimStateDir(loaded, () => node);
+  const tunnels =
+    native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
+  const close = async (): Promise<void> => {
     clock.close();
     exchanger.close();
+    tunnels?.close();
     await transport.close();
     await disk.settled();
     await stopListening?.();
   };
   try {
-    await bindAll(loaded, transport);
-    checkInterfaces(loaded);
-    try {
-      mkdirSync(config.stateDir, { recursive: true, mode: 0o700 });
-      stopListening = await listen(config.stateDir, async (request) => {
-        if (node) return handleRequest(node, request);
-        throw new Error("the node is not ready; try again");
-      });
-    } catch (error) {
-      source.error(
-        ["state-dir"],
-        `cannot use ${config.stateDir}: ${fileCause(error)}; name another directory`,
-      );
-    }
     source.throwIfFailed();
+    if (!native && config.tunnels.length > 0)
+      log.error({}, `no traffic is forwarded, and only the control plane runs: ${libc}`);
     const started = new LispNode(
-      { clock, random: new SystemRandom(), transport, exchanger, disk, log },
+      { clock, random: new SystemRandom(), transport, exchanger, disk, log, tunnels },
       config,
     );
     node = started;
+    const ready = new Promise<void>((resolve) => started.start(resolve));
     return {
       node: started,
-      ready: new Promise((resolve) => started.start(resolve)),
-      stop: () => new Promise<void>((resolve) => started.stop(resolve)).then(release),
-      close: release,
+      ready,
+      stop: () => new Promise<void>((resolve) => started.stop(resolve)).then(close),
+      close,
     };
   } catch (error) {
-    await release();
+    await close();
     throw error;
   }
 }

@@ -3,18 +3,18 @@ import { errorMessage } from "../host/errors.ts";
 import type { Datagram } from "../host/host.ts";
 import type { Refusal } from "../mapserver/authorise.ts";
 import type { Arrival } from "../mapserver/map-server.ts";
-import { type Query, Reply, replyEndpoint } from "../resolver/query.ts";
 import { MAX_DATAGRAM, Reader, sameBytes, WireError } from "../wire/bytes.ts";
 import { CONTROL_INSTANCE, readDataHeader } from "../wire/data-header.ts";
 import { isDecentXtr } from "../wire/header.ts";
 import { CONTROL_PORT, DATA_PORT, type Ip, includesIp, isMulticast, isUnicast } from "../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../wire/map-register.ts";
-import { ReplyFlag } from "../wire/map-reply.ts";
 import { RequestFlag } from "../wire/map-request.ts";
 import { type Ecm, type Message, readMessage } from "../wire/message.ts";
 import { readInnerUdp, readIpPacket } from "../wire/udp.ts";
+import type { Decapsulator } from "../xtr/data/decapsulator.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { RateLimiter } from "./rate-limiter.ts";
+import type { RequestHandler } from "./request-handler.ts";
 import type { Shared } from "./shared.ts";
 import type { Systems } from "./systems.ts";
 
@@ -38,15 +38,24 @@ export class Dispatcher {
     private readonly shared: Pick<Shared, "context" | "requester" | "notifier">,
     private readonly systems: Systems,
     private readonly limiter: RateLimiter,
+    private readonly requests: RequestHandler,
+    private readonly decapsulator: Decapsulator | undefined,
   ) {}
 
-  /** Never throws. */
-  receive(datagram: Datagram): void {
+  /** Never throws. What the node sends to itself is not `limited`, and neither is forwarded traffic. */
+  receive(datagram: Datagram, limited: boolean): void {
     try {
       const reader = new Reader(datagram.buffer, datagram.start, datagram.end);
-      if (reader.remaining > MAX_DATAGRAM)
+      const data = datagram.to.port === DATA_PORT ? readDataHeader(reader) : undefined;
+      if (data?.keyId) this.drop("unsupported", datagram, "an encrypted data packet (RFC 8061)");
+      else if (data && data.iid !== CONTROL_INSTANCE) {
+        if (this.decapsulator) this.decapsulator.onData(datagram, data.iid ?? 0);
+        else this.drop("foreign-data", datagram, "a data packet, and this node has no tunnel");
+      } else if (limited && !this.limiter.allows(datagram.from.ip)) {
+        this.drop("rate-limited", datagram, "a source sends faster than limits.per-source-rate");
+      } else if (reader.remaining > MAX_DATAGRAM)
         this.drop("too-large", datagram, "a message is too large to answer");
-      else if (datagram.to.port === DATA_PORT) this.onData(reader, datagram);
+      else if (data) this.onGroupData(reader, datagram);
       else if (isMulticast(datagram.to.ip)) this.onMulticast(reader, datagram);
       else this.onControl(this.read(reader), datagram);
     } catch (error) {
@@ -67,7 +76,7 @@ export class Dispatcher {
         this.onEcm(message, datagram);
         break;
       case "map-request":
-        this.onRequest({ request: message, datagram, encapsulated: false, replyPort: from.port });
+        this.requests.handle({ request: message, datagram, encapsulated: false, replyPort: from.port });
         break;
       case "map-reply":
         this.shared.requester.onMapReply(message, from);
@@ -124,37 +133,8 @@ export class Dispatcher {
     else if (header.ddt) this.drop("unsupported", datagram, "an ECM that asks for a LISP-DDT referral");
     else if (message.flags & RequestFlag.probe)
       this.drop("probe-in-ecm", datagram, "an RLOC-probe inside an ECM");
-    else this.onRequest({ request: message, datagram, encapsulated: true, replyPort: header.sourcePort });
-  }
-
-  private onRequest(query: Query): void {
-    const { request, datagram } = query;
-    const { network } = this.shared.context;
-    if (request.flags & (RequestFlag.smr | RequestFlag.dontMapReply)) {
-      this.drop("unsupported", datagram, "a Solicit-Map-Request, or another Map-Request that wants no reply");
-      return;
-    }
-    const to = replyEndpoint(query, network);
-    const probe = (request.flags & RequestFlag.probe) !== 0;
-    const reply = to && new Reply(network, query, to, probe ? ReplyFlag.probe : 0);
-    if (!reply) {
-      this.drop("no-itr-rloc", datagram, "a Map-Request has no ITR-RLOC that this node can reply to");
-      return;
-    }
-    // Each record counts against whoever gets the reply, who has paid for one if it is also the sender.
-    const cost = request.records.length - (reply.to.ip === datagram.from.ip ? 1 : 0);
-    if (cost > 0 && !this.limiter.allows(reply.to.ip, cost)) {
-      this.drop("rate-limited", datagram, "an ITR-RLOC is asked for faster than limits.per-source-rate");
-      return;
-    }
-    for (const record of request.records) {
-      const { etr, mapResolver } = this.systems.answering(record.eid);
-      const probed = probe && etr.answerProbe(record.eid, datagram.to.ip);
-      if (probed) reply.add([probed]);
-      else if (probe) this.drop("not-our-eid", datagram, "an RLOC-probe for an EID that is not this ETR's");
-      else mapResolver.resolve(query, record, reply);
-    }
-    reply.send();
+    else
+      this.requests.handle({ request: message, datagram, encapsulated: true, replyPort: header.sourcePort });
   }
 
   private inGroup(address: Ip): MappingSystem[] {
@@ -176,13 +156,12 @@ export class Dispatcher {
    * RFC 9962 §4: a Map-Register to the group, encapsulated to this member. Its MAC stands in for the
    * inner checksum, which lispers.net leaves unfinished.
    */
-  private onData(reader: Reader, datagram: Datagram): void {
-    const { iid, keyId } = readDataHeader(reader);
-    const packet = iid === CONTROL_INSTANCE && !keyId ? readIpPacket(reader) : undefined;
-    const systems = packet ? this.inGroup(packet.destination) : [];
-    const udp = packet && systems.length > 0 ? readInnerUdp(packet) : undefined;
+  private onGroupData(reader: Reader, datagram: Datagram): void {
+    const packet = readIpPacket(reader);
+    const systems = this.inGroup(packet.destination);
+    const udp = systems.length > 0 ? readInnerUdp(packet) : undefined;
     const message = udp?.destinationPort === CONTROL_PORT ? this.read(udp.payload) : undefined;
-    if (!packet || !udp || message?.type !== "map-register") {
+    if (!udp || message?.type !== "map-register") {
       this.drop("foreign-data", datagram, "a data packet that is not a Map-Register for this node's group");
       return;
     }

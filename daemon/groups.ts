@@ -9,7 +9,10 @@ import type { MappingSystem } from "./mapping-system.ts";
 import type { Shared } from "./shared.ts";
 
 function register({ context }: Shared, system: MappingSystem, group: Eid, site: Site, version: number): void {
-  const record = membershipRecord(group, onePerFamily(context.network.rlocs), version);
+  const listed = onePerFamily(context.network.rlocs);
+  const spares =
+    site.membership && !site.legacy ? context.network.rlocs.filter((ip) => !listed.includes(ip)) : [];
+  const record = membershipRecord(group, listed, version, spares);
   system.registrar.add({ record, site, proxy: true, merge: true, kind: "membership" });
 }
 

@@ -10,6 +10,7 @@ import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { DECENT_SITE_ID, SITE_ID_SIZE } from "../wire/header.ts";
 import { includesIp, TextError } from "../wire/ip.ts";
+import { Routes } from "../xtr/data/routes.ts";
 import { Etr } from "../xtr/etr.ts";
 import { Itr } from "../xtr/itr.ts";
 import { type EidOptions, type LocalEid, localEid } from "../xtr/local-eid.ts";
@@ -31,6 +32,7 @@ export class MappingSystem {
   readonly registrar: Registrar;
   readonly etr: Etr;
   readonly itr: Itr;
+  readonly routes: Routes;
   readonly moves: Moves;
   readonly watchlist: Watchlist;
   /** Absent where the node only uses other Map-Servers. */
@@ -78,6 +80,7 @@ export class MappingSystem {
         stale,
       });
     this.itr = new Itr(context, cache, { requester, subscriber: this.subscriber, directory, rotation });
+    this.routes = new Routes(context, store);
     this.moves = new Moves(context, this.registrar, this.itr, timeout);
     this.watchlist = new Watchlist(context.clock, this.itr, interval);
     this.publisher =

@@ -38,6 +38,10 @@ export class NodeNetwork implements Network {
     return isUnicast(ip) && this.sourceFor(ip) !== undefined;
   }
 
+  sourcesFor(ip: Ip): readonly Ip[] {
+    return this.rlocs.filter((rloc) => suits(rloc, ip));
+  }
+
   room(ip: Ip): number {
     const mtu = ip.length === 4 ? (this.mtu ?? IPV4_MTU) : Math.max(this.mtu ?? 0, IPV6_MTU);
     return Math.min(mtu - udpOverhead(ip), MAX_DATAGRAM);

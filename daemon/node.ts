@@ -3,16 +3,18 @@ import type { Context } from "../host/context.ts";
 import { Drops } from "../host/drops.ts";
 import type { Host } from "../host/host.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint } from "../wire/ip.ts";
+import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { NodeNetwork } from "./network.ts";
 import { RateLimiter } from "./rate-limiter.ts";
+import { RequestHandler } from "./request-handler.ts";
 import { Shared } from "./shared.ts";
 import { Systems } from "./systems.ts";
 
 /** What the transport must have bound before a node starts. */
 export function endpointsOf(config: Config): Endpoint[] {
   const ports =
-    config.system.directory.mode === "push" || config.layers.length > 0
+    config.system.directory.mode === "push" || config.layers.length > 0 || config.tunnels.length > 0
       ? [CONTROL_PORT, DATA_PORT]
       : [CONTROL_PORT];
   return config.rlocs.flatMap(({ address }) => ports.map((port) => ({ ip: address, port })));
@@ -25,7 +27,7 @@ export class LispNode {
   readonly systems: Systems;
   readonly dispatcher: Dispatcher;
   readonly startedAt: number;
-  private readonly limiter: RateLimiter;
+  readonly dataPlane: DataPlane | undefined;
 
   constructor(
     private readonly host: Host,
@@ -35,15 +37,26 @@ export class LispNode {
     const drops = new Drops(clock, log);
     const rlocs = config.rlocs.map(({ address }) => address);
     const network = new NodeNetwork(clock, transport, rlocs, config.mtu, {
-      loop: (datagram) => this.dispatcher.receive(datagram),
+      loop: (datagram) => this.dispatcher.receive(datagram, false),
       unreachable: (to) =>
         drops.count("no-route", to, () => "this node has no RLOC from which to send there"),
     });
     this.context = { clock, random, log, network, drops };
     this.shared = new Shared(host, config, this.context);
     this.systems = new Systems(this.shared);
-    this.limiter = new RateLimiter(clock, config.limits.perSourceRate, random.u32());
-    this.dispatcher = new Dispatcher(this.shared, this.systems, this.limiter);
+    this.dataPlane = host.tunnels && new DataPlane(this.shared, this.systems, host.tunnels);
+    const limiter = new RateLimiter(clock, config.limits.perSourceRate, random.u32());
+    const petrInstances = config.tunnels
+      .filter(({ petr }) => petr && this.dataPlane)
+      .map(({ instance }) => instance);
+    const requests = new RequestHandler(this.context, this.systems, limiter, petrInstances);
+    this.dispatcher = new Dispatcher(
+      this.shared,
+      this.systems,
+      limiter,
+      requests,
+      this.dataPlane?.decapsulator,
+    );
     this.startedAt = clock.now();
   }
 
@@ -51,17 +64,16 @@ export class LispNode {
     const { transport } = this.host;
     const { drops } = this.context;
 
-    const tooFast = (): string => "a source sends faster than limits.per-source-rate";
-    transport.onDatagram((datagram) => {
-      if (this.limiter.allows(datagram.from.ip)) this.dispatcher.receive(datagram);
-      else drops.count("rate-limited", datagram.from, tooFast);
-    });
+    transport.onDatagram((datagram) => this.dispatcher.receive(datagram, true));
     transport.onSendError((to, cause) => drops.count("send-failed", to, () => `sending failed: ${cause}`));
     this.systems.start(ready);
   }
 
   /** Withdraws this node's registrations. */
   stop(done: () => void): void {
-    this.systems.stop(done);
+    this.systems.stop(() => {
+      this.dataPlane?.solicitor.announce();
+      done();
+    });
   }
 }

@@ -1,9 +1,14 @@
 /** The node's state as rows of plain data. No view holds a key. */
+
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Mapping, Origin } from "../store/mapping.ts";
+import { ipOf, rleEntriesOf } from "../wire/address.ts";
 import { describeRecord, type RecordView } from "../wire/describe.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { formatIp, TextError } from "../wire/ip.ts";
+import { formatIp, includesIp, TextError } from "../wire/ip.ts";
+import type { Locator } from "../wire/record.ts";
+import { bestPath } from "../xtr/data/reachability.ts";
+import type { Route } from "../xtr/data/route.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";
 import type { Topic } from "./topics.ts";
@@ -37,6 +42,8 @@ function* status(system: MappingSystem, node: LispNode): Generator<object> {
     mode: mode === "fixed" ? (mapServer ? "map-server" : "xtr") : mode,
     rlocs: node.config.rlocs.map(({ address }) => formatIp(address)),
     xtrId: bytesToHex(node.shared.identity.xtrId),
+    transport: node.shared.host.transport.name,
+    tunnels: node.dataPlane && node.config.tunnels.map(({ device }) => device),
     uptime: Math.floor((node.context.clock.now() - node.startedAt) / 1000),
     group:
       decent.group && (decent.group.eid ? formatEid(decent.group.eid) : `${decent.group.name} (unresolved)`),
@@ -75,8 +82,32 @@ function* eids({ store, registrar, moves }: MappingSystem): Generator<object> {
   }
 }
 
-function* cache({ store }: MappingSystem, node: LispNode): Generator<object> {
-  for (const mapping of store.list("cached")) yield describeMapping(node, mapping);
+/** `route` is absent for an entry that has carried no traffic. */
+function describeUse(locator: Locator, route: Route | undefined): object {
+  const addresses = [locator.address, ...rleEntriesOf(locator.address).map(({ address }) => address)].flatMap(
+    (each) => ipOf(each) ?? [],
+  );
+  const hops = route?.hops.filter(({ address }) => includesIp(addresses, address)) ?? [];
+  const path = hops[0]?.rloc && !route?.replicate ? bestPath(hops[0].rloc) : undefined;
+  return {
+    state: path?.state ?? (route && hops.length === 0 ? "unusable" : "unprobed"),
+    rtt: path?.rtt === undefined ? undefined : Number(path.rtt.toFixed(3)),
+    mtu: path?.mtu || undefined,
+    packets: hops.reduce((total, { packets }) => total + packets, 0),
+    bytes: hops.reduce((total, { bytes }) => total + bytes, 0),
+  };
+}
+
+function* cache({ store, routes }: MappingSystem, node: LispNode): Generator<object> {
+  for (const mapping of store.list("cached")) {
+    const route = routes.get(mapping.eid) && routes.of(mapping);
+    const described = describeMapping(node, mapping);
+    const locators = mapping.record.locators.map((locator, index) => ({
+      ...described.locators[index],
+      ...describeUse(locator, route),
+    }));
+    yield { ...described, locators, packets: route?.packets ?? 0 };
+  }
 }
 
 function* sites(system: MappingSystem): Generator<object> {

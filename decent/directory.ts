@@ -4,6 +4,8 @@ import type { Ip } from "../wire/ip.ts";
 /** A Map-Server, and how a Map-Register gets to it. */
 export interface Target {
   readonly address: Ip;
+  /** Its other addresses, for when that one does not answer. */
+  readonly spares?: readonly Ip[];
   /** Set where it is data-encapsulated as a packet to this group (RFC 9962 §4). */
   readonly group?: Ip | undefined;
   /** The address is a group that the underlay carries. The targets after it hear what it is sent. */

@@ -2,11 +2,8 @@ import type { SocketAsPromised } from "dgram-as-promised";
 import { sameBytes, Writer } from "../wire/bytes.ts";
 import { CONTROL_PORT, type Endpoint, formatIp, type Ip, ipKey, isMulticast } from "../wire/ip.ts";
 import { errorCode, errorMessage } from "./errors.ts";
-import type { Datagram, Transport, Underlay } from "./host.ts";
-import { bindUdp, createUdpSocket, interfaceAddress, peerIp } from "./udp-socket.ts";
-
-/** Room for a burst from every member at once. The kernel cuts it to net.core.rmem_max. */
-const RECEIVE_BUFFER = 4 << 20;
+import type { BoundTransport, Datagram, Underlay } from "./host.ts";
+import { bindUdp, createUdpSocket, interfaceAddress, peerIp, SOCKET_BUFFER } from "./udp-socket.ts";
 
 interface Bound {
   readonly endpoint: Endpoint;
@@ -14,7 +11,8 @@ interface Bound {
 }
 
 /** The portable transport: one `node:dgram` socket for each endpoint. */
-export class DgramTransport implements Transport {
+export class DgramTransport implements BoundTransport {
+  readonly name = "dgram";
   private readonly writer = new Writer();
   private bound: Bound[] = [];
   private readonly groups = new Map<string, Underlay>();
@@ -50,7 +48,7 @@ export class DgramTransport implements Transport {
 
   private listen(socket: SocketAsPromised, endpoint: Endpoint): void {
     try {
-      socket.setRecvBufferSize(RECEIVE_BUFFER);
+      socket.setRecvBufferSize(SOCKET_BUFFER);
     } catch {
       // BSD refuses a size over its limit instead of cutting it, and keeps its default.
     }

@@ -21,6 +21,15 @@ export type DropReason =
   | "no-route"
   | "loop"
   | "foreign-data"
+  | "oversized"
+  | "congestion"
+  | "link-local"
+  | "foreign-source"
+  | "queue-full"
+  | "no-mapping"
+  | "no-locator"
+  | "denied"
+  | "too-big"
   | "send-failed"
   | "internal-error";
 
@@ -52,18 +61,24 @@ export class Drops {
 
   /** `detail` is a function so that a flood builds no strings. */
   count(reason: DropReason, peer: Endpoint | undefined, detail: () => string): void {
-    let tally = this.tallies.get(reason);
-    if (!tally) {
-      tally = { count: 0, loggedAt: Number.NEGATIVE_INFINITY, peer: undefined, detail: "" };
-      this.tallies.set(reason, tally);
-    }
-    tally.count++;
+    const tally = this.tally(reason);
     const now = this.clock.now();
     if (now - tally.loggedAt < LOG_INTERVAL) return;
     tally.loggedAt = now;
     tally.peer = peer && formatEndpoint(peer);
     tally.detail = detail();
     this.log.warn({ reason, peer: tally.peer, total: tally.count }, `dropped: ${tally.detail}`);
+  }
+
+  /** Counts a drop that is part of normal running, and logs nothing. */
+  tally(reason: DropReason, detail = ""): Tally {
+    let tally = this.tallies.get(reason);
+    if (!tally) {
+      tally = { count: 0, loggedAt: Number.NEGATIVE_INFINITY, peer: undefined, detail };
+      this.tallies.set(reason, tally);
+    }
+    tally.count++;
+    return tally;
   }
 
   list(): DropView[] {

@@ -2,8 +2,10 @@
  * Everything that protocol code needs from the machine. The daemon hands it the real thing and the
  * tests hand it a simulation, so protocol code imports only types from this folder.
  */
+
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { Tunnels } from "./tunnels.ts";
 
 /** One reusable timer. */
 export interface Alarm {
@@ -31,6 +33,9 @@ export interface Datagram {
   readonly end: number;
   readonly from: Endpoint;
   readonly to: Endpoint;
+  /** Of the outer IP header, where the transport knows them. */
+  readonly ttl?: number | undefined;
+  readonly tos?: number | undefined;
 }
 
 /** Where and how far a group's datagrams go. */
@@ -40,6 +45,7 @@ export interface Underlay {
 }
 
 export interface Transport {
+  readonly name: string;
   /** Receives what is sent to the group's control port, until the result is called. Failure is a send error. */
   join(group: Ip, underlay: Underlay): () => void;
   /** Lends an empty buffer for the next datagram, until `send` or the next `begin`. */
@@ -48,6 +54,12 @@ export interface Transport {
   send(from: Endpoint, to: Endpoint): void;
   onDatagram(receive: (datagram: Datagram) => void): void;
   onSendError(report: (to: Endpoint, cause: string) => void): void;
+}
+
+/** A transport on real sockets. */
+export interface BoundTransport extends Transport {
+  bind(endpoint: Endpoint): Promise<Endpoint>;
+  close(): Promise<void>;
 }
 
 /** Questions to DNS servers, each from a port of its own. */
@@ -85,6 +97,8 @@ export interface Host {
   readonly exchanger: Exchanger;
   readonly disk: Disk;
   readonly log: Log;
+  /** Absent where nothing is forwarded. */
+  readonly tunnels?: Tunnels | undefined;
 }
 
 /** How the roles send: the transport, with the choice of source address made for them. */
@@ -93,6 +107,8 @@ export interface Network {
   readonly rlocs: readonly Ip[];
   /** Whether `ip` is a unicast address in a family that this node has an RLOC in. */
   canReach(ip: Ip): boolean;
+  /** The RLOCs from which `ip` may be reached, most preferred first. */
+  sourcesFor(ip: Ip): readonly Ip[];
   /** The largest UDP payload to send to `ip`. */
   room(ip: Ip): number;
   begin(): Writer;

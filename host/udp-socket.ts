@@ -2,6 +2,16 @@ import { networkInterfaces } from "node:os";
 import { DgramAsPromised, type SocketAsPromised } from "dgram-as-promised";
 import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
 
+/** Room for a burst from every member at once. The kernel cuts it to net.core.rmem_max. */
+export const SOCKET_BUFFER = 4 << 20;
+
+/** The addresses of this machine's interfaces that are up. */
+export function localAddresses(): { device: string; ip: Ip }[] {
+  return Object.entries(networkInterfaces()).flatMap(([device, all = []]) =>
+    all.map(({ address }) => ({ device, ip: peerIp(address) })),
+  );
+}
+
 /** A socket of the family of `ip` that never consults DNS. Receive on its `.socket`: `recv()` has no queue. */
 export function createUdpSocket(ip: Ip, reuseAddr = false): SocketAsPromised {
   const family = ip.length === 4 ? 4 : 6;

@@ -19,6 +19,11 @@ export function u16At(bytes: Uint8Array, index: number): number {
   return (byteAt(bytes, index) << 8) | byteAt(bytes, index + 1);
 }
 
+export function setU16(bytes: Uint8Array, index: number, value: number): void {
+  bytes[index] = value >>> 8;
+  bytes[index + 1] = value;
+}
+
 /** Orders by length, then by content. */
 export function compareBytes(a: Uint8Array, b: Uint8Array): number {
   if (a.length !== b.length) return a.length - b.length;
@@ -99,14 +104,21 @@ export class Writer {
 
   constructor(
     readonly buffer: Uint8Array = new Uint8Array(MAX_DATAGRAM),
-    readonly start = 0,
-    readonly end = buffer.length,
+    public start = 0,
+    private end = buffer.length,
   ) {
     this.offset = start;
   }
 
   get length(): number {
     return this.offset - this.start;
+  }
+
+  /** Starts over in another part of the buffer. */
+  moveTo(start: number, end: number): this {
+    this.start = start;
+    this.end = end;
+    return this.reset();
   }
 
   reset(): this {
@@ -137,8 +149,7 @@ export class Writer {
   }
 
   patch16(at: number, value: number): void {
-    this.buffer[at] = value >>> 8;
-    this.buffer[at + 1] = value;
+    setU16(this.buffer, at, value);
   }
 
   /** A copy of what was written. */

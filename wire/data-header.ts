@@ -7,7 +7,7 @@ import { udpOverhead, writeUdp } from "./udp.ts";
 /** RFC 9962 §4: the instance that carries control messages to a group. */
 export const CONTROL_INSTANCE = 0xffffff;
 
-const DATA_HEADER_SIZE = 8;
+export const DATA_HEADER_SIZE = 8;
 const [N, L, E, V, I] = [0x80, 0x40, 0x20, 0x10, 0x08];
 
 /** A field is absent where its flag is clear. */

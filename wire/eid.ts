@@ -114,3 +114,11 @@ export function inFormOf(asked: Eid, eid: Eid): Eid {
 export function asGroup(eid: Eid): Eid {
   return isIpEid(eid) && isMulticast(eid.bytes) && eid.length >= 4 ? groupEid(eid) : eid;
 }
+
+export function halves(prefix: Eid): Eid[] {
+  const lower = withLength(prefix, prefix.length + 1);
+  const bytes = lower.bytes.map((byte, i) =>
+    i === prefix.length >> 3 ? byte | (0x80 >> (prefix.length & 7)) : byte,
+  );
+  return [lower, { ...lower, bytes }];
+}

@@ -89,8 +89,19 @@ export function isLoopback(ip: Ip): boolean {
 /** Whether the address can name one router: not unspecified, multicast, broadcast or IPv4-mapped. */
 export function isUnicast(ip: Ip): boolean {
   if (isMulticast(ip)) return false;
-  if (ip.length === 4) return ip[0] !== 0 && !ip.every((byte) => byte === 0xff);
+  if (ip.length === 4)
+    return ip[0] !== 0 && (byteAt(ip, 0) & byteAt(ip, 1) & byteAt(ip, 2) & byteAt(ip, 3)) !== 0xff;
   return !zerosUpTo(ip, 16) && !(zerosUpTo(ip, 10) && ip[10] === 0xff && ip[11] === 0xff);
+}
+
+export function isLinkLocal(ip: Ip): boolean {
+  return ip.length === 4 ? ip[0] === 169 && ip[1] === 254 : ip[0] === 0xfe && byteAt(ip, 1) >> 6 === 2;
+}
+
+/** Whether a router may forward a packet with this address: it is not for one host or one link alone. */
+export function isBeyondLink(ip: Ip): boolean {
+  if (!isMulticast(ip)) return isUnicast(ip) && !isLoopback(ip) && !isLinkLocal(ip);
+  return ip.length === 4 ? ip[0] !== 224 || ip[1] !== 0 || ip[2] !== 0 : (byteAt(ip, 1) & 0xf) > 2;
 }
 
 /** The first address of each family, in the order given. */

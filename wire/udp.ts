@@ -1,5 +1,7 @@
 /** The IP and UDP headers inside an ECM, a data packet or a capture. */
+
 import { byteAt, type Reader, u16At, WireError, type Writer } from "./bytes.ts";
+import { complement, sum } from "./checksum.ts";
 import type { Endpoint, Ip } from "./ip.ts";
 
 export const UDP = 17;
@@ -80,16 +82,6 @@ export function readUdp(reader: Reader): UdpDatagram {
   return { sourcePort, destinationPort, payload: reader.section(size) };
 }
 
-function sum(bytes: Uint8Array, start: number, end: number): number {
-  let total = (end - start) & 1 ? byteAt(bytes, end - 1) << 8 : 0;
-  for (let i = start; i + 1 < end; i += 2) total += u16At(bytes, i);
-  return total;
-}
-
-function complement(total: number): number {
-  return 0xffff - (total % 0xffff || 0xffff);
-}
-
 function udpChecksum(source: Ip, destination: Ip, buffer: Uint8Array, start: number, end: number): number {
   const addresses = sum(source, 0, source.length) + sum(destination, 0, destination.length);
   return complement(addresses + UDP + (end - start) + sum(buffer, start, end));
@@ -113,25 +105,37 @@ export function hasGoodChecksum(packet: IpPacket, { payload }: UdpDatagram): boo
   return udpChecksum(packet.source, packet.destination, buffer, offset - UDP_HEADER_SIZE, end) === 0;
 }
 
-/** Writes an IP and a UDP header around what `writePayload` writes. Both ends are of one family. */
-export function writeUdp(writer: Writer, from: Endpoint, to: Endpoint, writePayload: () => void): void {
+/** Writes an IP header around what `writePayload` writes. Both ends are of one family. */
+export function writeIpHeader(
+  writer: Writer,
+  from: Ip,
+  to: Ip,
+  protocol: number,
+  writePayload: () => void,
+): void {
   const start = writer.offset;
-  const ipv4 = to.ip.length === 4;
+  const ipv4 = to.length === 4;
   writer.u32(ipv4 ? 0x45000000 : 0x60000000);
-  writer.u32(ipv4 ? 0 : (UDP << 8) | HOP_LIMIT);
-  if (ipv4) writer.u32((HOP_LIMIT << 24) | (UDP << 16));
-  writer.bytes(from.ip);
-  writer.bytes(to.ip);
-  const udp = writer.offset;
-  writer.u16(from.port);
-  writer.u16(to.port);
-  writer.u32(0);
+  writer.u32(ipv4 ? 0 : (protocol << 8) | HOP_LIMIT);
+  if (ipv4) writer.u32((HOP_LIMIT << 24) | (protocol << 16));
+  writer.bytes(from);
+  writer.bytes(to);
+  const payload = writer.offset;
   writePayload();
-  const end = writer.offset;
-  writer.patch16(udp + 4, end - udp);
-  writer.patch16(udp + 6, udpChecksum(from.ip, to.ip, writer.buffer, udp, end) || 0xffff);
   if (ipv4) {
-    writer.patch16(start + 2, end - start);
-    writer.patch16(start + 10, complement(sum(writer.buffer, start, udp)));
-  } else writer.patch16(start + 4, end - udp);
+    writer.patch16(start + 2, writer.offset - start);
+    writer.patch16(start + 10, complement(sum(writer.buffer, start, payload)));
+  } else writer.patch16(start + 4, writer.offset - payload);
+}
+
+export function writeUdp(writer: Writer, from: Endpoint, to: Endpoint, writePayload: () => void): void {
+  writeIpHeader(writer, from.ip, to.ip, UDP, () => {
+    const start = writer.offset;
+    writer.u16(from.port);
+    writer.u16(to.port);
+    writer.u32(0);
+    writePayload();
+    writer.patch16(start + 4, writer.offset - start);
+    writer.patch16(start + 6, udpChecksum(from.ip, to.ip, writer.buffer, start, writer.offset) || 0xffff);
+  });
 }

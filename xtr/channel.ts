@@ -81,6 +81,8 @@ export class Channel {
   private misses = 0;
   private heardAt = Number.NEGATIVE_INFINITY;
   private hurried = false;
+  /** Counts the changes of path: each timeout tries the next pair of addresses, and what works is kept. */
+  private path = 0;
   /** The channel to a multicast group that this one's Map-Server is in. This one then sends only what was missed. */
   private lead: Channel | undefined;
   private readonly followers = new Set<Channel>();
@@ -232,6 +234,7 @@ export class Channel {
         if (this.misses >= WARN_AFTER) item.company = Math.ceil(flight.items.length / 2);
       }
     }
+    this.path++;
     this.owner.unanswered(this, ++this.misses);
     if (this.misses !== WARN_AFTER || this.hurried) return;
     const advice = "it is down, cut off, or refuses these EIDs or this key; its `show counters` says which";
@@ -277,7 +280,11 @@ export class Channel {
   private send(items: readonly Item[], now: number): void {
     if (items.length === 0) return;
     const { network } = this.owner.context;
-    const { address, group, multicast } = this.target;
+    const { group, multicast, spares = [] } = this.target;
+    const sources = network.sourcesFor(this.target.address);
+    const via = sources[this.path % sources.length];
+    const address =
+      spares[(Math.floor(this.path / sources.length) % (spares.length + 1)) - 1] ?? this.target.address;
     const { flags, signing, trailer: identity } = this.options;
     const nonce = this.owner.identity.nextNonce();
     this.launch(flightKey(nonce), this.target, items, now);
@@ -289,7 +296,7 @@ export class Channel {
       writeSigned(writer, { type: "map-register", flags, nonce, records, identity }, signing);
     if (group) writeToGroup(writer, network.rlocs, group, write);
     else write();
-    network.send({ ip: address, port: group ? DATA_PORT : CONTROL_PORT });
+    network.send({ ip: address, port: group ? DATA_PORT : CONTROL_PORT }, via);
   }
 
   /** Takes a Map-Register that the lead has multicast as one of its own, and awaits its Map-Notify. */

@@ -12,7 +12,7 @@ import { type MapNotify, writeAcknowledgement } from "../wire/map-register.ts";
 import { recordsAnswering } from "../wire/map-reply.ts";
 import { Action, ttlMilliseconds } from "../wire/record.ts";
 import type { MapCache } from "./map-cache.ts";
-import type { Answer, Question, Requester } from "./requester.ts";
+import type { Answer, AskOptions, Question, Requester } from "./requester.ts";
 
 const MAX_SUBSCRIPTIONS = 4096;
 /** Map-Servers of one set that a subscription is kept with. */
@@ -75,14 +75,14 @@ export class Subscriber {
   }
 
   /** Like `Requester.ask`, but answered by a Map-Notify where the Map-Server takes the subscription. */
-  ask(eid: Eid, onAnswer: (answer: Answer) => void): Question {
-    const plain = this.requester.ask(eid, onAnswer);
+  ask(eid: Eid, onAnswer: (answer: Answer) => void, options?: AskOptions): Question {
+    const plain = this.requester.ask(eid, onAnswer, options);
     const tries: { question: Question; feed: Feed }[] = [];
     let sends = 0;
-    const send = (resolver: Ip): void => {
+    const send = (resolver: Ip, via?: Ip): void => {
       const subscription = ++sends % PLAIN_EVERY === 0 ? undefined : this.subscriptionTo(eid);
       if (!subscription) {
-        plain.send(resolver);
+        plain.send(resolver, via);
         return;
       }
       // A repeated nonce would be a replay. The clock keeps them rising across restarts.
@@ -91,8 +91,8 @@ export class Subscriber {
         this.context.clock.wall() / 1000,
       );
       const question = this.requester.ask(eid, onAnswer, {
-        identity: this.options.identity,
-        high: Math.floor(floor),
+        ...options,
+        subscribing: { identity: this.options.identity, high: Math.floor(floor) },
       });
       const feed = { nonce: question.nonce, waiting: onAnswer };
       subscription.feeds = [
@@ -100,7 +100,7 @@ export class Subscriber {
         ...subscription.feeds.filter((each, index) => each.server || index < MAX_FEEDS),
       ];
       tries.push({ question, feed });
-      question.send(resolver);
+      question.send(resolver, via);
     };
     const close = (): void => {
       plain.close();

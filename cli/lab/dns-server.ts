@@ -24,10 +24,14 @@ export function answerQuery(zone: Zone, query: Uint8Array): Uint8Array {
   });
 }
 
-/** Just enough of a DNS server for a pull system in a lab, on a free port of `ip`. */
-export async function serveZone(ip: Ip, zone: Zone): Promise<{ endpoint: Endpoint; close(): Promise<void> }> {
+/** Just enough of a DNS server for a pull system in a lab, on `port` of `ip` or a free one. */
+export async function serveZone(
+  ip: Ip,
+  zone: Zone,
+  port = 0,
+): Promise<{ endpoint: Endpoint; close(): Promise<void> }> {
   const socket = createUdpSocket(ip);
-  const port = await bindUdp(socket, ip, 0);
+  const endpoint = { ip, port: await bindUdp(socket, ip, port) };
   socket.socket.on("message", (query, peer) => {
     try {
       socket.socket.send(answerQuery(zone, query), peer.port, peer.address, () => undefined);
@@ -35,5 +39,5 @@ export async function serveZone(ip: Ip, zone: Zone): Promise<{ endpoint: Endpoin
       // Not a DNS query.
     }
   });
-  return { endpoint: { ip, port }, close: () => socket.close() };
+  return { endpoint, close: () => socket.close() };
 }

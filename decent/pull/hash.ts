@@ -9,6 +9,7 @@ import {
   type Eid,
   Family,
   firstAddress,
+  halves,
   isGroupEid,
   isIpEid,
   isRange,
@@ -55,14 +56,6 @@ function filled(prefix: Eid, first: number, rest: number): Eid {
   const start = prefix.length >> 3;
   const bytes = prefix.bytes.map((byte, i) => (i < start ? byte : i === start ? first : rest));
   return { ...prefix, bytes, length: bytes.length * 8 };
-}
-
-function halves(prefix: Eid): Eid[] {
-  const lower = withLength(prefix, prefix.length + 1);
-  const bytes = lower.bytes.map((byte, i) =>
-    i === prefix.length >> 3 ? byte | (0x80 >> (prefix.length & 7)) : byte,
-  );
-  return [lower, { ...lower, bytes }];
 }
 
 /** The RFC shows only IP addresses. MAC addresses and names are written as lispers.net writes them. */

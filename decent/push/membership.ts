@@ -2,17 +2,33 @@
 import { ipAddress, ipOf, RECEIVER_LEVEL, rleEntriesOf } from "../../wire/address.ts";
 import type { Eid } from "../../wire/eid.ts";
 import type { Ip } from "../../wire/ip.ts";
-import { Action, type MappingRecord, ownLocator, recordSize } from "../../wire/record.ts";
+import {
+  Action,
+  type MappingRecord,
+  ownLocator,
+  recordSize,
+  sortLocators,
+  UNUSABLE,
+} from "../../wire/record.ts";
 
 /** Short, since whoever looks the group up should soon see it change. */
 const TTL_MINUTES = 1;
 /** The level and the AFI. */
 const RLE_ENTRY_OVERHEAD = 6;
 
-/** `version` tells one run of a node from the next, so that members see a restart. */
-export function membershipRecord(group: Eid, addresses: readonly Ip[], version: number): MappingRecord {
+/**
+ * `version` tells one run of a node from the next, so that members see a restart. `spares` are a
+ * multi-homed member's other RLOCs. They stay out of the RLE, which would send it every packet twice.
+ */
+export function membershipRecord(
+  group: Eid,
+  addresses: readonly Ip[],
+  version: number,
+  spares: readonly Ip[] = [],
+): MappingRecord {
   const entries = addresses.map((ip) => ({ level: RECEIVER_LEVEL, address: ipAddress(ip) }));
-  const locators = [ownLocator({ kind: "rle", entries }, 1, 100)];
+  const others = sortLocators(spares.map((ip) => ownLocator(ipAddress(ip), UNUSABLE, 0)));
+  const locators = [...others, ownLocator({ kind: "rle", entries }, 1, 100)];
   return { eid: group, ttl: TTL_MINUTES, action: Action.none, authoritative: true, version, locators };
 }
 
@@ -37,4 +53,8 @@ export function memberLists(group: Eid, addresses: readonly Ip[], room: number):
     ...membershipRecord(group, addresses.slice(part * each, (part + 1) * each), 0),
     authoritative: false,
   }));
+}
+
+export function sparesIn(record: MappingRecord): Ip[] {
+  return record.locators.flatMap(({ address }) => (address.kind === "ip" ? [address.bytes] : []));
 }

@@ -12,7 +12,7 @@ import type { MappingRecord } from "../../wire/record.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
 import type { Contacts } from "./contacts.ts";
 import { type Group, groupAddress } from "./group.ts";
-import { addressesIn, memberLists } from "./membership.ts";
+import { addressesIn, memberLists, sparesIn } from "./membership.ts";
 
 export interface PushOptions {
   /** The underlay carries multicast, so one Map-Register reaches every member. */
@@ -168,12 +168,17 @@ export class PushDirectory implements Directory {
     return this.contacts.list().filter((ip) => !taken.has(ipKey(ip)) && network.canReach(ip));
   }
 
-  private otherMembers(): Ip[] {
-    const addresses = this.entries().flatMap((entry) =>
-      this.isSelf(entry) ? [] : (this.reachableAddress(entry) ?? []),
-    );
+  private otherMembers(): Target[] {
     // A member that lost its state directory is here twice until its old xTR-ID expires.
-    return [...new Map(addresses.map((ip) => [ipKey(ip), ip])).values()];
+    const members = new Map<string, Target>();
+    for (const entry of this.entries()) {
+      const address = this.isSelf(entry) ? undefined : this.reachableAddress(entry);
+      const spares = sparesIn(entry.record).filter(
+        (ip) => ip.length === address?.length && this.context.network.canReach(ip),
+      );
+      if (address) members.set(ipKey(address), { address, spares });
+    }
+    return [...members.values()];
   }
 
   private findTargets(): { members: Target[]; joins: Target[] } {
@@ -182,9 +187,9 @@ export class PushDirectory implements Directory {
     const multicast = group && this.options.underlay ? [{ address: group, multicast: true }] : [];
     // Through the group, like the others', since this node may be in several.
     const self = this.context.network.rlocs.slice(0, 1).map((address) => ({ address, group }));
-    const others = this.otherMembers().map((address) => ({ address, group }));
+    const others = this.otherMembers().map((member) => ({ ...member, group }));
     const joins = others.map((target) =>
-      this.consulted.has(ipKey(target.address)) ? target : direct(target.address),
+      this.consulted.has(ipKey(target.address)) ? target : { ...target, group: undefined },
     );
     return {
       members: [...self, ...multicast, ...others],
@@ -210,7 +215,7 @@ export class PushDirectory implements Directory {
       this.contacts.joined(address);
       this.context.log.info(fields, before ? "member restarted" : "member joined");
       for (const watcher of this.watchers) watcher.restarted(address);
-    } else if (!includesIp(this.otherMembers(), address)) {
+    } else if (!this.isMember(address)) {
       if (expired) this.contacts.wentSilent(address);
       else for (const ip of addressesIn(entry.record)) this.contacts.forget(ip);
       this.context.log.info(fields, expired ? "member timed out" : "member left");
@@ -222,7 +227,7 @@ export class PushDirectory implements Directory {
   private consultAnother(): void {
     const members = this.otherMembers();
     const chosen = members[this.context.random.u32() % members.length];
-    if (chosen) this.consulted.delete(ipKey(chosen));
+    if (chosen) this.consulted.delete(ipKey(chosen.address));
     this.changed();
     this.alarm.by(this.context.clock.now() + this.options.interval);
   }

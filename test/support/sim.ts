@@ -104,6 +104,7 @@ class SimNode {
     };
     for (const endpoint of endpoints) this.sim.listen(endpoint, deliver);
     return {
+      name: "simulated",
       begin: () => writer.reset(),
       send: (from, to) => this.alive && this.sim.send(from, to, writer.toBytes()),
       join: (group) => this.sim.join(group, endpoints[0].ip, deliver),

@@ -1,0 +1,86 @@
+/** Opens the devices of the configuration on Linux. */
+import { readFileSync } from "node:fs";
+import type { Config, TunnelConfig } from "../config/config.ts";
+import type { Loaded } from "../config/load.ts";
+import { errorMessage } from "../host/errors.ts";
+import type { Log } from "../host/host.ts";
+import type { BatchTransport } from "../host/linux/batch-transport.ts";
+import { DataSender } from "../host/linux/data-sender.ts";
+import type { Libc } from "../host/linux/libc.ts";
+import { TunDevice } from "../host/linux/tun-device.ts";
+import type { DeviceOptions, Tunnels } from "../host/tunnels.ts";
+import { localAddresses } from "../host/udp-socket.ts";
+import { sameBytes } from "../wire/bytes.ts";
+import { Family } from "../wire/eid.ts";
+import type { Ip } from "../wire/ip.ts";
+
+function interfaceOf(address: Ip): string | undefined {
+  return localAddresses().find(({ ip, device }) => device !== "lo" && sameBytes(ip, address))?.device;
+}
+
+function deviceOptions({ rlocs, system, layers }: Config, tunnel: TunnelConfig): DeviceOptions {
+  const eids = [system, ...layers].flatMap((each) => each.eids.map(({ eid }) => eid));
+  // Another instance, or another table, is another network: nothing of it leaves unless the file says where.
+  const shared = tunnel.instance === 0 && tunnel.table === undefined;
+  const uplink = shared ? rlocs.map(({ address }) => interfaceOf(address)).find(Boolean) : undefined;
+  const ownPrefixes = tunnel.table === undefined ? eids.filter(({ iid }) => iid === tunnel.instance) : [];
+  return { ...tunnel, nativeInterface: tunnel.nativeInterface ?? uplink, ownPrefixes };
+}
+
+function warnUnlessForwarding({ tunnels }: Config, log: Log): void {
+  const settings = [
+    [Family.ipv4, "net.ipv4.ip_forward"],
+    [Family.ipv6, "net.ipv6.conf.all.forwarding"],
+  ] as const;
+  for (const [family, setting] of settings) {
+    if (!tunnels.some(({ routes }) => routes.some((route) => route.family === family))) continue;
+    if (readFileSync(`/proc/sys/${setting.replaceAll(".", "/")}`, "utf8").trim() !== "0") continue;
+    log.warn(
+      {},
+      `only this router's own traffic can use the tunnel; for hosts behind it, run "sysctl -w ${setting}=1"`,
+    );
+  }
+}
+
+/** What cannot be opened is reported as an error in the file. */
+export function openTunnels(
+  { config, source }: Loaded,
+  host: { readonly libc: Libc; readonly transport: BatchTransport; readonly log: Log },
+  onWriteError: (cause: string) => void,
+): Tunnels & { close(): void } {
+  const { libc, transport, log } = host;
+  const takesDefault = config.tunnels.some(
+    ({ table, routes }) => table === undefined && routes.some(({ length }) => length === 0),
+  );
+  const sender = new DataSender(
+    libc,
+    config.rlocs.map(({ address }) => ({ address, device: takesDefault ? interfaceOf(address) : undefined })),
+  );
+  const devices = new Map<string, TunDevice>();
+  for (const [index, tunnel] of config.tunnels.entries()) {
+    if (tunnel.nativeInterface && libc.interfaceIndex(tunnel.nativeInterface) === 0) {
+      source.error(["tunnel", index, "native-interface"], "this machine has no such interface; name another");
+    }
+    try {
+      const device = new TunDevice(libc, sender, deviceOptions(config, tunnel), onWriteError);
+      transport.afterEachBatch(() => device.flush());
+      devices.set(tunnel.device, device);
+    } catch (error) {
+      source.error(["tunnel", index], errorMessage(error));
+    }
+  }
+  if (devices.size === config.tunnels.length) warnUnlessForwarding(config, log);
+  return {
+    device: (name) => {
+      const device = devices.get(name);
+      if (!device) throw new Error(`the device ${name} is not open`);
+      return device;
+    },
+    encapsulate: (packet, outer) => sender.encapsulate(packet, outer),
+    pathMtu: (from, to) => sender.pathMtu(from, to),
+    close: () => {
+      for (const device of devices.values()) device.close();
+      sender.close();
+    },
+  };
+}

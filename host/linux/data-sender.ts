@@ -1,0 +1,153 @@
+import { MAX_DATAGRAM, sameBytes } from "../../wire/bytes.ts";
+import { DATA_PORT, type Ip } from "../../wire/ip.ts";
+import { errorCode, errorMessage } from "../errors.ts";
+import type { Outbound, Outer } from "../tunnels.ts";
+import { SOCKET_BUFFER } from "../udp-socket.ts";
+import type { Libc, Pinned } from "./libc.ts";
+import { Messages } from "./messages.ts";
+import { writeSegment } from "./offload.ts";
+import { optionsOf, SOCKET, Socket } from "./socket.ts";
+
+/** Source ports for each RLOC. A socket each, since a raw one would need CAP_NET_RAW and could not use GSO. */
+const PORTS = 64;
+/** The kernel's limit for UDP GSO. */
+const MAX_SEGMENTS = 64;
+const MtuDiscovery = { fragment: 0, refuse: 2 } as const;
+const IPPROTO_RAW = 255;
+
+interface Source {
+  readonly address: Ip;
+  /** The interface to keep to, where a tunnel has taken over the default route. */
+  readonly device: string | undefined;
+  /** By flow. The one after the last may fragment. */
+  readonly sockets: (Socket | undefined)[];
+}
+
+/** Sends data packets: encapsulated from an RLOC, or as they are. */
+export class DataSender {
+  private readonly sources: Source[];
+  private readonly raw = new Map<string, Socket>();
+  private readonly messages: Messages;
+  private readonly arena: Pinned;
+  private segmentation = true;
+
+  constructor(
+    private readonly libc: Libc,
+    sources: readonly Omit<Source, "sockets">[],
+  ) {
+    this.sources = sources.map((source) => ({ ...source, sockets: [] }));
+    this.messages = new Messages(libc, MAX_SEGMENTS);
+    this.arena = libc.pin(2 * 65_536);
+  }
+
+  encapsulate(packet: Outbound, outer: Outer): string | undefined {
+    try {
+      const socket = this.socketFor(outer);
+      const size = outer.lispHeader.length + packet.largest;
+      const most = Math.max(Math.min(MAX_SEGMENTS, Math.floor(MAX_DATAGRAM / size)), 1);
+      for (let first = 0; first < packet.count; first += most) {
+        const count = Math.min(most, packet.count - first);
+        let end = 0;
+        for (let index = first; index < first + count; index++) {
+          this.arena.bytes.set(outer.lispHeader, end);
+          end += outer.lispHeader.length;
+          end += writeSegment(packet, index, this.arena, end);
+        }
+        this.transmit(socket, outer, size, end);
+      }
+      return undefined;
+    } catch (error) {
+      return errorCode(error) ?? errorMessage(error);
+    }
+  }
+
+  sendRaw(packet: Outbound, destination: Ip, device: string): string | undefined {
+    const { libc, messages, arena } = this;
+    try {
+      const key = `${destination.length} ${device}`;
+      // Bound to the interface, its packets pass over the routes that lead into the tunnel.
+      const socket =
+        this.raw.get(key) ?? Socket.open(libc, destination, (made) => made.bindToDevice(device), IPPROTO_RAW);
+      this.raw.set(key, socket);
+      for (let index = 0; index < packet.count; index++) {
+        messages.setPeer(0, { ip: destination, port: 0 });
+        messages.setData(0, arena.address, writeSegment(packet, index, arena, 0));
+        libc.check("sendmmsg", messages.send(socket.descriptor, 0, 1));
+      }
+      return undefined;
+    } catch (error) {
+      const code = errorCode(error) ?? errorMessage(error);
+      return code === "EPERM"
+        ? "that needs CAP_NET_RAW; give the process that, or set use-petr"
+        : `${device}: ${code}`;
+    }
+  }
+
+  pathMtu(from: Ip, to: Ip): number | undefined {
+    try {
+      const socket = this.open(this.sourceOf(from), MtuDiscovery.refuse);
+      const mtu = socket.connect({ ip: to, port: DATA_PORT }) ? socket.get(optionsOf(to).mtu) : undefined;
+      socket.close();
+      return mtu;
+    } catch {
+      // The RLOC is gone from its interface, which sending will report.
+      return undefined;
+    }
+  }
+
+  close(): void {
+    for (const socket of [...this.sources.flatMap(({ sockets }) => sockets), ...this.raw.values()])
+      socket?.close();
+  }
+
+  /** The arena holds datagrams of `size` bytes up to `end`; the last may be shorter. */
+  private transmit(socket: Socket, outer: Outer, size: number, end: number): void {
+    const { libc, messages } = this;
+    if (end > size && this.segmentation && !outer.mayFragment) {
+      this.prepare(0, outer, 0, end);
+      messages.addControl(0, SOCKET.udpSegment, size, 2);
+      if (messages.send(socket.descriptor, 0, 1) > 0) return;
+      // The device cannot checksum them. Any other cause shows again below.
+      if (libc.errno() === "EIO") this.segmentation = false;
+    }
+    const count = Math.ceil(end / size);
+    for (let index = 0; index < count; index++)
+      this.prepare(index, outer, index * size, Math.min(size, end - index * size));
+    for (let sent = 0; sent < count; )
+      sent += libc.check("sendmmsg", messages.send(socket.descriptor, sent, count - sent));
+  }
+
+  private prepare(index: number, { to, ttl, tos }: Outer, offset: number, size: number): void {
+    const { messages } = this;
+    messages.setPeer(index, { ip: to, port: DATA_PORT });
+    messages.setData(index, this.arena.address + offset, size);
+    messages.addControl(index, optionsOf(to).ttl, Math.max(ttl, 1), 4);
+    messages.addControl(index, optionsOf(to).tos, tos, 4);
+  }
+
+  private sourceOf(from: Ip): Source {
+    const source = this.sources.find(({ address }) => sameBytes(address, from));
+    if (!source) throw new Error("the source is not an RLOC");
+    return source;
+  }
+
+  private socketFor({ from, flow, mayFragment }: Outer): Socket {
+    const source = this.sourceOf(from);
+    const index = mayFragment ? PORTS : (flow >>> 8) % PORTS;
+    source.sockets[index] ??= this.open(source, mayFragment ? MtuDiscovery.fragment : MtuDiscovery.refuse);
+    return source.sockets[index];
+  }
+
+  private open({ address, device }: Source, discovery: number): Socket {
+    return Socket.open(this.libc, address, (socket) => {
+      if (device) socket.bindToDevice(device);
+      socket.set(optionsOf(address).mtuDiscover, discovery);
+      socket.trySet(SOCKET.sendBuffer, SOCKET_BUFFER);
+      // Nothing reads from it.
+      socket.trySet(SOCKET.receiveBuffer, 0);
+      socket.bind({ ip: address, port: 0 });
+      // A kernel without GSO would ignore the request, and send one huge datagram.
+      this.segmentation &&= socket.get(SOCKET.udpSegment) !== undefined;
+    });
+  }
+}

@@ -1,0 +1,14 @@
+/** The Internet checksum (RFC 1071). */
+import { byteAt, u16At } from "./bytes.ts";
+
+/** The sum of the 16-bit words from `start` to `end`, not yet folded. */
+export function sum(bytes: Uint8Array, start: number, end: number): number {
+  let total = (end - start) & 1 ? byteAt(bytes, end - 1) << 8 : 0;
+  for (let i = start; i + 1 < end; i += 2) total += u16At(bytes, i);
+  return total;
+}
+
+/** The checksum for a sum. It is 0 where the sum included a right checksum. */
+export function complement(total: number): number {
+  return 0xffff - (total % 0xffff || 0xffff);
+}

@@ -1,0 +1,38 @@
+/** What the two directions of the data plane share. */
+import type { TunnelDevice } from "../../host/tunnels.ts";
+import type { MappingStore } from "../../store/store.ts";
+import { type Eid, groupEid, ipEid } from "../../wire/eid.ts";
+import { type Ip, isMulticast } from "../../wire/ip.ts";
+import type { IpHeader } from "../../wire/ip-header.ts";
+import type { Itr } from "../itr.ts";
+import type { Routes } from "./routes.ts";
+
+export interface InstanceOptions {
+  readonly instance: number;
+  readonly mtu: number;
+  /** RFC 6832: takes packets from sources that are no EIDs, and for destinations that are none. */
+  readonly pitr: boolean;
+  readonly petr: boolean;
+  /** Where packets for non-LISP destinations go. */
+  readonly petrs: readonly Ip[];
+}
+
+/** One instance-ID, with the device that carries it. */
+export interface Instance extends InstanceOptions {
+  readonly device: TunnelDevice;
+}
+
+/** The node's mapping systems, as the data plane sees them. */
+export interface Overlay {
+  systemFor(eid: Eid): { readonly itr: Itr; readonly store: MappingStore; readonly routes: Routes };
+  /** Whether this router is an ETR for the EID. */
+  isLocal(eid: Eid): boolean;
+  inSites(eid: Eid): boolean;
+}
+
+/** What a packet is looked up by: its destination, or for multicast, (S,G). */
+export function destinationOf(iid: number, { source, destination }: IpHeader): Eid {
+  return isMulticast(destination)
+    ? groupEid(ipEid(iid, destination), ipEid(iid, source))
+    : ipEid(iid, destination);
+}
