@@ -86,3 +86,15 @@ export function warnAboutSharding(
     );
   }
 }
+
+export function warnAboutRanges(
+  { source }: Builder,
+  pull: PullMode,
+  subscriptions: readonly [Eid, Path][],
+): void {
+  const hash = new PullHash(pull);
+  for (const [eid, path] of subscriptions) {
+    if (!isOneBlock(hash, eid))
+      source.warn(path, `a subscription covers only the first block of ${formatEid(eid)}; list each block`);
+  }
+}

@@ -2,7 +2,7 @@
 import { formatGroupName } from "../decent/push/group.ts";
 import { Sites } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
-import { covers } from "../wire/eid.ts";
+import { covers, isGroupEid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Ip, includesIp } from "../wire/ip.ts";
 import { type Builder, itemsOf } from "./builder.ts";
@@ -10,7 +10,7 @@ import type { FixedMode, PubSubConfig, SystemConfig } from "./config.ts";
 import { buildGroup } from "./group.ts";
 import { buildKeys } from "./keys.ts";
 import { buildPeers } from "./peers.ts";
-import { buildPull, warnAboutSharding } from "./pull.ts";
+import { buildPull, warnAboutRanges, warnAboutSharding } from "./pull.ts";
 import { PULL_KEYS, PUSH_KEYS, type RawFile } from "./schema.ts";
 import { buildEids, buildSites } from "./sites.ts";
 import type { Path } from "./source.ts";
@@ -53,6 +53,8 @@ function buildSystem(
   const eids = buildEids(builder, raw, path, sites);
   if (directory.mode === "pull") warnAboutSharding(builder, directory, sites, eids);
   const pubsub = buildPubSub(builder, raw.pubsub, [...path, "pubsub"]);
+  if (directory.mode === "pull")
+    warnAboutRanges(builder, directory, itemsOf(raw.pubsub?.subscribe, ["pubsub", "subscribe"]));
   return { name, sites, eids: eids.map(([options]) => options), directory, pubsub };
 }
 
@@ -112,23 +114,27 @@ export function buildCore(builder: Builder, raw: RawFile, rlocs: readonly Ip[]):
 
 /** A layer's members register its group in the core, under one of the core's sites (RFC 9962 §4.4). */
 function checkLinkToCore(builder: Builder, mode: Mode, core: SystemConfig, path: Path): void {
-  const [group] = mode.mode === "push" ? mode.site.prefixes : [];
-  if (!group || mode.mode !== "push" || builder.source.hasErrorAt(["sites"])) return;
-  const site = new Sites(core.sites).ownerOf(group);
-  if (!site) {
+  if (mode.mode !== "push" || builder.source.hasErrorAt(["sites"])) return;
+  const [group] = mode.site.prefixes;
+  const owner = group && new Sites(core.sites).ownerOf(group);
+  if (group && !owner) {
     const prefix = formatEid(group).replace(/\(\S+,/, "(*,");
     builder.source.error(
       [...path, "group"],
       `the core has no site for this group; add "${prefix}" to the prefixes of one of the top-level sites`,
     );
-  } else if (
-    builder.env &&
-    !site.membership &&
-    site.keys.some(({ fingerprint }) => mode.site.keys.some((key) => key.fingerprint === fingerprint))
-  ) {
+  }
+  // A DNS name may come to stand for a group of any site.
+  const candidates = core.sites.filter(
+    (site) => !site.membership && (group ? site === owner : site.prefixes.some(isGroupEid)),
+  );
+  const twin = candidates.find(({ keys }) =>
+    keys.some(({ fingerprint }) => mode.site.keys.some((key) => key.fingerprint === fingerprint)),
+  );
+  if (twin && builder.env) {
     builder.source.error(
       [...path, "key"],
-      `the core's site "${site.name}" has this key too, which would let the core into the layer; choose another`,
+      `the core's site "${twin.name}" has this key too, which would let the core into the layer; choose another`,
     );
   }
 }

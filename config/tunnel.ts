@@ -1,5 +1,5 @@
 import { DATA_HEADER_SIZE } from "../wire/data-header.ts";
-import { covers, eidKey, isIpEid } from "../wire/eid.ts";
+import { eidKey, isIpEid, overlaps } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import type { Ip } from "../wire/ip.ts";
 import { udpOverhead } from "../wire/udp.ts";
@@ -62,10 +62,9 @@ export function buildTunnels(builder: Builder, raw: RawFile, rlocs: readonly Ip[
     if (isNew(`instance ${tunnel.instance}`, path, `instance ${tunnel.instance}`)) {
       isNew(tunnel.device, [...path, "device"], `the device ${tunnel.device}`);
     }
-    const overlaps = ({ table, routes }: TunnelConfig): boolean =>
-      table === tunnel.table &&
-      routes.some((one) => tunnel.routes.some((other) => covers(one, other) || covers(other, one)));
-    const rival = tunnels.find(overlaps);
+    const clashes = ({ table, routes }: TunnelConfig): boolean =>
+      table === tunnel.table && routes.some((one) => tunnel.routes.some((other) => overlaps(one, other)));
+    const rival = tunnels.find(clashes);
     if (rival)
       builder.source.error(
         [...path, "routes"],

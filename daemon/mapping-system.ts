@@ -8,7 +8,7 @@ import { MapResolver } from "../resolver/map-resolver.ts";
 import { MappingStore } from "../store/store.ts";
 import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { DECENT_SITE_ID, SITE_ID_SIZE } from "../wire/header.ts";
+import { ownSiteId } from "../wire/header.ts";
 import { includesIp, TextError } from "../wire/ip.ts";
 import { Routes } from "../xtr/data/routes.ts";
 import { Etr } from "../xtr/etr.ts";
@@ -57,7 +57,7 @@ export class MappingSystem {
     const plainXtr = this.isPlainXtr();
     const trailer = {
       xtrId: identity.xtrId,
-      siteId: push || pull ? DECENT_SITE_ID : new Uint8Array(SITE_ID_SIZE),
+      siteId: ownSiteId(Boolean(push ?? pull)),
     };
     const cache = new MapCache(context.clock, store, limits.cacheEntries);
     const lookup = new Lookup(store, sites, directory, neighbours);

@@ -49,7 +49,13 @@ export class LispNode {
     const petrInstances = config.tunnels
       .filter(({ petr }) => petr && this.dataPlane)
       .map(({ instance }) => instance);
-    const requests = new RequestHandler(this.context, this.systems, limiter, petrInstances);
+    const requests = new RequestHandler(
+      this.context,
+      this.systems,
+      this.shared.requester,
+      limiter,
+      petrInstances,
+    );
     this.dispatcher = new Dispatcher(
       this.shared,
       this.systems,

@@ -5,6 +5,8 @@ import type { Eid } from "../wire/eid.ts";
 import { ReplyFlag } from "../wire/map-reply.ts";
 import { RequestFlag } from "../wire/map-request.ts";
 import { emptyRecord, type MappingRecord } from "../wire/record.ts";
+import type { Requester } from "../xtr/requester.ts";
+import type { MappingSystem } from "./mapping-system.ts";
 import type { RateLimiter } from "./rate-limiter.ts";
 import type { Systems } from "./systems.ts";
 
@@ -13,6 +15,7 @@ export class RequestHandler {
   constructor(
     private readonly context: Pick<Context, "network" | "drops">,
     private readonly systems: Systems,
+    private readonly requester: Pick<Requester, "askerOf">,
     private readonly limiter: RateLimiter,
     /** The instances for which this node is a PETR. */
     private readonly petrInstances: readonly number[],
@@ -40,9 +43,15 @@ export class RequestHandler {
       const probed = probe && this.answerProbe(record.eid, query);
       if (probed) reply.add([probed]);
       else if (probe) this.drop("not-our-eid", query, "an RLOC-probe for an EID that is not this ETR's");
-      else this.systems.answering(record.eid).mapResolver.resolve(query, record, reply);
+      else this.systemFor(record.eid, query).mapResolver.resolve(query, record, reply);
     }
     reply.send();
+  }
+
+  /** What one of this node's systems asks of itself stays in that system. */
+  private systemFor(eid: Eid, { request }: Query): MappingSystem {
+    const asker = this.systems.all.length > 1 ? this.requester.askerOf(request.nonce) : undefined;
+    return (asker && this.systems.all.find(({ itr }) => itr === asker)) ?? this.systems.answering(eid);
   }
 
   /** A PETR has no EID of its own, and is probed for the whole address space. */

@@ -47,7 +47,9 @@ function sameName(a: string, b: string): boolean {
 }
 
 function rcodeOf(packet: DecodedPacket): number {
-  return (packet.flags ?? 0) & 0xf;
+  // RFC 6891 §6.1.3: EDNS holds the upper bits.
+  const opt = packet.additionals?.find((record) => record.type === "OPT");
+  return ((packet.flags ?? 0) & 0xf) | (opt?.type === "OPT" ? opt.extendedRcode << 4 : 0);
 }
 
 function answersQuestion(packet: DecodedPacket, id: number, { name, type }: Question): boolean {

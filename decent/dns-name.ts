@@ -98,7 +98,7 @@ export class DnsName {
     if (texts.join() !== this.written) this.context.disk.write(this.file, () => texts);
     this.written = texts.join();
     const ttls = answers.map(({ ttl }) => (ttl ?? Number.POSITIVE_INFINITY) * 1000);
-    const wait = problem ? this.retry : Math.min(...ttls);
+    const wait = Math.min(problem ? this.retry : Number.POSITIVE_INFINITY, ...ttls);
     this.retry = problem ? Math.min(this.retry * 2, MAX_RETRY) : MIN_REFRESH;
     this.start(Math.max(Math.min(wait, this.options.refresh), MIN_REFRESH));
   }

@@ -3,7 +3,8 @@ import type { Entry } from "../store/mapping.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Signing } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
-import { formatNonce, isDecentXtr } from "../wire/header.ts";
+import { claimedSince } from "../wire/claim-age.ts";
+import { formatNonce, isDecentXtr, isOwnKind } from "../wire/header.ts";
 import { type Endpoint, formatIp, type Ip, includesIp } from "../wire/ip.ts";
 import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } from "../wire/map-register.ts";
 import { type MappingRecord, sameRecord, ttlMilliseconds } from "../wire/record.ts";
@@ -87,12 +88,15 @@ export class MapServer {
     const now = this.context.clock.now();
     const proxy = (flags & RegisterFlag.proxyReply) !== 0;
     const direct = way === "direct" || includesIp(this.context.network.rlocs, source);
-    return records.flatMap((record, index) => {
+    return records.flatMap((sent, index) => {
       const site = sites[index];
       const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
       const lifetime =
-        (flags & RegisterFlag.useTtl ? ttlMilliseconds(record.ttl) : undefined) ?? this.parts.timeout;
+        (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timeout;
       const owner = ownerOf(register, merge, source);
+      const dated = !merge && isOwnKind(register.identity);
+      const record = dated ? { ...sent, version: 0 } : sent;
+      const since = dated ? claimedSince(sent.version, now, this.held({ record, owner })?.since) : undefined;
       const entry = {
         origin: "registered",
         owner,
@@ -101,6 +105,7 @@ export class MapServer {
         proxy,
         source,
         direct,
+        since,
         expires: now + lifetime,
       } as const;
       return site ? [{ entry, site }] : [];
@@ -133,7 +138,7 @@ export class MapServer {
     return { reason: verdict, detail };
   }
 
-  private held({ record, owner }: Entry): Entry | undefined {
+  private held({ record, owner }: Pick<Entry, "record" | "owner">): Entry | undefined {
     return this.parts.store.get("registered", record.eid)?.entries.find((entry) => entry.owner === owner);
   }
 

@@ -7,17 +7,7 @@ import type { Notifier } from "./notifier.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
 import type { Site } from "./sites.ts";
 
-/**
- * The registrations that `arrived` takes an EID away from. A refresh takes nothing away, or one that
- * crossed a move on the wire would make both routers give the EID up.
- */
-function displacedBy(arrived: Entry, mapping: Mapping): Entry[] {
-  const refresh = mapping.entries.some((entry) => sameXtr(entry, arrived));
-  if (arrived.merge || arrived.record.locators.length === 0 || refresh) return [];
-  return mapping.active.filter((entry) => !entry.merge && !sharesLocator(entry.record, arrived.record));
-}
-
-/** Tells an ETR that its EID has moved. Only a Map-Server that it registers with itself does so. */
+/** Tells the ETR with the older claim on an EID that it has moved. Only a Map-Server that it registers with itself does so. */
 export class MoveNotices {
   constructor(
     private readonly random: Random,
@@ -27,16 +17,27 @@ export class MoveNotices {
 
   /** `mapping` is as it was before `arrived`, which was signed with `signing`. */
   announce(arrived: Entry, mapping: Mapping, site: Site, signing: Signing): void {
-    for (const { owner, source, direct } of displacedBy(arrived, mapping)) {
-      if (!direct || !source) continue;
-      // The ETR's own last nonce shows it that this is news and not a replay.
-      const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
-      this.notifier.send({
-        nonce: last?.nonce ?? { high: this.random.u32(), low: this.random.u32() },
-        records: [arrived.record],
-        signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
-        to: [{ ip: source, port: CONTROL_PORT }],
-      });
+    if (arrived.merge || arrived.record.locators.length === 0) return;
+    const refresh = mapping.entries.some((entry) => sameXtr(entry, arrived));
+    for (const other of mapping.entries) {
+      if (other.merge || sameXtr(other, arrived) || sharesLocator(other.record, arrived.record)) continue;
+      // Another maker's ETR does not say how old its claim is, so its refresh may be a host that has come back.
+      if (refresh && (arrived.since === undefined || other.since === undefined)) continue;
+      const stale = arrived.since !== undefined && other.since !== undefined && arrived.since < other.since;
+      if (stale) this.tell(arrived, other, site, signing);
+      else this.tell(other, arrived, site, signing);
     }
+  }
+
+  private tell({ owner, source, direct }: Entry, winner: Entry, site: Site, signing: Signing): void {
+    if (!direct || !source) return;
+    // The ETR's own last nonce shows it that this is news and not a replay.
+    const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
+    this.notifier.send({
+      nonce: last?.nonce ?? { high: this.random.u32(), low: this.random.u32() },
+      records: [winner.record],
+      signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
+      to: [{ ip: source, port: CONTROL_PORT }],
+    });
   }
 }

@@ -4,11 +4,11 @@ import type { Change } from "../store/mapping.ts";
 import { answerFrom } from "../store/overlap.ts";
 import type { MappingStore } from "../store/store.ts";
 import { MAC_OFFSET, type Signing } from "../wire/auth.ts";
-import { covers, type Eid, eidKey, inFormOf, sameEid, withLength } from "../wire/eid.ts";
+import { asGroup, covers, type Eid, eidKey, inFormOf, sameEid, withLength } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../wire/header.ts";
 import { type Endpoint, formatEndpoint } from "../wire/ip.ts";
-import { Action, emptyRecord, type MappingRecord, sameRecord } from "../wire/record.ts";
+import { Action, emptyRecord, type MappingRecord, recordSize, sameRecord } from "../wire/record.ts";
 import type { Notifier } from "./notifier.ts";
 import { type Subscription, Subscriptions, subscriberOf } from "./subscriptions.ts";
 
@@ -18,6 +18,8 @@ const TEMPORARY = 15 * 60_000;
 const LASTING = 24 * 3_600_000;
 const MAX_PER_XTR = 8192;
 const MAX_CHANGED = 1024;
+/** A large replication list goes in fragments, up to this size. */
+const MAX_RECORD = 32_768;
 const MAX_EXCLUDED = 64;
 
 export interface PublisherOptions {
@@ -68,7 +70,8 @@ export class Publisher {
     if (former && this.isReplay(request, former)) return true;
     const records = this.lookup.decide(asked, this.roomFor(to));
     const answer = Array.isArray(records) ? records[0] : undefined;
-    if (!Array.isArray(records) || !answer) return false;
+    if (!Array.isArray(records) || !answer || asGroup(asked) !== asked || recordSize(answer) > MAX_RECORD)
+      return false;
     if (former) this.subscriptions.remove(former);
     if (this.subscriptions.size >= this.options.limit || this.subscriptions.countOf(xtr) >= MAX_PER_XTR) {
       this.context.drops.count(
@@ -95,7 +98,15 @@ export class Publisher {
     this.subscriptions.add(subscription);
     // A range with no single answer gets the rest of its mappings as publications.
     for (const { eid } of scope.length < answer.eid.length ? this.store.within("registered", scope) : []) {
-      if (!covers(answer.eid, eid) && subscription.changed.set(eidKey(eid), eid).size === MAX_CHANGED) break;
+      if (subscription.changed.size === MAX_CHANGED) {
+        this.context.drops.count(
+          "table-full",
+          request.from,
+          () => `a subscription to ${formatEid(scope)} was sent only ${MAX_CHANGED} mappings`,
+        );
+        break;
+      }
+      if (!covers(answer.eid, eid)) subscription.changed.set(eidKey(eid), eid);
     }
     this.notify(subscription, records);
     return true;
@@ -104,7 +115,8 @@ export class Publisher {
   unsubscribe(request: Subscribe): void {
     const { eid, nonce, from } = request;
     const touched = this.subscriptions.over(subscriberOf(request.identity), eid);
-    const exact = touched.filter(({ asked, scope }) => sameEid(asked, eid) || sameEid(scope, eid));
+    const byRequest = touched.filter(({ asked }) => sameEid(asked, eid));
+    const exact = byRequest.length > 0 ? byRequest : touched.filter(({ scope }) => sameEid(scope, eid));
     const wider = touched.filter(
       ({ scope, excluded }) => covers(scope, eid) && excluded.length < MAX_EXCLUDED,
     );
@@ -184,7 +196,10 @@ export class Publisher {
   private publication({ scope, to }: Subscription, changed: Eid): MappingRecord[] {
     const eid = changed.length < scope.length ? scope : changed;
     const mapping = eid === changed ? this.store.get("registered", eid) : this.store.match("registered", eid);
-    const records = mapping?.proxy && answerFrom(this.store, mapping, eid, eid.length, this.roomFor(to));
+    const records =
+      mapping?.proxy &&
+      recordSize(mapping.record) <= MAX_RECORD &&
+      answerFrom(this.store, mapping, eid, eid.length, this.roomFor(to));
     return records || [emptyRecord(eid, 0)];
   }
 

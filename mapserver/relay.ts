@@ -5,9 +5,10 @@ import { type Signing, verify } from "../wire/auth.ts";
 import { writeToGroup } from "../wire/data-header.ts";
 import { writeEncapsulated } from "../wire/ecm.ts";
 import type { Eid } from "../wire/eid.ts";
-import { sameNonce } from "../wire/header.ts";
-import { CONTROL_PORT, DATA_PORT, type Endpoint, type Ip, includesIp, ipKey } from "../wire/ip.ts";
+import { formatNonce } from "../wire/header.ts";
+import { CONTROL_PORT, DATA_PORT, type Endpoint, formatIp, type Ip, includesIp, ipKey } from "../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../wire/map-register.ts";
+import { sameRecord } from "../wire/record.ts";
 import { senderOf } from "./replay-guard.ts";
 
 const RETRY = 500;
@@ -33,6 +34,10 @@ interface Lane {
   sends: number;
 }
 
+function awaitKey(message: MapRegister | MapNotify, server: Ip): string {
+  return `${formatNonce(message.nonce)} ${senderOf(message)} ${ipKey(server)}`;
+}
+
 /**
  * Passes the Map-Registers of a router that knows nothing of LISP-Decent to the other Map-Servers
  * (RFC 9962 §4.1). They go unaltered, so that each Map-Server checks the MAC and the nonce itself,
@@ -40,6 +45,8 @@ interface Lane {
  */
 export class Relay {
   private readonly lanes = new Map<string, Lane>();
+  /** The lanes whose first Map-Register awaits a Map-Notify, by its nonce and the server. */
+  private readonly awaiting = new Map<string, Set<Lane>>();
   private queued = 0;
 
   constructor(
@@ -95,12 +102,15 @@ export class Relay {
 
   /** Returns whether the Map-Notify confirms something that was passed on. */
   onMapNotify(notify: MapNotify, from: Endpoint): boolean {
-    const lane = this.lanes.size > 0 ? this.lanes.get(`${senderOf(notify)} ${ipKey(from.ip)}`) : undefined;
-    const parcel = lane?.parcels[0];
-    if (!lane || !parcel || !sameNonce(parcel.register.nonce, notify.nonce)) return false;
-    if (notify.algorithm !== parcel.signing.algorithm || !verify(notify, parcel.signing.key)) return false;
-    this.settle(lane, 1, true);
-    return true;
+    const lanes = this.awaiting.size > 0 ? this.awaiting.get(awaitKey(notify, from.ip)) : undefined;
+    const lane = [...(lanes ?? [])].find(({ parcels: [first] }) => {
+      const [sent, echoed] = [first?.register.records[0], notify.records[0]];
+      const sameMessage =
+        sent && echoed && sameRecord(sent, echoed) && notify.algorithm === first?.signing.algorithm;
+      return sameMessage && verify(notify, first.signing.key);
+    });
+    if (lane) this.settle(lane, 1, true);
+    return lane !== undefined;
   }
 
   private isSelf({ address }: Target): boolean {
@@ -108,7 +118,7 @@ export class Relay {
   }
 
   private enqueue(target: Target, parcel: Parcel): void {
-    const key = `${senderOf(parcel.register)} ${ipKey(target.address)}`;
+    const key = `${senderOf(parcel.register) || formatIp(parcel.source)} ${parcel.signing.key.fingerprint} ${ipKey(target.address)}`;
     const ring = (): void =>
       lane.sends < MAX_SENDS ? this.send(lane) : this.settle(lane, lane.parcels.length, false);
     const lane: Lane = this.lanes.get(key) ?? {
@@ -124,6 +134,17 @@ export class Relay {
   }
 
   private settle(lane: Lane, count: number, confirmed: boolean): void {
+    const { address } = lane.target;
+    const key = lane.parcels[0] ? awaitKey(lane.parcels[0].register, address) : "";
+    if (this.awaiting.get(key)?.delete(lane) && this.awaiting.get(key)?.size === 0) this.awaiting.delete(key);
+    if (!confirmed) {
+      const peer = { ip: address, port: CONTROL_PORT };
+      this.context.drops.count(
+        "no-route",
+        peer,
+        () => "a Map-Server did not confirm a Map-Register that was passed on to it",
+      );
+    }
     this.queued -= count;
     lane.sends = 0;
     lane.alarm.cancel();
@@ -141,6 +162,8 @@ export class Relay {
     lane.alarm.by(clock.now() + RETRY);
     const { address, group } = lane.target;
     const { source, register } = parcel;
+    const key = awaitKey(register, address);
+    this.awaiting.set(key, (this.awaiting.get(key) ?? new Set<Lane>()).add(lane));
     const writer = network.begin();
     const write = (): void => writer.bytes(register.bytes);
     const toGroup = group?.length === source.length;

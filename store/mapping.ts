@@ -20,6 +20,8 @@ export interface Entry {
   readonly source?: Ip | undefined;
   /** Its xTR sent it to this node itself, not to a group or through a relay. */
   readonly direct?: boolean | undefined;
+  /** When its xTR got the EID, where that is known. */
+  readonly since?: number | undefined;
   /** On the monotonic clock; Infinity for never. */
   readonly expires: number;
 }

@@ -9,6 +9,9 @@ import {
 } from "../wire/record.ts";
 import type { Entry } from "./mapping.ts";
 
+/** As many IPv6 receivers as fit one datagram with room to spare. */
+const MAX_RECEIVERS = 2048;
+
 /** Sorted by address, keeping the first of each. */
 function distinct<T extends { readonly address: Address }>(items: readonly T[]): T[] {
   const sorted = items.toSorted((a, b) => compareAddresses(a.address, b.address));
@@ -23,7 +26,10 @@ function consolidate(locators: readonly Locator[]): readonly Locator[] {
   const isList = (locator: Locator): boolean => rleEntriesOf(locator.address).length > 0;
   const list = locators.find(isList);
   if (!list) return locators;
-  const entries = distinct(locators.flatMap((locator) => rleEntriesOf(locator.address)));
+  const entries = distinct(locators.flatMap((locator) => rleEntriesOf(locator.address))).slice(
+    0,
+    MAX_RECEIVERS,
+  );
   return [...locators.filter((locator) => !isList(locator)), { ...list, address: { kind: "rle", entries } }];
 }
 

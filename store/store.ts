@@ -87,7 +87,7 @@ export class MappingStore {
 
   /** Adds an entry, or replaces the one with the same origin, EID and owner. */
   put(entry: Entry): void {
-    const { origin, owner, record, merge, proxy, source, direct, expires } = entry;
+    const { origin, owner, record, merge, proxy, source, direct, since, expires } = entry;
     const slot = this.tables[origin].get(record.eid);
     const before = slot?.entries.find((held) => held.owner === owner);
     this.alarm.by(expires);
@@ -96,10 +96,11 @@ export class MappingStore {
       before.expires = expires;
       before.source = source;
       before.direct = direct;
+      before.since = since;
       this.queues[origin].update(before);
       return;
     }
-    const after: Held = { origin, owner, record, merge, proxy, source, direct, expires, slot: 0 };
+    const after: Held = { origin, owner, record, merge, proxy, source, direct, since, expires, slot: 0 };
     const previous = slot?.given;
     if (before) this.queues[origin].remove(before);
     this.queues[origin].add(after);

@@ -122,3 +122,7 @@ export function halves(prefix: Eid): Eid[] {
   );
   return [lower, { ...lower, bytes }];
 }
+
+export function overlaps(a: Eid, b: Eid): boolean {
+  return covers(a, b) || covers(b, a);
+}

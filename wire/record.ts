@@ -122,7 +122,7 @@ export function writeRecord(writer: Writer, record: MappingRecord): void {
 }
 
 // Sizes, equality and order all come from the encoding, so that they cannot disagree with it.
-const left = new Writer(new Uint8Array(MAX_DATAGRAM));
+const left = new Writer(new Uint8Array(2 * MAX_DATAGRAM));
 const right = new Writer(new Uint8Array(MAX_DATAGRAM));
 
 export function recordSize(record: MappingRecord): number {

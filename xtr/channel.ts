@@ -2,6 +2,7 @@ import type { Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import type { Signing } from "../wire/auth.ts";
+import { encodeAge } from "../wire/claim-age.ts";
 import { groupOverhead, writeToGroup } from "../wire/data-header.ts";
 import { eidKey } from "../wire/eid.ts";
 import { formatNonce, type Identity, type Nonce } from "../wire/header.ts";
@@ -41,6 +42,8 @@ export interface ChannelOwner {
   /** The channel has nothing left to register or withdraw. */
   emptied(channel: Channel): void;
   unanswered(channel: Channel, misses: number): void;
+  /** When the EID was added, if that was at run time and it does not merge. */
+  addedAt(key: string): number | undefined;
 }
 
 /** One version of one EID's record. A TTL of 0 withdraws it. */
@@ -291,7 +294,10 @@ export class Channel {
     for (const follower of this.followers) follower.overhear(nonce, this.target, items, now);
     for (const { key, record } of multicast ? items : []) if (record.ttl === 0) this.items.delete(key);
     const writer = network.begin();
-    const records = items.map((item) => item.record);
+    const records = items.map(({ key, record }) => {
+      const added = this.owner.addedAt(key);
+      return added === undefined ? record : { ...record, version: encodeAge(now - added) };
+    });
     const write = (): void =>
       writeSigned(writer, { type: "map-register", flags, nonce, records, identity }, signing);
     if (group) writeToGroup(writer, network.rlocs, group, write);

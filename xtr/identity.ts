@@ -37,6 +37,8 @@ export class XtrIdentity {
       : Uint8Array.from({ length: XTR_ID_SIZE }, () => host.random.u32());
     // The clock covers a state directory restored from a backup, and the disk covers a clock set back.
     this.last = Math.max(saved?.nonceCeiling ?? 0, Math.floor(host.clock.wall()) * NONCES_PER_MILLISECOND);
+    // Routers that start together must not count alike, or one's Map-Notify could pass for another's.
+    this.last += host.random.u32();
     this.saved = {
       xtrId: bytesToHex(this.xtrId),
       nonceCeiling: this.last + LEASE,

@@ -109,7 +109,7 @@ export class Itr {
         this.cache.learn(answer.records, answer.from);
         finish(answer);
       },
-      options,
+      { ...options, asker: this },
     );
     const step = (): void => {
       if (lookup.outcome) {

@@ -5,7 +5,7 @@ import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
 import { type MappingRecord, ttlMilliseconds } from "../wire/record.ts";
 
-const MAX_LIFETIME = 24 * 3_600_000;
+export const MAX_LIFETIME = 24 * 3_600_000;
 
 /**
  * What the ITR has been told. A covering entry never outlives a more-specific one, since it would
@@ -44,9 +44,7 @@ export class MapCache {
       this.forget(this.store.nextToExpire("cached")?.record.eid ?? best.eid);
     }
     const expires = this.clock.now() + lifetime;
-    for (const over of [...this.store.allCovering("cached", best.eid)].flatMap(({ entries }) => entries)) {
-      if (over.expires > expires) this.store.put({ ...over, expires });
-    }
+    this.shorten(this.store.allCovering("cached", best.eid), expires);
     for (const record of records) {
       this.store.put({ origin: "cached", owner: "", record, merge: false, proxy: false, source, expires });
     }
@@ -56,6 +54,20 @@ export class MapCache {
   forget(eid: Eid): void {
     this.removeAll(this.store.within("cached", eid));
     this.removeAll(this.store.allCovering("cached", eid));
+  }
+
+  /** Makes every entry that overlaps `eid` expire within `lifetime`, unless it is learned again. */
+  expireWithin(eid: Eid, lifetime: number): void {
+    this.shorten(
+      [...this.store.allCovering("cached", eid), ...this.store.within("cached", eid)],
+      this.clock.now() + lifetime,
+    );
+  }
+
+  private shorten(mappings: Iterable<Mapping>, expires: number): void {
+    for (const entry of [...mappings].flatMap(({ entries }) => entries)) {
+      if (entry.expires > expires) this.store.put({ ...entry, expires });
+    }
   }
 
   private removeAll(mappings: Iterable<Mapping>): void {

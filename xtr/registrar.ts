@@ -47,8 +47,8 @@ function flagsOf(local: LocalEid): number {
 export class Registrar implements ChannelOwner {
   readonly flights = new Map<string, Flight>();
   private readonly locals = new Map<string, LocalEid>();
-  /** The last nonce that was sent before each was added. */
-  private readonly addedAfter = new WeakMap<LocalEid, Nonce>();
+  /** When each was added, and the last nonce that was sent before. */
+  private readonly additions = new WeakMap<LocalEid, { readonly time: number; readonly nonce: Nonce }>();
   /** By the kind of Map-Register, and then by Map-Server. */
   private readonly channels = new Map<string, Map<string, Channel>>();
   private readonly alarm: Alarm;
@@ -77,7 +77,7 @@ export class Registrar implements ChannelOwner {
   /** Whether `nonce` is one that this node has sent since it began to register `eid`. */
   sentSinceAdding(eid: Eid, nonce: Nonce): boolean {
     const local = this.get(eid);
-    const first = local && this.addedAfter.get(local);
+    const first = local && this.additions.get(local)?.nonce;
     return (
       first !== undefined &&
       nonceDistance(first, nonce) > 0 &&
@@ -87,7 +87,7 @@ export class Registrar implements ChannelOwner {
 
   add(local: LocalEid): void {
     if (this.stopping) return;
-    this.addedAfter.set(local, this.identity.lastNonce);
+    this.additions.set(local, { time: this.context.clock.now(), nonce: this.identity.lastNonce });
     const { record, merge, proxy } = local;
     this.locals.set(eidKey(record.eid), local);
     if (local.kind !== "membership") {
@@ -145,6 +145,11 @@ export class Registrar implements ChannelOwner {
       if (byServer.get(server) === channel) byServer.delete(server);
     if (this.stopping?.awaited.delete(channel) && this.stopping.awaited.size === 0)
       this.stopping.deadline.by(0);
+  }
+
+  addedAt(key: string): number | undefined {
+    const local = this.locals.get(key);
+    return local?.kind === "added" && !local.merge ? this.additions.get(local)?.time : undefined;
   }
 
   unanswered(channel: Channel, misses: number): void {

@@ -28,6 +28,8 @@ export interface AskOptions {
   /** The source of the packet that needs the mapping. */
   readonly sourceEid?: Eid;
   readonly flags?: number;
+  /** Who asks, for `askerOf`. */
+  readonly asker?: object;
   /** Makes it a subscription (RFC 9437), whose nonce must rise and so starts with `high`. */
   readonly subscribing?: { readonly identity: Identity; readonly high: number };
 }
@@ -37,6 +39,7 @@ interface Pending {
   /** Absent for an RLOC-probe, whose reply says no more than that the locator is there. */
   readonly eid: Eid | undefined;
   readonly onAnswer: (answer: Answer) => void;
+  readonly asker: object | undefined;
 }
 
 /** Sends Map-Requests, and passes on only the replies that match the nonce and cover the request. */
@@ -51,7 +54,7 @@ export class Requester {
     const { sourceEid, flags = 0, subscribing } = options;
     // One record a request: RFC 9301 §5.2 requires it, and two crash Open Overlay Router.
     const records = [{ eid, subscribe: subscribing !== undefined }];
-    return this.open(eid, onAnswer, subscribing?.high, (fields, to) => {
+    return this.open(eid, onAnswer, options, (fields, to) => {
       const request = { ...fields, flags, sourceEid, records, identity: subscribing?.identity };
       writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, to);
     });
@@ -59,13 +62,19 @@ export class Requester {
 
   /** An RLOC-probe (RFC 9301 §7.1). `eid` is asked for at each try. */
   probe(eid: () => Eid, onAnswer: () => void): Question {
-    return this.open(undefined, onAnswer, undefined, (fields) => {
+    return this.open(undefined, onAnswer, {}, (fields) => {
       writeMapRequest(this.context.network.begin(), {
         ...fields,
         flags: RequestFlag.probe,
         records: [{ eid: eid() }],
       });
     });
+  }
+
+  /** Who is waiting for the answer to a request of this node's own. */
+  askerOf({ high, low }: Nonce): object | undefined {
+    const pending = this.pending.get(low);
+    return pending?.nonce.high === high ? pending.asker : undefined;
   }
 
   onMapReply(reply: MapReply, from: Endpoint): void {
@@ -92,14 +101,14 @@ export class Requester {
   private open(
     eid: Eid | undefined,
     onAnswer: Pending["onAnswer"],
-    high: number | undefined,
+    { subscribing, asker }: AskOptions,
     write: (fields: Pick<MapRequest, "type" | "nonce" | "itrRlocs">, to: Ip) => void,
   ): Question {
     const { random, network } = this.context;
     let low = random.u32();
     while (this.pending.has(low)) low = random.u32();
-    const nonce = { high: high ?? random.u32(), low };
-    const pending = { nonce, eid, onAnswer };
+    const nonce = { high: subscribing?.high ?? random.u32(), low };
+    const pending = { nonce, eid, onAnswer, asker };
     this.pending.set(low, pending);
     const send = (to: Ip, via?: Ip): void => {
       const itrRlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs).map(ipAddress);

@@ -4,25 +4,24 @@ import { NO_ADDRESS } from "../wire/address.ts";
 import { type Key, type Signing, verifyWithAny } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { writeEncapsulatedRequest } from "../wire/ecm.ts";
-import { covers, type Eid, eidKey } from "../wire/eid.ts";
+import { covers, type Eid, eidKey, overlaps } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../wire/header.ts";
 import { CONTROL_PORT, type Endpoint, formatIp, type Ip } from "../wire/ip.ts";
 import { type MapNotify, writeAcknowledgement } from "../wire/map-register.ts";
 import { recordsAnswering } from "../wire/map-reply.ts";
 import { Action, ttlMilliseconds } from "../wire/record.ts";
-import type { MapCache } from "./map-cache.ts";
+import { MAX_LIFETIME, type MapCache } from "./map-cache.ts";
 import type { Answer, AskOptions, Question, Requester } from "./requester.ts";
 
 const MAX_SUBSCRIPTIONS = 4096;
 /** Map-Servers of one set that a subscription is kept with. */
 const MAX_FEEDS = 4;
-/** How many publications may be missed in a row. It also keeps one subscription's from passing for another's. */
-const NONCE_WINDOW = 65_536;
+/** How many publications may be missed in a row. It is small because anyone can have a nonce signed. */
+const NONCE_WINDOW = 16;
 /** Every third try is an ordinary request, which works whatever is wrong with the subscription. */
 const PLAIN_EVERY = 3;
 const SWEEP = 10_000;
-const MAX_LIFETIME = 24 * 3_600_000;
 
 /** The Map-Notifies that follow from one subscribing request. */
 interface Feed {
@@ -169,7 +168,7 @@ export class Subscriber {
   ): void {
     const { network } = this.context;
     const [first] = notify.records;
-    if (feed.ended || !first) return;
+    if (feed.ended || !first || !notify.records.some(({ eid }) => overlaps(eid, subscription.scope))) return;
     if (first.action === Action.authFailure && first.locators.length === 0) {
       subscription.feeds = subscription.feeds.filter((each) => each !== feed);
       this.options.stale(subscription.eid);
@@ -202,19 +201,31 @@ export class Subscriber {
     feed.server = from.ip;
     subscription.feeds = [feed, ...others].slice(0, MAX_FEEDS);
     subscription.scope = best.eid.length < eid.length ? best.eid : eid;
-    const cached = Math.min(ttlMilliseconds(best.ttl) ?? MAX_LIFETIME, MAX_LIFETIME);
-    subscription.until = this.context.clock.now() + Math.max(cached, this.options.lifetime);
+    this.keep(subscription, best.ttl);
+    // The rest of a range follows as publications. What does not come again is gone.
+    if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.lifetime);
     if (feed.waiting) feed.waiting({ records, from: from.ip });
     else this.cache.learn(records, from.ip);
   }
 
-  private apply({ eid, scope }: Subscription, { records }: MapNotify, server: Ip): void {
-    const relevant = records.filter((record) => covers(scope, record.eid) || covers(record.eid, scope));
+  /** For as long as a record with this TTL stays in the cache. */
+  private keep(subscription: Subscription, ttl: number): void {
+    const cached = Math.min(ttlMilliseconds(ttl) ?? MAX_LIFETIME, MAX_LIFETIME);
+    subscription.until = Math.max(
+      subscription.until,
+      this.context.clock.now() + Math.max(cached, this.options.lifetime),
+    );
+  }
+
+  private apply(subscription: Subscription, { records }: MapNotify, server: Ip): void {
+    const { eid, scope } = subscription;
+    const relevant = records.filter((record) => overlaps(scope, record.eid));
     for (const record of relevant) {
       if (relevant.some((other) => other.eid.length < record.eid.length && covers(other.eid, record.eid)))
         continue;
       this.cache.learn(recordsAnswering(relevant, record.eid), server);
       if (record.ttl === 0) this.options.stale(eid);
+      else this.keep(subscription, record.ttl);
     }
   }
 

@@ -61,6 +61,19 @@ test.each([
   ["rloc: {address: 192.0.2.1, weight: 256}", /rloc.weight: .* from 0 to 255/],
   ["rloc: 192.0.2.1/24", /is not an IP address/],
   ["rloc: fe80::1", /link-local/],
+  [
+    `${BASE.replace("10.0.0.0/8", '"(*, 233.0.0.0/8)"')}layers: [{group: g.test, key: s3cret}]`,
+    /has this key too/,
+  ],
+  [`${BASE}rloc-probe: off`, /no effect without a tunnel/],
+  [`${BASE}tunnel: {routes: ["[7]10.0.0.0/8", "[8]11.0.0.0/8"]}`, /a device for each instance/],
+  [
+    `${BASE}tunnel: [{routes: [10.0.0.0/8]}, {instance: 7, routes: [10.1.0.0/16]}]`,
+    /overlap the routes of lisp0/,
+  ],
+  [`${BASE}tunnel: {instance: 16777215}`, /24 bits/],
+  [`${BASE}tunnel: {pitr: true}`, /list the EID space to attract/],
+  ["rloc: 192.0.2.1\ntunnel: {petr: true}", /a PETR serves only sources in the sites/],
   ["rloc: 127.0.0.1\nmap-servers: [192.0.2.2]", /cannot be reached from a loopback rloc/],
   [`${BASE}map-servers: [192.0.2.2]\nlimits: {registrations: 5}`, /no effect on a plain xTR/],
   [

@@ -91,6 +91,9 @@ describe.each(["push", "pull"])("under a %s core", (mode) => {
       "10.21.0.0/24 192.0.2.21",
       "10.31.0.0/24 192.0.2.31",
     ]);
+    const answer = both.ask({ command: "lig", eid: "10.21.0.1", layer: "layer-3", refresh: true });
+    sim.run(10);
+    expect((await answer)[0].records[0].locators).toEqual([]);
     const prefixes = (node) => Object.keys(node.table).filter((eid) => eid.startsWith("10."));
     expect(prefixes(west[0])).toEqual([21, 22, 23, 40].map((n) => `10.${n}.0.0/24`));
     expect(prefixes(east[0])).toEqual([31, 32, 33, 40, 99].map((n) => `10.${n}.0.0/24`));

@@ -140,6 +140,23 @@ test("in pull mode an outsider is not told that it is registered while its set i
   expect(xtr.exchange(node, xtr.mapRegister(at(BLOCKS[0])), 10_000)).toEqual([]);
 });
 
+test("one outsider's refused Map-Register does not take another's with it", () => {
+  const sim = new Sim();
+  sim.publish("0.ms.test", address(1));
+  const decent = { ...MODES.pull, modulus: 1 };
+  sim.start({ rloc: address(1), sites: SITES, decent });
+  const node = sim.start({
+    rloc: address(5),
+    sites: [...SITES, { name: "extra", key: "x", prefixes: ["11.0.0.0/8"] }],
+    decent,
+  });
+  sim.run(10);
+  sim.peer(address(51)).register(node, at("11.0.0.0/24"), { key: "x" });
+  expect(sim.peer(address(50)).register(node, at(BLOCKS[0]))).toBeDefined();
+  sim.run(3000);
+  expect(node.drops).toEqual({ "no-route": 1 });
+});
+
 test("a legacy group is written as lispers.net reads it, and a lookup is answered in the form that it came in", () => {
   const sim = new Sim();
   sim.trace = [];

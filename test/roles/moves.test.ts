@@ -37,6 +37,34 @@ describe.each(Object.keys(MODES))("%s", (mode) => {
     expect([server, a, b].flatMap(({ drops }) => Object.keys(drops))).toEqual([]);
   });
 
+  test.each([70_000, 240_000])(
+    "a move made while the old ETR is cut off for %i ms stands when it returns",
+    async (outage) => {
+      const { sim, server, a, b } = setUp(mode);
+      await a.add(HOST);
+      sim.run(30_000);
+      sim.cut = ({ from, to }) => from.ip[3] === 11 || to.ip[3] === 11;
+      await b.add(HOST);
+      sim.run(outage);
+      sim.cut = () => false;
+      sim.run(130_000);
+      expect([eidsOf(a), eidsOf(b), server.table[HOST]]).toEqual([[], [HOST], b.address]);
+    },
+  );
+
+  test("an EID that comes back to a router that had crashed is taken from the other", async () => {
+    const { sim, a, b } = setUp(mode);
+    await a.add(HOST);
+    sim.run(10_000);
+    a.kill();
+    await b.add(HOST);
+    sim.run(60_000);
+    const back = a.restart();
+    await back.add(HOST);
+    sim.run(5000);
+    expect([eidsOf(back), eidsOf(b)]).toEqual([[HOST], []]);
+  });
+
   test("a configured EID is kept, and reported as in conflict for as long as it is", async () => {
     const { sim, a, b } = setUp(mode, [HOST]);
     sim.run(20_000);

@@ -205,6 +205,42 @@ describe("as ITR", () => {
     expect(cacheOf(itr)).toEqual(["10.1.0.0/16 192.0.2.12"]);
   });
 
+  test("a Map-Notify that was signed for another's subscription does not move the nonce on", () => {
+    const { itr, request, publish } = withMockServer();
+    publish(request.nonce, at("10.1.0.0/16"));
+    expect(publish(nextNonce(nextNonce(request.nonce)), at("10.2.0.0/16"))).toEqual([]);
+    publish(nextNonce(request.nonce), at("10.1.0.0/16", 12));
+    expect(cacheOf(itr)).toEqual(["10.1.0.0/16 192.0.2.12"]);
+  });
+
+  test("it stays subscribed for as long as a publication is cached", () => {
+    const { sim, itr, request, publish } = withMockServer();
+    publish(request.nonce, record("10.0.0.0/8", [], { ttl: 1 }));
+    publish(nextNonce(request.nonce), at("10.1.0.0/16", 11, { ttl: 60 }));
+    sim.run(3_500_000);
+    expect(itr.show("subscriptions")).toHaveLength(1);
+  });
+
+  test("what was withdrawn from a range during an outage leaves the cache", () => {
+    const sim = new Sim();
+    const server = sim.start({
+      rloc: "192.0.2.1",
+      sites: SITES,
+      pubsub,
+      eids: [{ prefix: "10.1.0.0/16", ttl: 1440 }],
+    });
+    const itr = sim.start({
+      rloc: "192.0.2.99",
+      "map-resolvers": "192.0.2.1",
+      pubsub: { ...pubsub, subscribe: ["10.0.0.0/8"] },
+    });
+    sim.run(100);
+    expect(cacheOf(itr)).toContain("10.1.0.0/16 192.0.2.1");
+    server.restart({ eids: ["10.0.1.0/24"] });
+    sim.run(200_000);
+    expect(cacheOf(itr)).not.toContain("10.1.0.0/16 192.0.2.1");
+  });
+
   test("it unsubscribes once the answer has expired", () => {
     const { sim, server, itr, request, publish } = withMockServer();
     publish(request.nonce, at("10.1.0.0/16"));

@@ -11,6 +11,7 @@ import { Writer } from "../../wire/bytes.ts";
 import { formatIp, ipKey, isMulticast, parseIp } from "../../wire/ip.ts";
 import { Peer } from "./peer.ts";
 import { SimTime, seededRandom } from "./sim-clock.ts";
+import { SimTunnels } from "./sim-tunnels.ts";
 
 const DISK_DELAY = 2;
 const endpointKey = ({ ip, port }) => `${port} ${ipKey(ip)}`;
@@ -23,6 +24,7 @@ class SimNode {
     Object.assign(this, { sim, settings, files });
     const { config } = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
     this.address = formatIp(config.rlocs[0].address);
+    this.tunnels = new SimTunnels(sim);
     const record = (level) => (fields, message) => this.logs.push({ level, message, ...fields });
     this.node = new LispNode(
       {
@@ -31,6 +33,7 @@ class SimNode {
         transport: this.#transport(endpointsOf(config)),
         exchanger: this.#exchanger(),
         disk: this.#disk(),
+        tunnels: config.tunnels.length > 0 ? this.tunnels : undefined,
         log: { info: record("info"), warn: record("warn"), error: record("error") },
       },
       config,
@@ -95,11 +98,11 @@ class SimNode {
   #transport(endpoints) {
     const writer = new Writer();
     let receive = (_datagram) => undefined;
-    const deliver = ({ from, to, bytes }) => {
+    const deliver = ({ from, to, bytes, ttl, tos }) => {
       // Lent at an offset and then overwritten, as a batching transport would.
       const buffer = new Uint8Array(bytes.length + 6).fill(0xee);
       buffer.set(bytes, 3);
-      if (this.alive) receive({ buffer, start: 3, end: 3 + bytes.length, from, to });
+      if (this.alive) receive({ buffer, start: 3, end: 3 + bytes.length, from, to, ttl, tos });
       buffer.fill(0xee);
     };
     for (const endpoint of endpoints) this.sim.listen(endpoint, deliver);
@@ -201,8 +204,8 @@ export class Sim {
   }
 
   /** `cut` sees a multicast packet once for each member, with that member's address as `receiver`. */
-  send(from, to, bytes) {
-    const packet = { from, to, bytes, time: this.time.now };
+  send(from, to, bytes, outer = {}) {
+    const packet = { from, to, bytes, time: this.time.now, ...outer };
     this.trace?.push(packet);
     const carry = (receiver, deliver) => {
       if (this.cut({ ...packet, receiver }) || this.random.fraction() < this.loss) return;

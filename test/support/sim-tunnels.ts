@@ -1,0 +1,72 @@
+// Tunnel devices for simulated nodes, and packets to put through them.
+
+import { parseIp } from "../../wire/ip.ts";
+import { fixIpv4Checksum, readIpHeader } from "../../wire/ip-header.ts";
+import { writeUdp } from "../../wire/udp.ts";
+import { encode } from "./peer.ts";
+
+/** A UDP packet. An IPv4 one may be fragmented unless `df` is set. */
+export function udpPacket(source, destination, { port = 9, size = 8, tos = 0, df = false } = {}) {
+  const ends = [
+    { ip: parseIp(source), port },
+    { ip: parseIp(destination), port: 9 },
+  ];
+  const bytes = encode((writer) => writeUdp(writer, ...ends, () => writer.zeros(size)));
+  if (bytes[0] === 0x45) {
+    bytes.set([tos], 1);
+    bytes.set([df ? 0x40 : 0], 6);
+    fixIpv4Checksum(bytes, 0);
+  } else bytes.set([0x60 | (tos >> 4), tos << 4]);
+  return bytes;
+}
+
+export const headerOf = (buffer) => readIpHeader({ buffer, start: 0, end: buffer.length });
+
+export class SimTunnels {
+  /** What the kernel was handed, and what left unencapsulated. */
+  delivered = [];
+  native = [];
+  mtu = 1500;
+  #receivers = new Map();
+
+  constructor(sim) {
+    this.sim = sim;
+  }
+
+  /** A host's packet, as the kernel would route it into the device. */
+  inject(bytes, device = "lisp0") {
+    const buffer = bytes.slice();
+    const size = buffer.length;
+    this.#receivers.get(device)({
+      buffer,
+      start: 0,
+      end: size,
+      segmentSize: 0,
+      transportOffset: 0,
+      count: 1,
+      largest: size,
+    });
+    buffer.fill(0xee);
+  }
+
+  device(name) {
+    return {
+      onPacket: (receive) => this.#receivers.set(name, receive),
+      deliver: ({ buffer, start, end }) => this.delivered.push(buffer.slice(start, end)),
+      forwardNatively: ({ buffer, start, end }) => void this.native.push(buffer.slice(start, end)),
+    };
+  }
+
+  encapsulate({ buffer, start, end }, { from, to, lispHeader, flow, ttl, tos, mayFragment }) {
+    const bytes = Uint8Array.from([...lispHeader, ...buffer.subarray(start, end)]);
+    this.sim.send({ ip: from, port: 49_152 + (flow % 64) }, { ip: to, port: 4341 }, bytes, {
+      ttl,
+      tos,
+      mayFragment,
+    });
+  }
+
+  pathMtu() {
+    return this.mtu;
+  }
+}
