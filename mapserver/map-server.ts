@@ -1,5 +1,6 @@
 import type { Context } from "../host/context.ts";
 import type { Entry } from "../store/mapping.ts";
+import { asRegistered } from "../store/merge.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Signing } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
@@ -95,7 +96,7 @@ export class MapServer {
         (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timeout;
       const owner = ownerOf(register, merge, source);
       const dated = !merge && isOwnKind(register.identity);
-      const record = dated ? { ...sent, version: 0 } : sent;
+      const record = asRegistered(sent, dated ? 0 : sent.version);
       const since = dated ? claimedSince(sent.version, now, this.held({ record, owner })?.since) : undefined;
       const entry = {
         origin: "registered",

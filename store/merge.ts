@@ -1,4 +1,5 @@
 import { type Address, rleEntriesOf } from "../wire/address.ts";
+import type { Eid } from "../wire/eid.ts";
 import {
   Action,
   compareAddresses,
@@ -7,7 +8,7 @@ import {
   type MappingRecord,
   ttlMilliseconds,
 } from "../wire/record.ts";
-import type { Entry } from "./mapping.ts";
+import type { Entry, Mapping, Origin } from "./mapping.ts";
 
 /** As many IPv6 receivers as fit one datagram with room to spare. */
 const MAX_RECEIVERS = 2048;
@@ -38,21 +39,61 @@ export function shortestTtl(records: readonly MappingRecord[]): number {
   return records.reduce((least, { ttl }) => (duration(ttl) < duration(least) ? ttl : least), 0xffffffff);
 }
 
-/**
- * The record with which a Map-Server answers for these registrations: their locators together, and
- * none of the bits that only an ETR may set (RFC 9301 §5.4). The order of arrival plays no part, so
- * Map-Servers with the same registrations give the same answer.
- */
-export function proxyRecord(newest: Entry, active: readonly Entry[]): MappingRecord {
-  const records = active.toSorted((a, b) => (a.owner < b.owner ? -1 : 1)).map((entry) => entry.record);
-  const all = records.flatMap((record) => record.locators);
-  const locators = distinct(newest.merge ? consolidate(all) : all).slice(0, MAX_COUNT);
+/** A registration as a Map-Server holds it: sorted, with none of the bits that only an ETR may set (RFC 9301 §5.4). */
+export function asRegistered(record: MappingRecord, version: number): MappingRecord {
+  const { eid, ttl, action, locators } = record;
+  const sorted = locators.length > 1 ? distinct(locators) : locators;
   return {
-    eid: newest.record.eid,
-    ttl: shortestTtl(records),
-    action: locators.length === 0 ? newest.record.action : Action.none,
+    eid,
+    ttl,
+    action: locators.length === 0 ? action : Action.none,
     authoritative: false,
-    version: newest.merge ? 0 : newest.record.version,
-    locators: locators.map((locator) => ({ ...locator, local: false, probed: false })),
+    version,
+    locators: sorted.map((locator) => ({ ...locator, local: false, probed: false })),
   };
+}
+
+/** The order of arrival plays no part, so Map-Servers with the same registrations give the same answer. */
+function mergeRecords(newest: MappingRecord, entries: readonly Entry[]): MappingRecord {
+  const records = entries.toSorted((a, b) => (a.owner < b.owner ? -1 : 1)).map((entry) => entry.record);
+  const locators = distinct(consolidate(records.flatMap((record) => record.locators))).slice(0, MAX_COUNT);
+  return asRegistered({ ...newest, ttl: shortestTtl(records), locators }, 0);
+}
+
+/** A mapping of any number of entries. Their record is made when it is first asked for. */
+export class MergedMapping implements Mapping {
+  readonly eid: Eid;
+  readonly origin: Origin;
+  made: MappingRecord | undefined;
+  private readonly newest: Entry;
+
+  /** @param entries oldest first; a refresh replaces them with others that say the same */
+  constructor(public entries: readonly Entry[]) {
+    const newest = entries.at(-1);
+    if (!newest) throw new Error("a mapping needs an entry");
+    this.newest = newest;
+    this.eid = newest.record.eid;
+    this.origin = newest.origin;
+  }
+
+  get active(): readonly Entry[] {
+    return this.newest.merge ? this.entries.filter((entry) => entry.merge) : this.entries.slice(-1);
+  }
+
+  get record(): MappingRecord {
+    const { record, merge } = this.newest;
+    this.made ??= merge && this.origin === "registered" ? mergeRecords(record, this.active) : record;
+    return this.made;
+  }
+
+  /** With no locator there is no ETR to forward to. */
+  get proxy(): boolean {
+    return this.newest.proxy || this.active.some((entry) => entry.proxy) || this.record.locators.length === 0;
+  }
+}
+
+/** The proxy reply that a mapping gave, where that is known without merging a group that nobody has asked for. */
+export function answerGiven(mapping: Mapping | undefined): MappingRecord | undefined {
+  const record = mapping instanceof MergedMapping ? mapping.made : mapping?.record;
+  return record && mapping?.proxy ? record : undefined;
 }

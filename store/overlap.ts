@@ -19,7 +19,7 @@ function moreSpecifics(
   const records: MappingRecord[] = [];
   let left = room;
   for (const mapping of store.within(best.origin, top)) {
-    if (mapping === best) continue;
+    if (mapping.eid.length === best.eid.length) continue;
     // RFC 9301 §8.2: a registration without the proxy bit need not list all its locators.
     if (mapping.origin === "registered" && !mapping.proxy) return undefined;
     left -= recordSize(mapping.record);
@@ -41,7 +41,8 @@ export function answerFrom(
   room: number,
 ): MappingRecord[] | undefined {
   const record = best.eid.length >= floor ? best.record : { ...best.record, eid: around(eid, floor) };
-  if (!store.hasInside(best.origin, record.eid)) return [record];
+  const oneAddress = isRange(eid) && record.eid.length === eid.bytes.length * 8;
+  if (oneAddress || !store.hasInside(best.origin, record.eid)) return [record];
   const inside = moreSpecifics(store, best, record.eid, room - recordSize(record));
   if (inside) {
     // One TTL, or the covering prefix would outlive a more-specific and take its traffic.

@@ -1,65 +1,36 @@
 import type { Alarm, Clock } from "../host/host.ts";
 import type { Eid } from "../wire/eid.ts";
-import { type MappingRecord, sameRecord } from "../wire/record.ts";
-import { type Expiring, ExpiryQueue } from "./expiry-queue.ts";
+import { sameRecord } from "../wire/record.ts";
+import { Cells } from "./cells.ts";
+import { Heap } from "./heap.ts";
 import { type Change, type Entry, type Mapping, ORIGINS, type Origin } from "./mapping.ts";
-import { proxyRecord } from "./merge.ts";
-import { PrefixTable } from "./prefix-table.ts";
+import { answerGiven } from "./merge.ts";
+import { Trie } from "./trie.ts";
 
 /** Entries that expire before the event loop gets its turn again. */
-const EXPIRY_SLICE = 2000;
+const EXPIRY_SLICE = 1000;
 
-type Held = { -readonly [Field in keyof Entry]: Entry[Field] } & Expiring;
+/** The mappings of one origin: by prefix, and by time of expiry. */
+class Table {
+  readonly cells = new Cells();
+  readonly trie = new Trie(this.cells);
+  readonly heap = new Heap(this.cells);
+  entries = 0;
 
-class Slot implements Mapping {
-  readonly eid: Eid;
-  readonly origin: Origin;
-  entries: Held[];
-  private view: { readonly record: MappingRecord; readonly proxy: boolean } | undefined;
-
-  constructor(private newest: Held) {
-    this.eid = newest.record.eid;
-    this.origin = newest.origin;
-    this.entries = [newest];
+  read(cell: number): Mapping | undefined {
+    return cell === 0 ? undefined : this.cells.read(cell);
   }
 
-  get active(): readonly Entry[] {
-    return this.newest.merge ? this.entries.filter((entry) => entry.merge) : [this.newest];
-  }
-
-  get record(): MappingRecord {
-    return this.combined().record;
-  }
-
-  get proxy(): boolean {
-    return this.combined().proxy;
-  }
-
-  get given(): MappingRecord | undefined {
-    return this.view?.proxy ? this.view.record : undefined;
-  }
-
-  isActive(entry: Held): boolean {
-    return entry === this.newest || (entry.merge && this.newest.merge);
-  }
-
-  /** Returns whether any entry is left. */
-  replace(before: Held | undefined, after: Held | undefined): boolean {
-    this.entries = this.entries.filter((entry) => entry !== before);
-    if (after) this.entries.push(after);
-    this.newest = this.entries.at(-1) ?? this.newest;
-    this.view = undefined;
-    return this.entries.length > 0;
-  }
-
-  private combined(): { readonly record: MappingRecord; readonly proxy: boolean } {
-    if (!this.view) {
-      const { active, newest } = this;
-      const record = this.origin === "registered" ? proxyRecord(newest, active) : newest.record;
-      // With no locator there is no ETR to forward to.
-      this.view = { record, proxy: active.some((entry) => entry.proxy) || record.locators.length === 0 };
-    }
-    return this.view;
+  /** `former` is the prefix's cell, or 0. With no entries left the prefix goes. */
+  replace(eid: Eid, former: number, entries: readonly Entry[]): void {
+    if (entries.length > 0) {
+      const cell = this.cells.make(eid, entries);
+      this.trie.set(eid, cell);
+      this.heap.add(cell);
+    } else this.trie.delete(eid);
+    if (former === 0) return;
+    this.heap.remove(former);
+    this.cells.release(former);
   }
 }
 
@@ -68,15 +39,10 @@ class Slot implements Mapping {
  * a Map-Resolver never answers from the map-cache. Callers keep to their own limits on size.
  */
 export class MappingStore {
-  private readonly tables: Record<Origin, PrefixTable<Slot>> = {
-    local: new PrefixTable(),
-    registered: new PrefixTable(),
-    cached: new PrefixTable(),
-  };
-  private readonly queues: Record<Origin, ExpiryQueue<Held>> = {
-    local: new ExpiryQueue(),
-    registered: new ExpiryQueue(),
-    cached: new ExpiryQueue(),
+  private readonly tables: Record<Origin, Table> = {
+    local: new Table(),
+    registered: new Table(),
+    cached: new Table(),
   };
   private readonly watchers: ((change: Change) => void)[] = [];
   private readonly alarm: Alarm;
@@ -87,89 +53,119 @@ export class MappingStore {
 
   /** Adds an entry, or replaces the one with the same origin, EID and owner. */
   put(entry: Entry): void {
-    const { origin, owner, record, merge, proxy, source, direct, since, expires } = entry;
-    const slot = this.tables[origin].get(record.eid);
-    const before = slot?.entries.find((held) => held.owner === owner);
-    this.alarm.by(expires);
+    const { origin, owner, record, merge, proxy } = entry;
+    const table = this.tables[origin];
+    const cell = table.trie.get(record.eid);
+    const mapping = table.read(cell);
+    const entries = mapping?.entries ?? [];
+    const before = entries.find((held) => held.owner === owner);
     const unchanged = before?.merge === merge && before.proxy === proxy && sameRecord(before.record, record);
-    if (before && unchanged && slot?.isActive(before)) {
-      before.expires = expires;
-      before.source = source;
-      before.direct = direct;
-      before.since = since;
-      this.queues[origin].update(before);
+    this.alarm.by(entry.expires);
+    if (unchanged && mapping?.active.includes(before)) {
+      // The record keeps its identity, on which others may have hung something.
+      table.cells.refresh(cell, entries.with(entries.indexOf(before), { ...entry, record: before.record }));
+      table.heap.update(cell);
       return;
     }
-    const after: Held = { origin, owner, record, merge, proxy, source, direct, since, expires, slot: 0 };
-    const previous = slot?.given;
-    if (before) this.queues[origin].remove(before);
-    this.queues[origin].add(after);
-    if (slot) slot.replace(before, after);
-    else this.tables[origin].set(record.eid, new Slot(after));
-    this.announce({ origin, eid: record.eid, before, after, expired: false, previous });
+    table.replace(
+      record.eid,
+      cell,
+      mapping ? [...entries.filter((held) => held !== before), entry] : [entry],
+    );
+    if (!before) table.entries++;
+    this.announce({
+      origin,
+      eid: record.eid,
+      before,
+      after: entry,
+      expired: false,
+      previous: answerGiven(mapping),
+    });
   }
 
   /** Returns whether there was such an entry. */
   remove(origin: Origin, eid: Eid, owner: string): boolean {
-    const held = this.tables[origin].get(eid)?.entries.find((entry) => entry.owner === owner);
-    if (held) this.release(held, false);
-    return held !== undefined;
+    return this.release(origin, this.tables[origin].trie.get(eid), false, (entry) => entry.owner === owner);
   }
 
   get(origin: Origin, eid: Eid): Mapping | undefined {
-    return this.tables[origin].get(eid);
+    const table = this.tables[origin];
+    return table.read(table.trie.get(eid));
   }
 
   /** The longest prefix that covers `eid`. */
   match(origin: Origin, eid: Eid): Mapping | undefined {
-    return this.tables[origin].longest(eid);
+    const table = this.tables[origin];
+    return table.read(table.trie.longest(eid));
   }
 
   /** Every mapping that covers `eid`, shortest first. */
-  allCovering(origin: Origin, eid: Eid): Iterable<Mapping> {
-    return this.tables[origin].allCovering(eid);
+  allCovering(origin: Origin, eid: Eid): Mapping[] {
+    const { trie, cells } = this.tables[origin];
+    return trie.allCovering(eid).map((cell) => cells.read(cell));
   }
 
   /** Whether any mapping lies strictly inside `eid`. */
   hasInside(origin: Origin, eid: Eid): boolean {
-    return this.tables[origin].hasInside(eid);
+    return this.tables[origin].trie.hasInside(eid);
   }
 
-  /** The mappings at and inside `eid`, in address order. */
-  within(origin: Origin, eid: Eid): Iterable<Mapping> {
-    return this.tables[origin].within(eid);
+  /** The mappings at and inside `eid`, in address order. The store must not change meanwhile. */
+  *within(origin: Origin, eid: Eid): Generator<Mapping> {
+    const { trie, cells } = this.tables[origin];
+    for (const cell of trie.within(eid)) yield cells.read(cell);
   }
 
   /** The length of the widest prefix around `eid` that holds no mapping beside it. */
   clearance(origin: Origin, eid: Eid): number {
-    return this.tables[origin].clearance(eid);
+    return this.tables[origin].trie.clearance(eid);
   }
 
   /** Every mapping, in address order. The store may change meanwhile. */
   list(origin: Origin): Iterable<Mapping> {
-    return this.tables[origin].values();
+    const { trie, cells } = this.tables[origin];
+    return trie.all((cell) => cells.read(cell));
   }
 
   /** The number of entries. */
   size(origin: Origin): number {
-    return this.queues[origin].size;
+    return this.tables[origin].entries;
   }
 
-  nextToExpire(origin: Origin): Entry | undefined {
-    return this.queues[origin].first;
+  nextToExpire(origin: Origin): Mapping | undefined {
+    const table = this.tables[origin];
+    return table.read(table.heap.first);
   }
 
   watch(watcher: (change: Change) => void): void {
     this.watchers.push(watcher);
   }
 
-  private release(held: Held, expired: boolean): void {
-    const { origin, record } = held;
-    this.queues[origin].remove(held);
-    const slot = this.tables[origin].get(record.eid);
-    const previous = slot?.given;
-    if (!slot?.replace(held, undefined)) this.tables[origin].delete(record.eid);
-    this.announce({ origin, eid: record.eid, before: held, after: undefined, expired, previous });
+  private release(
+    origin: Origin,
+    cell: number,
+    expired: boolean,
+    chosen: (entry: Entry) => boolean,
+  ): boolean {
+    const table = this.tables[origin];
+    const mapping = table.read(cell);
+    const before = mapping?.entries.find(chosen);
+    if (!mapping || !before) return false;
+    table.replace(
+      mapping.eid,
+      cell,
+      mapping.entries.filter((entry) => entry !== before),
+    );
+    table.entries--;
+    this.announce({
+      origin,
+      eid: mapping.eid,
+      before,
+      after: undefined,
+      expired,
+      previous: answerGiven(mapping),
+    });
+    return true;
   }
 
   private announce(change: Change): void {
@@ -179,11 +175,11 @@ export class MappingStore {
   private expire(): void {
     const now = this.clock.now();
     for (const origin of ORIGINS) {
-      const queue = this.queues[origin];
-      for (let n = 0; n < EXPIRY_SLICE && queue.first && queue.first.expires <= now; n++) {
-        this.release(queue.first, true);
+      const { heap, cells } = this.tables[origin];
+      for (let n = 0; n < EXPIRY_SLICE && heap.size > 0 && cells.timeOf(heap.first) <= now; n++) {
+        this.release(origin, heap.first, true, ({ expires }) => expires <= now);
       }
-      if (queue.first) this.alarm.by(queue.first.expires);
+      if (heap.size > 0) this.alarm.by(cells.timeOf(heap.first));
     }
   }
 }

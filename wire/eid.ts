@@ -69,10 +69,10 @@ export function bitAt(bytes: Uint8Array, index: number): number {
   return (byteAt(bytes, index >> 3) >> (7 - (index & 7))) & 1;
 }
 
-/** How many leading bits agree, up to `limit`. The first `known` are taken to agree. */
-export function commonBits(a: Uint8Array, b: Uint8Array, limit: number, known = 0): number {
-  for (let i = known >> 3; i * 8 < limit; i++) {
-    const difference = byteAt(a, i) ^ byteAt(b, i);
+/** How many leading bits `a` has in common with `b` from its byte `offset` on, up to `limit`. */
+export function commonBits(a: Uint8Array, b: Uint8Array, limit: number, offset = 0): number {
+  for (let i = 0; i * 8 < limit; i++) {
+    const difference = byteAt(a, i) ^ byteAt(b, offset + i);
     if (difference) return Math.min(limit, i * 8 + Math.clz32(difference) - 24);
   }
   return limit;

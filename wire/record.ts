@@ -1,5 +1,5 @@
 import { type Address, readAddress, writeAddress } from "./address.ts";
-import { compareBytes, MAX_DATAGRAM, type Reader, sameBytes, Writer } from "./bytes.ts";
+import { compareBytes, MAX_DATAGRAM, type Reader, Writer } from "./bytes.ts";
 import type { Eid } from "./eid.ts";
 import { maskLengthOf, readEid, writeEid } from "./eid-codec.ts";
 
@@ -18,6 +18,8 @@ export const Action = { none: 0, nativelyForward: 1, sendMapRequest: 2, drop: 3,
 export const UNUSABLE = 255;
 /** A count of records or locators is one byte. */
 export const MAX_COUNT = 255;
+
+const AUTHORITATIVE = 1 << 28;
 
 export interface Locator {
   readonly address: Address;
@@ -86,16 +88,30 @@ function readLocator(reader: Reader): Locator {
   };
 }
 
+function readLocators(reader: Reader, eid: Eid, ttl: number, count: number, flags: number): MappingRecord {
+  const locators: Locator[] = [];
+  while (locators.length < count) locators.push(readLocator(reader));
+  return {
+    eid,
+    ttl,
+    action: flags >>> 29,
+    authoritative: (flags & AUTHORITATIVE) !== 0,
+    version: flags & 0xfff,
+    locators,
+  };
+}
+
 export function readRecord(reader: Reader): MappingRecord {
   const ttl = reader.u32();
   const count = reader.u8();
   const maskLength = reader.u8();
-  const flags = reader.u16();
-  const version = reader.u16() & 0xfff;
-  const eid = readEid(reader, maskLength);
-  const locators: Locator[] = [];
-  while (locators.length < count) locators.push(readLocator(reader));
-  return { eid, ttl, action: flags >> 13, authoritative: (flags & 0x1000) !== 0, version, locators };
+  const flags = reader.u32();
+  return readLocators(reader, readEid(reader, maskLength), ttl, count, flags);
+}
+
+/** Reads what `writeRecordBody` wrote. */
+export function readRecordBody(reader: Reader, eid: Eid): MappingRecord {
+  return readLocators(reader, eid, reader.u32(), reader.u8(), reader.u32());
 }
 
 export function readRecords(reader: Reader, count: number): MappingRecord[] {
@@ -104,13 +120,28 @@ export function readRecords(reader: Reader, count: number): MappingRecord[] {
   return records;
 }
 
+function flagsOf({ action, authoritative, version }: MappingRecord): number {
+  return (action << 29) | flag(authoritative, AUTHORITATIVE) | version;
+}
+
 export function writeRecord(writer: Writer, record: MappingRecord): void {
   writer.u32(record.ttl);
   writer.u8(record.locators.length);
   writer.u8(maskLengthOf(record.eid));
-  writer.u16((record.action << 13) | flag(record.authoritative, 0x1000));
-  writer.u16(record.version);
+  writer.u32(flagsOf(record));
   writeEid(writer, record.eid);
+  writeLocators(writer, record);
+}
+
+/** A record less its EID, for the store, which has that already. */
+export function writeRecordBody(writer: Writer, record: MappingRecord): void {
+  writer.u32(record.ttl);
+  writer.u8(record.locators.length);
+  writer.u32(flagsOf(record));
+  writeLocators(writer, record);
+}
+
+function writeLocators(writer: Writer, record: MappingRecord): void {
   for (const locator of record.locators) {
     writer.u8(locator.priority);
     writer.u8(locator.weight);
@@ -133,7 +164,8 @@ export function recordSize(record: MappingRecord): number {
 export function sameRecord(a: MappingRecord, b: MappingRecord): boolean {
   writeRecord(left.reset(), a);
   writeRecord(right.reset(), b);
-  return sameBytes(left.buffer.subarray(0, left.length), right.buffer.subarray(0, right.length));
+  for (let i = 0; i < left.length; i++) if (left.buffer[i] !== right.buffer[i]) return false;
+  return left.length === right.length;
 }
 
 /** RFC 9301 §5.5 and RFC 8060 §3: by AFI, then by address or LCAF type. */

@@ -41,7 +41,7 @@ export class MapCache {
     }
     this.removeAll(this.store.within("cached", best.eid));
     while (this.store.size("cached") + records.length > this.limit) {
-      this.forget(this.store.nextToExpire("cached")?.record.eid ?? best.eid);
+      this.forget(this.store.nextToExpire("cached")?.eid ?? best.eid);
     }
     const expires = this.clock.now() + lifetime;
     this.shorten(this.store.allCovering("cached", best.eid), expires);

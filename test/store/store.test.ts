@@ -3,8 +3,9 @@ import { expect, test } from "vitest";
 import { MappingStore } from "../../store/store.ts";
 import { covers, eidKey, ipEid, sameEid, withLength } from "../../wire/eid.ts";
 import { formatEid, parseEid } from "../../wire/eid-text.ts";
+import { parseIp } from "../../wire/ip.ts";
 import { record } from "../support/peer.ts";
-import { SimTime } from "../support/sim-clock.ts";
+import { SimTime, seededRandom } from "../support/sim-clock.ts";
 import { range } from "../support/tools.ts";
 
 const entryFor = (eid, fields) => ({
@@ -57,6 +58,7 @@ test("the store agrees with a naive table under puts, removals and expiry", () =
         all: keys([...store.list(origin)].map((each) => each.eid)),
         size: store.size(origin),
         match: store.match(origin, asked)?.eid,
+        covering: store.allCovering(origin, asked).map((each) => each.eid.length),
         exact: store.get(origin, asked)?.eid,
         within: keys([...store.within(origin, asked)].map((each) => each.eid)),
         hasInside: store.hasInside(origin, asked),
@@ -65,6 +67,7 @@ test("the store agrees with a naive table under puts, removals and expiry", () =
         all: keys(held),
         size: held.length,
         match: held.filter((each) => covers(each, asked)).sort((a, b) => b.length - a.length)[0],
+        covering: held.flatMap((each) => (covers(each, asked) ? [each.length] : [])).sort((a, b) => a - b),
         exact: held.find((each) => sameEid(each, asked)),
         within: keys(inside),
         hasInside: inside.some((each) => each.length > asked.length),
@@ -73,6 +76,75 @@ test("the store agrees with a naive table under puts, removals and expiry", () =
     }
   });
   fc.assert(property, { seed: 1, numRuns: 300 });
+});
+
+test("what is packed into bytes reads back as it was put, through every change of form", () => {
+  const locator = fc.oneof(fc.ipV4(), fc.ipV6());
+  const step = fc.record({
+    eid: fc.constantFrom(
+      "10.1.0.0/24",
+      "[4294967295]2001:db8::/32",
+      "'a'",
+      `'${"n".repeat(255)}'`,
+      "(10.0.0.1, 232.1.1.1)",
+    ),
+    owner: fc.constantFrom("", "a"),
+    remove: fc.boolean(),
+    locators: fc.array(locator, { maxLength: 20, size: "max" }),
+    fields: fc.record({
+      ttl: fc.integer({ min: 1, max: 0xffffffff }),
+      version: fc.nat(4095),
+      action: fc.nat(7),
+    }),
+    more: fc.record({
+      proxy: fc.boolean(),
+      direct: fc.boolean(),
+      source: fc.ipV4().map(parseIp),
+      since: fc.option(fc.integer(), { nil: undefined }),
+    }),
+  });
+  const property = fc.property(fc.array(step, { minLength: 40 }), (steps) => {
+    const store = new MappingStore(new SimTime().clock());
+    const naive = new Map();
+    for (const { eid, owner, remove, locators, fields, more } of steps) {
+      const entry = entryFor(parseEid(eid), { owner, record: record(eid, locators, fields), ...more });
+      if (remove) store.remove("registered", parseEid(eid), owner);
+      else store.put(entry);
+      naive.set(eid, [
+        ...(naive.get(eid) ?? []).filter((each) => each.owner !== owner),
+        ...(remove ? [] : [entry]),
+      ]);
+      for (const [each, entries] of naive)
+        expect(store.get("registered", parseEid(each))?.entries ?? []).toEqual(entries);
+    }
+  });
+  fc.assert(property, { seed: 2, numRuns: 100 });
+});
+
+test("a listing gives each mapping that stays exactly once and in order, whatever changes meanwhile", () => {
+  const store = new MappingStore(new SimTime().clock());
+  const random = seededRandom(3);
+  const pick = (iid) =>
+    ipEid(iid, Uint8Array.of(10, random.u32() & 3, random.u32(), random.u32()), 12 + (random.u32() % 21));
+  const lasting = new Map(
+    range(4000)
+      .map((n) => pick(n & 1))
+      .map((eid) => [eidKey(eid), eid]),
+  );
+  for (const eid of lasting.values()) store.put(entryFor(eid));
+  const expected = [...store.list("registered")].map(({ eid }) => eidKey(eid));
+  expect(new Set(expected)).toEqual(new Set(lasting.keys()));
+  const passing = [];
+  const listed = [];
+  for (const { eid } of store.list("registered")) {
+    listed.push(eidKey(eid));
+    // The one just listed may be where the listing will resume.
+    store.remove("registered", eid, "");
+    const other = pick(random.u32() & 1);
+    if (!lasting.has(eidKey(other)) && passing.push(other)) store.put(entryFor(other));
+    if (passing.length > 50) store.remove("registered", passing.shift(), "");
+  }
+  expect(listed.filter((key) => lasting.has(key))).toEqual(expected);
 });
 
 test("names and groups have a longest match too", () => {

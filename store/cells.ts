@@ -1,0 +1,183 @@
+/**
+ * Mappings as bytes. A cell holds a prefix and its time of expiry. The usual registration, from one xTR,
+ * follows in the same cell, and any other mapping is an object that the cell refers to.
+ */
+import { copyBytes, Reader, Writer } from "../wire/bytes.ts";
+import { commonBits, type Eid, type Family } from "../wire/eid.ts";
+import { ipKey } from "../wire/ip.ts";
+import { type MappingRecord, readRecordBody, recordSize, writeRecordBody } from "../wire/record.ts";
+import { Arena } from "./arena.ts";
+import { Handles } from "./handles.ts";
+import type { Order } from "./heap.ts";
+import type { Entry, Mapping } from "./mapping.ts";
+import { MergedMapping } from "./merge.ts";
+import type { Keys } from "./trie.ts";
+
+/** The words of a cell. EXPIRES and SINCE are doubles; HOLDER is a registrant, or less than 0, an object. */
+const [EXPIRES, SINCE, SLOT, HOLDER, IID, SHAPE, KEY] = [0, 2, 4, 5, 6, 7, 8];
+/** Larger records are rare, and would leave free cells of sizes that nothing asks for again. */
+const MAX_PACKED = 256;
+
+/** What all of one xTR's registrations have in common. */
+interface Registrant extends Pick<Entry, "owner" | "source" | "direct" | "proxy"> {
+  readonly key: string;
+  uses: number;
+}
+
+/** A snapshot of a packed cell, which makes its entry only for those who ask. */
+class PackedMapping implements Mapping {
+  readonly eid: Eid;
+  readonly origin = "registered";
+  readonly proxy: boolean;
+  private made: readonly Entry[] | undefined;
+
+  constructor(
+    readonly record: MappingRecord,
+    private readonly registrant: Registrant,
+    private readonly since: number,
+    private readonly expires: number,
+  ) {
+    this.eid = record.eid;
+    this.proxy = registrant.proxy || record.locators.length === 0;
+  }
+
+  get entries(): readonly Entry[] {
+    const { origin, record, expires } = this;
+    const { owner, source, direct, proxy } = this.registrant;
+    const since = Number.isNaN(this.since) ? undefined : this.since;
+    this.made ??= [{ origin, owner, record, merge: false, proxy, source, direct, since, expires }];
+    return this.made;
+  }
+
+  get active(): readonly Entry[] {
+    return this.entries;
+  }
+}
+
+export class Cells implements Keys, Order {
+  private readonly arena = new Arena();
+  private readonly objects = new Handles<MergedMapping>();
+  private readonly registrants = new Handles<Registrant>();
+  private readonly registrantsByKey = new Map<string, number>();
+  private lastRegistrant = 0;
+  private readonly body = new Writer(new Uint8Array(MAX_PACKED));
+
+  /** `entries` is oldest first, and not empty. */
+  make(eid: Eid, entries: readonly Entry[]): number {
+    const [only] = entries;
+    const { arena, body } = this;
+    const packs =
+      only?.origin === "registered" &&
+      entries.length === 1 &&
+      !only.merge &&
+      recordSize(only.record) <= MAX_PACKED;
+    body.reset();
+    if (packs) writeRecordBody(body, only.record);
+    const size = KEY + Math.ceil((eid.bytes.length + body.length) / 8) * 2;
+    const cell = arena.allocate(size);
+    const { words, bytes } = arena;
+    words[cell + HOLDER] = packs ? this.hold(only) : -this.objects.add(new MergedMapping(entries));
+    words[cell + IID] = eid.iid;
+    // The prefix's length in bits, its size in bytes, the cell's in pairs of words, and the family.
+    words[cell + SHAPE] = eid.length | (eid.bytes.length << 12) | ((size / 2) << 21) | (eid.family << 28);
+    const start = (cell + KEY) * 4;
+    bytes.set(eid.bytes, start);
+    for (let i = 0; i < body.length; i++) bytes[start + eid.bytes.length + i] = body.buffer[i] ?? 0;
+    this.setTimes(cell, entries);
+    return cell;
+  }
+
+  /** For entries that differ from those held in nothing but their times and their source. */
+  refresh(cell: number, entries: readonly Entry[]): void {
+    const holder = this.arena.at(cell + HOLDER);
+    const [only] = entries;
+    if (holder < 0) this.objects.get(-holder).entries = entries;
+    else if (only) {
+      this.arena.words[cell + HOLDER] = this.hold(only);
+      this.letGo(holder);
+    }
+    this.setTimes(cell, entries);
+  }
+
+  release(cell: number): void {
+    const holder = this.arena.at(cell + HOLDER);
+    if (holder < 0) this.objects.delete(-holder);
+    else this.letGo(holder);
+    this.arena.release(cell, ((this.arena.at(cell + SHAPE) >> 21) & 0x7f) * 2);
+  }
+
+  read(cell: number): Mapping {
+    const { arena } = this;
+    const holder = arena.at(cell + HOLDER);
+    if (holder < 0) return this.objects.get(-holder);
+    const eid = this.eidOf(cell);
+    const record = readRecordBody(new Reader(arena.bytes, (cell + KEY) * 4 + eid.bytes.length), eid);
+    return new PackedMapping(
+      record,
+      this.registrants.get(holder),
+      arena.floats[(cell + SINCE) / 2] ?? 0,
+      this.timeOf(cell),
+    );
+  }
+
+  eidOf(cell: number): Eid {
+    const { arena } = this;
+    const shape = arena.at(cell + SHAPE);
+    const start = (cell + KEY) * 4;
+    const bytes = copyBytes(arena.bytes, start, start + ((shape >> 12) & 0x1ff));
+    return { iid: arena.at(cell + IID) >>> 0, family: (shape >> 28) as Family, bytes, length: shape & 0xfff };
+  }
+
+  shared(cell: number, eid: Eid): number {
+    const length = Math.min(this.arena.at(cell + SHAPE) & 0xfff, eid.length);
+    return commonBits(eid.bytes, this.arena.bytes, length, (cell + KEY) * 4);
+  }
+
+  /** When its first entry expires. */
+  timeOf(cell: number): number {
+    return this.arena.floats[(cell + EXPIRES) / 2] ?? 0;
+  }
+
+  slotOf(cell: number): number {
+    return this.arena.at(cell + SLOT);
+  }
+
+  setSlot(cell: number, slot: number): void {
+    this.arena.words[cell + SLOT] = slot;
+  }
+
+  private setTimes(cell: number, entries: readonly Entry[]): void {
+    const { floats } = this.arena;
+    floats[(cell + EXPIRES) / 2] = entries.reduce(
+      (first, { expires }) => Math.min(first, expires),
+      Number.POSITIVE_INFINITY,
+    );
+    floats[(cell + SINCE) / 2] = entries[0]?.since ?? Number.NaN;
+  }
+
+  private hold({ owner, source, direct, proxy }: Entry): number {
+    let registrant = this.registrants.find(this.lastRegistrant);
+    if (
+      registrant?.owner !== owner ||
+      registrant.source !== source ||
+      registrant.direct !== direct ||
+      registrant.proxy !== proxy
+    ) {
+      const key = `${owner} ${direct} ${proxy} ${source && ipKey(source)}`;
+      this.lastRegistrant =
+        this.registrantsByKey.get(key) ??
+        this.registrants.add({ key, owner, source, direct, proxy, uses: 0 });
+      this.registrantsByKey.set(key, this.lastRegistrant);
+      registrant = this.registrants.get(this.lastRegistrant);
+    }
+    registrant.uses++;
+    return this.lastRegistrant;
+  }
+
+  private letGo(handle: number): void {
+    const registrant = this.registrants.get(handle);
+    if (--registrant.uses > 0) return;
+    this.registrantsByKey.delete(registrant.key);
+    this.registrants.delete(handle);
+  }
+}
