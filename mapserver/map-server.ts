@@ -89,7 +89,8 @@ export class MapServer {
     const now = this.context.clock.now();
     const proxy = (flags & RegisterFlag.proxyReply) !== 0;
     const direct = way === "direct" || includesIp(this.context.network.rlocs, source);
-    return records.flatMap((sent, index) => {
+    const claims: Claim[] = [];
+    for (const [index, sent] of records.entries()) {
       const site = sites[index];
       const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
       const lifetime =
@@ -109,8 +110,9 @@ export class MapServer {
         since,
         expires: now + lifetime,
       } as const;
-      return site ? [{ entry, site }] : [];
-    });
+      if (site) claims.push({ entry, site });
+    }
+    return claims;
   }
 
   private refusalOf(
@@ -164,13 +166,12 @@ export class MapServer {
 
   private hasRoom(claims: readonly Claim[]): boolean {
     const { store, maxRegistrations } = this.parts;
-    const added = claims.filter(({ entry }) => entry.record.ttl !== 0 && !this.held(entry));
-    const crowded = ({ entry }: Claim): boolean =>
-      (store.get("registered", entry.record.eid)?.entries.length ?? 0) >= MAX_REGISTRANTS;
-    return (
-      added.length === 0 ||
-      (store.size("registered") + added.length <= maxRegistrations && !added.some(crowded))
-    );
+    let room = maxRegistrations - store.size("registered");
+    return claims.every(({ entry: { record, owner } }) => {
+      const held = store.get("registered", record.eid)?.entries ?? [];
+      if (record.ttl === 0 || held.some((entry) => entry.owner === owner)) return true;
+      return --room >= 0 && held.length < MAX_REGISTRANTS;
+    });
   }
 
   private apply(register: MapRegister, { entry, site }: Claim, signing: Signing): void {

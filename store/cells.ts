@@ -11,7 +11,7 @@ import { Handles } from "./handles.ts";
 import type { Order } from "./heap.ts";
 import type { Entry, Mapping } from "./mapping.ts";
 import { MergedMapping } from "./merge.ts";
-import type { Keys } from "./trie.ts";
+import { type Keys, spaceOf } from "./trie.ts";
 
 /** The words of a cell. EXPIRES and SINCE are doubles; HOLDER is a registrant, or less than 0, an object. */
 const [EXPIRES, SINCE, SLOT, HOLDER, IID, SHAPE, KEY] = [0, 2, 4, 5, 6, 7, 8];
@@ -128,6 +128,13 @@ export class Cells implements Keys, Order {
     return { iid: arena.at(cell + IID) >>> 0, family: (shape >> 28) as Family, bytes, length: shape & 0xfff };
   }
 
+  spaceOf(cell: number): number {
+    return spaceOf({
+      iid: this.arena.at(cell + IID) >>> 0,
+      family: (this.arena.at(cell + SHAPE) >> 28) as Family,
+    });
+  }
+
   shared(cell: number, eid: Eid): number {
     const length = Math.min(this.arena.at(cell + SHAPE) & 0xfff, eid.length);
     return commonBits(eid.bytes, this.arena.bytes, length, (cell + KEY) * 4);
@@ -148,10 +155,9 @@ export class Cells implements Keys, Order {
 
   private setTimes(cell: number, entries: readonly Entry[]): void {
     const { floats } = this.arena;
-    floats[(cell + EXPIRES) / 2] = entries.reduce(
-      (first, { expires }) => Math.min(first, expires),
-      Number.POSITIVE_INFINITY,
-    );
+    let first = Number.POSITIVE_INFINITY;
+    for (const { expires } of entries) first = Math.min(first, expires);
+    floats[(cell + EXPIRES) / 2] = first;
     floats[(cell + SINCE) / 2] = entries[0]?.since ?? Number.NaN;
   }
 

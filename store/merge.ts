@@ -49,7 +49,16 @@ export function asRegistered(record: MappingRecord, version: number): MappingRec
     action: locators.length === 0 ? action : Action.none,
     authoritative: false,
     version,
-    locators: sorted.map((locator) => ({ ...locator, local: false, probed: false })),
+    locators: sorted.map(({ address, priority, weight, multicastPriority, multicastWeight, reachable }) => ({
+      address,
+      priority,
+      weight,
+      multicastPriority,
+      multicastWeight,
+      local: false,
+      probed: false,
+      reachable,
+    })),
   };
 }
 

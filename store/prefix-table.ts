@@ -1,6 +1,6 @@
 import { commonBits, type Eid } from "../wire/eid.ts";
 import { Handles } from "./handles.ts";
-import { Trie } from "./trie.ts";
+import { spaceOf, Trie } from "./trie.ts";
 
 interface Pair<V> {
   readonly eid: Eid;
@@ -12,6 +12,7 @@ export class PrefixTable<V> {
   private readonly pairs = new Handles<Pair<V>>();
   private readonly trie = new Trie({
     eidOf: (item) => this.pairs.get(item).eid,
+    spaceOf: (item) => spaceOf(this.pairs.get(item).eid),
     shared: (item, eid) => {
       const own = this.pairs.get(item).eid;
       return commonBits(own.bytes, eid.bytes, Math.min(own.length, eid.length));

@@ -1,5 +1,6 @@
 import { bitAt, type Eid } from "../wire/eid.ts";
 import { Arena } from "./arena.ts";
+import { Shortcuts } from "./shortcuts.ts";
 
 /** The words of a node. One with no item has two children. */
 const [ZERO, ONE, LENGTH, ITEM, NODE_SIZE] = [0, 1, 2, 3, 4];
@@ -9,11 +10,13 @@ const STRIDE = 256;
 /** The prefixes are kept with the items, so that a node is 16 bytes whatever their family. */
 export interface Keys {
   eidOf(item: number): Eid;
+  spaceOf(item: number): number;
   /** How many leading bits the item's prefix has in common with `eid`, up to the shorter one's length. */
   shared(item: number, eid: Eid): number;
 }
 
-function spaceOf(eid: Eid): number {
+/** Each instance-ID and family has a trie of its own. */
+export function spaceOf(eid: Pick<Eid, "iid" | "family">): number {
   return eid.iid * 8 + eid.family;
 }
 
@@ -28,7 +31,10 @@ export class Trie {
   private readonly nodes = new Arena();
   private readonly roots = new Map<number, number>();
 
-  constructor(private readonly keys: Keys) {}
+  constructor(
+    private readonly keys: Keys,
+    private readonly shortcuts = new Shortcuts(),
+  ) {}
 
   get(eid: Eid): number {
     const node = this.subtree(eid);
@@ -45,10 +51,14 @@ export class Trie {
       node = this.toward(node, eid);
     }
     if (node && this.length(node) === shared) {
+      if (!this.item(node)) this.shortcuts.count(eid, 1);
       this.nodes.words[node + ITEM] = item;
+      this.found(eid, node);
       return;
     }
     let top = this.make(eid.length, item);
+    this.shortcuts.count(eid, 1);
+    this.found(eid, top);
     if (node) {
       const side = bitAt(this.keys.eidOf(this.anyItem(node)).bytes, shared);
       if (shared < eid.length) {
@@ -63,6 +73,7 @@ export class Trie {
 
   delete(eid: Eid): void {
     if (!this.get(eid)) return;
+    this.shortcuts.count(eid, -1);
     let [grandparent, parent, node] = [0, 0, this.root(eid)];
     while (this.length(node) < eid.length)
       [grandparent, parent, node] = [parent, node, this.toward(node, eid)];
@@ -74,18 +85,18 @@ export class Trie {
   /** The item of the longest prefix that covers `eid`. */
   longest(eid: Eid): number {
     const { words } = this.nodes;
-    let [best, last] = [0, 0];
-    for (
-      let node = this.root(eid);
-      node;
-      node = words[node + bitAt(eid.bytes, words[node + LENGTH] ?? 0)] ?? 0
-    ) {
+    const known = this.knownCover(eid);
+    const start = known || this.root(eid);
+    let last = 0;
+    for (let node = start; node; node = words[node + bitAt(eid.bytes, words[node + LENGTH] ?? 0)] ?? 0) {
       if ((words[node + LENGTH] ?? 0) > eid.length) break;
       if (words[node + ITEM]) last = node;
     }
-    const shared = last && this.keys.shared(this.item(last), eid);
-    if (last === 0 || shared >= this.length(last)) return last && this.item(last);
-    for (let node = this.root(eid); this.length(node) <= shared; node = this.toward(node, eid))
+    if (last === known) return last && this.item(last);
+    const shared = this.keys.shared(this.item(last), eid);
+    if (shared >= this.length(last)) return this.item(this.found(eid, last));
+    let best = 0;
+    for (let node = start; this.length(node) <= shared; node = this.toward(node, eid))
       best = this.item(node) || best;
     return best;
   }
@@ -153,6 +164,29 @@ export class Trie {
     return this.roots.get(spaceOf(eid)) ?? 0;
   }
 
+  /** The node of the first `length` bits of `eid`, where a shortcut leads to it. A released node has no item. */
+  private known(eid: Eid, length: number): number {
+    const node = this.shortcuts.guess(eid, length);
+    const { item } = this.shortcuts;
+    const holds = node !== 0 && this.item(node) === item && this.length(node) === length;
+    return holds && this.keys.shared(item, eid) === length && this.keys.spaceOf(item) === spaceOf(eid)
+      ? node
+      : 0;
+  }
+
+  /** Any node that covers `eid`, from which a search can go on, or 0. */
+  private knownCover(eid: Eid): number {
+    const lengths = this.shortcuts.lengthsFor(eid);
+    let node = 0;
+    for (let i = 0; lengths && i < lengths.length && !node; i++) node = this.known(eid, lengths[i] ?? 0);
+    return node;
+  }
+
+  private found(eid: Eid, node: number): number {
+    if (this.item(node)) this.shortcuts.remember(eid, this.length(node), node, this.item(node));
+    return node;
+  }
+
   private length(node: number): number {
     return this.nodes.at(node + LENGTH);
   }
@@ -184,9 +218,11 @@ export class Trie {
 
   /** The highest node at or inside `eid`. */
   private subtree(eid: Eid): number {
-    let node = this.root(eid);
-    while (node && this.length(node) < eid.length) node = this.toward(node, eid);
-    return node && this.keys.shared(this.anyItem(node), eid) === eid.length ? node : 0;
+    let node = this.known(eid, eid.length);
+    if (node) return node;
+    for (node = this.root(eid); node && this.length(node) < eid.length; ) node = this.toward(node, eid);
+    if (!node || this.keys.shared(this.anyItem(node), eid) < eid.length) return 0;
+    return this.length(node) === eid.length ? this.found(eid, node) : node;
   }
 
   /** A stack for `walk` that holds all that comes after `eid`. */

@@ -3,8 +3,9 @@ import { hmac } from "@noble/hashes/hmac.js";
 import { sha1 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex, concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
-import { byteAt, u16At } from "./bytes.ts";
+import { byteAt, u16At, Writer } from "./bytes.ts";
 import { Type } from "./header.ts";
+import { Hmac } from "./hmac.ts";
 
 /** RFC 9301 §12.5. */
 export const Algorithm = { none: 0, sha1: 1, sha256: 2, sha256Hkdf: 3 } as const;
@@ -38,7 +39,7 @@ export interface Signing {
   readonly coverage: Coverage;
 }
 
-type Hmac = ReturnType<typeof hmac.create>;
+const plain = new Writer(new Uint8Array(1 << 16));
 
 /** A pre-shared secret. Its fields are private so that no log or dump can show it. */
 export class Key {
@@ -53,30 +54,26 @@ export class Key {
     secret: string,
   ) {
     this.#secret = utf8ToBytes(secret);
-    this.#sha1 = hmac.create(sha1, this.#secret);
-    this.#sha256 = hmac.create(sha256, this.#secret);
-    this.fingerprint = bytesToHex(this.#sha256.clone().update(utf8ToBytes("nonce table")).digest()).slice(
-      0,
-      16,
-    );
+    this.#sha1 = new Hmac(sha1, this.#secret);
+    this.#sha256 = new Hmac(sha256, this.#secret);
+    this.fingerprint = bytesToHex(this.#sha256.of(utf8ToBytes("nonce table"))).slice(0, 16);
   }
 
-  /** The full MAC of a message, with its Authentication Data taken as zero (RFC 9301 §5.6). */
-  mac(message: Uint8Array): Uint8Array {
-    const macLength = u16At(message, MAC_OFFSET - 2);
-    return this.#keyed(message)
-      .update(message.subarray(0, MAC_OFFSET))
-      .update(ZEROS.subarray(0, macLength))
-      .update(message.subarray(MAC_OFFSET + macLength))
-      .digest();
-  }
-
-  #keyed(message: Uint8Array): Hmac {
-    const algorithm = byteAt(message, 13);
-    if (algorithm === Algorithm.sha1) return this.#sha1.clone();
-    if (algorithm === Algorithm.sha256) return this.#sha256.clone();
+  /**
+   * The full MAC of the message from `start` to `end`, with its Authentication Data taken as zero
+   * (RFC 9301 §5.6). It is lent until the next call.
+   */
+  mac(buffer: Uint8Array, start: number, end: number): Uint8Array {
+    const macLength = u16At(buffer, start + MAC_OFFSET - 2);
+    const algorithm = byteAt(buffer, start + 13);
+    plain.reset().copy(buffer, start, start + MAC_OFFSET);
+    plain.copy(ZEROS, 0, macLength);
+    plain.copy(buffer, start + MAC_OFFSET + macLength, end);
+    if (algorithm === Algorithm.sha1) return this.#sha1.of(plain.buffer, plain.length);
+    if (algorithm === Algorithm.sha256) return this.#sha256.of(plain.buffer, plain.length);
+    const message = plain.buffer.subarray(0, plain.length);
     const material = concatBytes(message.subarray(4, 12), this.#secret);
-    return hmac.create(sha256, hkdf(sha256, material, SALTS[byteAt(message, 0) >> 4], undefined, 32));
+    return hmac(sha256, hkdf(sha256, material, SALTS[byteAt(message, 0) >> 4], undefined, 32), message);
   }
 }
 
@@ -89,13 +86,14 @@ export function isKnownMac(algorithm: number, macLength: number): boolean {
   return MAC_LENGTHS[algorithm]?.includes(macLength) ?? false;
 }
 
-/** Fills in the Authentication Data of `covered`, the part of a message that its MAC covers. */
-export function sign(covered: Uint8Array, { key, macLength }: Signing): void {
-  covered.set(key.mac(covered).subarray(0, macLength), MAC_OFFSET);
+/** Fills in the Authentication Data of a message whose MAC covers `start` to `end`. */
+export function sign(buffer: Uint8Array, start: number, end: number, { key, macLength }: Signing): void {
+  const mac = key.mac(buffer, start, end);
+  for (let i = 0; i < macLength; i++) buffer[start + MAC_OFFSET + i] = byteAt(mac, i);
 }
 
-function macMatches(covered: Uint8Array, key: Key, macLength: number): boolean {
-  const expected = key.mac(covered);
+function macMatches(covered: Uint8Array, end: number, key: Key, macLength: number): boolean {
+  const expected = key.mac(covered, 0, end);
   let difference = 0;
   for (let i = 0; i < macLength; i++) difference |= byteAt(expected, i) ^ byteAt(covered, MAC_OFFSET + i);
   return difference === 0;
@@ -113,8 +111,9 @@ export function verify(
   const algorithm = byteAt(bytes, 13);
   const macLength = u16At(bytes, MAC_OFFSET - 2);
   if (!isKnownMac(algorithm, macLength)) return undefined;
-  if (macMatches(bytes, key, macLength)) return { key, algorithm, macLength, coverage: "whole" };
-  if (recordsEnd < bytes.length && macMatches(bytes.subarray(0, recordsEnd), key, macLength)) {
+  if (macMatches(bytes, bytes.length, key, macLength))
+    return { key, algorithm, macLength, coverage: "whole" };
+  if (recordsEnd < bytes.length && macMatches(bytes, recordsEnd, key, macLength)) {
     return { key, algorithm, macLength, coverage: "records" };
   }
   return undefined;

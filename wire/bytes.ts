@@ -48,6 +48,15 @@ export function spread(bytes: Uint8Array, start: number, end: number, seed: numb
   return (hash ^ (hash >>> 15)) >>> 0;
 }
 
+// Kept out of the methods that throw them, so that those stay small enough to be inlined.
+function truncation(count: number, left: number): WireError {
+  return new WireError("truncated", `truncated: a field needs ${count} bytes and ${left} are left`);
+}
+
+function excess(room: number): WireError {
+  return new WireError("too-large", `the message would exceed ${room} bytes`);
+}
+
 /** Reads big-endian fields from a lent buffer. What it returns never points into that buffer. */
 export class Reader {
   constructor(
@@ -62,14 +71,10 @@ export class Reader {
 
   /** Steps over `count` bytes and returns where they start. */
   skip(count: number): number {
-    if (count > this.remaining) {
-      throw new WireError(
-        "truncated",
-        `truncated: a field needs ${count} bytes and ${this.remaining} are left`,
-      );
-    }
-    this.offset += count;
-    return this.offset - count;
+    const { offset } = this;
+    if (offset + count > this.end) throw truncation(count, this.remaining);
+    this.offset = offset + count;
+    return offset;
   }
 
   u8(): number {
@@ -89,6 +94,13 @@ export class Reader {
     return copyBytes(this.buffer, this.skip(count), this.offset);
   }
 
+  /** Reads `count` items. A list of one, the usual, is made at its size. */
+  list<T>(count: number, read: (reader: Reader) => T): T[] {
+    const items = count > 0 ? [read(this)] : [];
+    while (items.length < count) items.push(read(this));
+    return items;
+  }
+
   /** Consumes `count` bytes and returns a reader confined to them. */
   section(count: number): Reader {
     return new Reader(this.buffer, this.skip(count), this.offset);
@@ -97,6 +109,9 @@ export class Reader {
 
 /** The largest UDP payload that IPv4 carries. */
 export const MAX_DATAGRAM = 65_507;
+
+/** Up to this many bytes, a loop is faster than a call into the engine. */
+const SHORT = 16;
 
 /** Writes big-endian fields into a lent buffer. */
 export class Writer {
@@ -141,7 +156,14 @@ export class Writer {
   }
 
   bytes(value: Uint8Array): void {
-    this.buffer.set(value, this.claim(value.length));
+    if (value.length > SHORT) this.buffer.set(value, this.claim(value.length));
+    else this.copy(value, 0, value.length);
+  }
+
+  /** Spares the caller a `subarray`, which is slow on a small array. */
+  copy(source: Uint8Array, start: number, end: number): void {
+    const shift = this.claim(end - start) - start;
+    for (let i = start; i < end; i++) this.buffer[shift + i] = byteAt(source, i);
   }
 
   zeros(count: number): void {
@@ -158,10 +180,9 @@ export class Writer {
   }
 
   private claim(count: number): number {
-    if (this.offset + count > this.end) {
-      throw new WireError("too-large", `the message would exceed ${this.end - this.start} bytes`);
-    }
-    this.offset += count;
-    return this.offset - count;
+    const { offset } = this;
+    if (offset + count > this.end) throw excess(this.end - this.start);
+    this.offset = offset + count;
+    return offset;
   }
 }

@@ -108,7 +108,7 @@ function beginSigned(writer: Writer, message: Registration, signing: Signing): v
 function endSigned(writer: Writer, start: number, identity: Identity | undefined, signing: Signing): void {
   const recordsEnd = writer.offset;
   writeIdentity(writer, identity);
-  sign(writer.buffer.subarray(start, signing.coverage === "whole" ? writer.offset : recordsEnd), signing);
+  sign(writer.buffer, start, signing.coverage === "whole" ? writer.offset : recordsEnd, signing);
 }
 
 export function writeSigned(writer: Writer, message: Registration, signing: Signing): void {
@@ -126,9 +126,10 @@ export function writeAcknowledgement(
 ): void {
   const start = writer.offset;
   const type = received.type === "map-register" ? "map-notify" : "map-notify-ack";
-  beginSigned(writer, { ...received, type, flags: 0 }, signing);
-  writer.bytes(received.bytes.subarray(MAC_OFFSET + received.macLength, received.recordsEnd));
-  endSigned(writer, start, received.identity, signing);
+  const { nonce, records, identity } = received;
+  beginSigned(writer, { type, flags: 0, nonce, records, identity }, signing);
+  writer.copy(received.bytes, MAC_OFFSET + received.macLength, received.recordsEnd);
+  endSigned(writer, start, identity, signing);
 }
 
 /** The bytes of a message with an xTR-ID that are not its records. */

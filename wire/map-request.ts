@@ -59,17 +59,17 @@ function readSubscriber(reader: Reader): Identity {
   return { xtrId: reader.bytes(XTR_ID_SIZE), siteId: new Uint8Array(SITE_ID_SIZE) };
 }
 
+function readRequestRecord(reader: Reader): RequestRecord {
+  const subscribe = (reader.u8() & 0x80) !== 0;
+  return { eid: readEid(reader, reader.u8()), subscribe };
+}
+
 export function readMapRequest(reader: Reader): MapRequest {
   const word = reader.u32();
   const nonce = readNonce(reader);
   const sourceEid = readSourceEid(reader);
-  const itrRlocs: Address[] = [];
-  while (itrRlocs.length <= ((word >> 8) & 0x1f)) itrRlocs.push(readAddress(reader));
-  const records: RequestRecord[] = [];
-  while (records.length < (word & 0xff)) {
-    const subscribe = (reader.u8() & 0x80) !== 0;
-    records.push({ eid: readEid(reader, reader.u8()), subscribe });
-  }
+  const itrRlocs = reader.list(((word >> 8) & 0x1f) + 1, readAddress);
+  const records = reader.list(word & 0xff, readRequestRecord);
   if (records.length === 0) throw new WireError("malformed", "a Map-Request with no record");
   const mapData = word & MAP_DATA_PRESENT ? readRecord(reader) : undefined;
   const identity = word & ID_PRESENT ? readSubscriber(reader) : undefined;

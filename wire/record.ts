@@ -89,8 +89,7 @@ function readLocator(reader: Reader): Locator {
 }
 
 function readLocators(reader: Reader, eid: Eid, ttl: number, count: number, flags: number): MappingRecord {
-  const locators: Locator[] = [];
-  while (locators.length < count) locators.push(readLocator(reader));
+  const locators = reader.list(count, readLocator);
   return {
     eid,
     ttl,
@@ -115,9 +114,7 @@ export function readRecordBody(reader: Reader, eid: Eid): MappingRecord {
 }
 
 export function readRecords(reader: Reader, count: number): MappingRecord[] {
-  const records: MappingRecord[] = [];
-  while (records.length < count) records.push(readRecord(reader));
-  return records;
+  return reader.list(count, readRecord);
 }
 
 function flagsOf({ action, authoritative, version }: MappingRecord): number {

@@ -10,6 +10,8 @@ import { integers, optionsOf, SOCKET, Socket } from "./socket.ts";
 import { steeringProgram } from "./steering.ts";
 
 const BATCH = 64;
+/** Smaller, so that a peer that waits for its answers works while the rest are made. */
+const SEND_BATCH = 16;
 /** Any datagram fits. The odd size keeps the slots out of each other's cache sets; untouched pages cost nothing. */
 const SLOT_SIZE = 65_536 + 192;
 const SEND_ARENA = 4 * MAX_DATAGRAM;
@@ -49,7 +51,7 @@ export class BatchTransport implements BoundTransport {
     this.slots = libc.pin(BATCH * SLOT_SIZE);
     for (let index = 0; index < BATCH; index++)
       this.inbox.setData(index, this.slots.address + index * SLOT_SIZE, SLOT_SIZE);
-    this.outbox = new Messages(libc, BATCH);
+    this.outbox = new Messages(libc, SEND_BATCH);
     this.arena = libc.pin(SEND_ARENA);
     this.writer = new Writer(this.arena.bytes);
   }
@@ -103,7 +105,7 @@ export class BatchTransport implements BoundTransport {
     this.outbox.setPeer(this.queued, to);
     this.outbox.setData(this.queued++, this.arena.address + start, offset - start);
     this.used = offset;
-    if (!this.receiving || this.queued === BATCH) this.flush();
+    if (!this.receiving || this.queued === SEND_BATCH) this.flush();
   }
 
   onDatagram(receive: (datagram: Datagram) => void): void {

@@ -1,0 +1,25 @@
+import { hmac } from "@noble/hashes/hmac.js";
+import type { CHash } from "@noble/hashes/utils.js";
+
+type State = ReturnType<typeof hmac.create>;
+
+/** An HMAC that is keyed once, and then reuses its memory: making a new state costs more than hashing a packet. */
+export class Hmac {
+  readonly #keyed: State;
+  readonly #work: State;
+  readonly #digest: Uint8Array;
+
+  constructor(hash: CHash, key: Uint8Array) {
+    this.#keyed = hmac.create(hash, key);
+    this.#work = this.#keyed.clone();
+    this.#digest = new Uint8Array(new ArrayBuffer(hash.outputLen));
+  }
+
+  /** The MAC of the first `length` bytes. It is lent until the next call. */
+  of(bytes: Uint8Array, length = bytes.length): Uint8Array {
+    const { iHash, oHash } = this.#keyed._cloneInto(this.#work);
+    iHash.update(bytes.subarray(0, length)).digestInto(this.#digest);
+    oHash.update(this.#digest).digestInto(this.#digest);
+    return this.#digest;
+  }
+}
