@@ -1,4 +1,5 @@
 /** `npm run bench [suite...]`. docs/performance.md describes the suites. */
+
 import { spawnSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { cpus, release, tmpdir } from "node:os";
@@ -8,6 +9,7 @@ import { growth } from "./growth.ts";
 import { killAll, makeLan, OOR } from "./lab.ts";
 import { ROUNDS } from "./report.ts";
 import { lookupRates, registerRates } from "./serving.ts";
+import { sync } from "./sync.ts";
 import { tunnel } from "./tunnel.ts";
 
 const SUITES: Readonly<Record<string, () => Promise<void>>> = {
@@ -17,6 +19,7 @@ const SUITES: Readonly<Record<string, () => Promise<void>>> = {
   idle,
   tunnel,
   growth,
+  sync,
 };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);

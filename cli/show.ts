@@ -24,6 +24,7 @@ const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   cache: ["eid", "from", "expiresIn", "packets", "locators"],
   members: ["address", "state", "expiresIn", "xtrId"],
   sets: ["index", "name", "self", "servers", "problem"],
+  sync: ["peer", "hello", "alignment", "progress", "compared", "wanted", "queued", "received", "problem"],
   subscribers: ["eid", "to", "state", "expiresIn", "xtrId"],
   subscriptions: ["eid", "asked", "servers", "expiresIn"],
   sites: ["name", "keyIds", "legacy", "prefixes"],

@@ -5,6 +5,7 @@ import type { HashSettings } from "../decent/pull/hash.ts";
 import type { GroupName } from "../decent/push/group.ts";
 import type { Underlay } from "../host/host.ts";
 import type { DeviceOptions } from "../host/tunnels.ts";
+import type { ScspOptions } from "../mapserver/scsp/sync.ts";
 import type { Site } from "../mapserver/sites.ts";
 import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
@@ -45,6 +46,11 @@ export interface PubSubConfig {
   readonly subscribe: readonly Eid[];
 }
 
+export interface ScspConfig extends ScspOptions {
+  /** None where the group or the sets are the peers. */
+  readonly peers: readonly Ip[];
+}
+
 export interface DnsSettings extends DnsOptions {
   /** Milliseconds. */
   readonly refresh: number;
@@ -60,6 +66,7 @@ export interface PullMode extends HashSettings {
 export interface SystemConfig {
   readonly name: string;
   readonly pubsub: PubSubConfig | undefined;
+  readonly scsp: ScspConfig | undefined;
   readonly sites: readonly Site[];
   readonly eids: readonly EidOptions[];
   readonly directory: FixedMode | GroupMode | PullMode;

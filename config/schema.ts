@@ -2,8 +2,11 @@
  * The keys of the file and the form of each value. Everything is optional here, so that what is
  * right in a faulty file can still be checked as a whole; `build.ts` says what is required.
  */
+
 import { z } from "zod";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
+import { SCSP_ALGORITHMS } from "../mapserver/scsp/authentication.ts";
+import { MAX_GROUP_ID } from "../mapserver/scsp/sync.ts";
 
 import { parseEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
@@ -98,6 +101,13 @@ const eids = list(
 
 const pubsub = section({ ...keyed, subscribe: list(eid) });
 
+const scsp = section({
+  ...keyed,
+  algorithm: scalar(values.choice(SCSP_ALGORITHMS)),
+  peers: routers,
+  "group-id": scalar(values.integer(1, MAX_GROUP_ID)),
+});
+
 export const MEMBER_KEYS = {
   ...keyed,
   legacy: boolean,
@@ -132,8 +142,9 @@ export const FILE = section({
   sites,
   eids,
   decent: section({ mode: scalar(values.choice(["push", "pull"])), ...PUSH_KEYS, ...PULL_KEYS, ...DNS_KEYS }),
-  layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub })),
+  layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub, scsp })),
   pubsub,
+  scsp,
   tunnel: list(
     section({
       device: scalar(values.deviceName),

@@ -1,10 +1,11 @@
 /** The node's mapping systems: the core at the top of the file, and its layers. */
+
 import { formatGroupName } from "../decent/push/group.ts";
 import { Sites } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
 import { covers, isGroupEid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { type Ip, includesIp } from "../wire/ip.ts";
+import type { Ip } from "../wire/ip.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { FixedMode, PubSubConfig, SystemConfig } from "./config.ts";
 import { buildGroup } from "./group.ts";
@@ -12,10 +13,11 @@ import { buildKeys } from "./keys.ts";
 import { buildPeers } from "./peers.ts";
 import { buildPull, warnAboutRanges, warnAboutSharding } from "./pull.ts";
 import { PULL_KEYS, PUSH_KEYS, type RawFile } from "./schema.ts";
+import { buildScsp, isPlainXtr } from "./scsp.ts";
 import { buildEids, buildSites } from "./sites.ts";
 import type { Path } from "./source.ts";
 
-type RawSystem = Pick<RawFile, "sites" | "eids" | "pubsub">;
+type RawSystem = Pick<RawFile, "sites" | "eids" | "pubsub" | "scsp">;
 type Mode = SystemConfig["directory"];
 
 const CORE = "core";
@@ -36,6 +38,7 @@ function buildSystem(
   directory: Mode,
   path: Path,
   groupPath: Path,
+  rlocs: readonly Ip[],
 ): SystemConfig {
   const foreignServers = directory.mode === "fixed" && directory.mapServers.length > 0;
   const sites = buildSites(builder, raw.sites, [...path, "sites"], foreignServers);
@@ -55,7 +58,8 @@ function buildSystem(
   const pubsub = buildPubSub(builder, raw.pubsub, [...path, "pubsub"]);
   if (directory.mode === "pull")
     warnAboutRanges(builder, directory, itemsOf(raw.pubsub?.subscribe, ["pubsub", "subscribe"]));
-  return { name, sites, eids: eids.map(([options]) => options), directory, pubsub };
+  const scsp = buildScsp(builder, raw.scsp, [...path, "scsp"], directory, rlocs);
+  return { name, sites, eids: eids.map(([options]) => options), directory, pubsub, scsp };
 }
 
 function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mode | undefined {
@@ -69,8 +73,8 @@ function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mo
         "say where this node registers",
       );
     }
-    const peers = [...mapServers, ...mapResolvers];
-    if (raw.limits && peers.length > 0 && !raw.layers?.length && !peers.some((ip) => includesIp(rlocs, ip))) {
+    const fixed = { mode: "fixed", mapServers, mapResolvers } as const;
+    if (raw.limits && !raw.layers?.length && isPlainXtr(fixed, rlocs)) {
       builder.forbid(
         raw.limits,
         ["registrations", "subscriptions"],
@@ -78,7 +82,7 @@ function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mo
         "this has no effect on a plain xTR; remove it",
       );
     }
-    return { mode: "fixed", mapServers, mapResolvers };
+    return fixed;
   }
   const path = ["decent"];
   builder.forbid(
@@ -109,6 +113,7 @@ export function buildCore(builder: Builder, raw: RawFile, rlocs: readonly Ip[]):
     buildCoreMode(builder, raw, rlocs) ?? ALONE,
     [],
     ["decent", "group"],
+    rlocs,
   );
 }
 
@@ -147,6 +152,7 @@ export function buildLayers(
 ): SystemConfig[] {
   const isNewName = builder.unique();
   const isNewGroup = builder.unique();
+  const groupIds = new Set([core.scsp?.groupId]);
   isNewName(CORE, [], "");
   if ("group" in core.directory) isNewGroup(formatGroupName(core.directory.group), [], "");
   return itemsOf(raw, ["layers"]).map(([layer, path]) => {
@@ -155,6 +161,20 @@ export function buildLayers(
     if (layer.name) isNewName(layer.name, [...path, "name"], `the name "${layer.name}"`);
     if (group && isNewGroup(group, [...path, "group"], `the group ${group}`))
       checkLinkToCore(builder, mode, core, path);
-    return buildSystem(builder, layer, layer.name ?? group ?? "", mode, path, [...path, "group"]);
+    const system = buildSystem(
+      builder,
+      layer,
+      layer.name ?? group ?? "",
+      mode,
+      path,
+      [...path, "group"],
+      rlocs,
+    );
+    if (system.scsp && groupIds.size === groupIds.add(system.scsp.groupId).size)
+      builder.source.error(
+        [...path, "scsp", "group-id"],
+        `another scsp block has group-id ${system.scsp.groupId}; give each its own`,
+      );
+    return system;
   });
 }

@@ -3,6 +3,7 @@ import { errorMessage } from "../host/errors.ts";
 import type { Datagram } from "../host/host.ts";
 import type { Refusal } from "../mapserver/authorise.ts";
 import type { Arrival } from "../mapserver/map-server.ts";
+import { SCSP_PORT } from "../mapserver/scsp/sync.ts";
 import { MAX_DATAGRAM, Reader, sameBytes, WireError } from "../wire/bytes.ts";
 import { CONTROL_INSTANCE, readDataHeader } from "../wire/data-header.ts";
 import { isDecentXtr } from "../wire/header.ts";
@@ -16,6 +17,7 @@ import type { MappingSystem } from "./mapping-system.ts";
 import type { RateLimiter } from "./rate-limiter.ts";
 import type { RequestHandler } from "./request-handler.ts";
 import type { Shared } from "./shared.ts";
+import { receiveSync } from "./sync-wiring.ts";
 import type { Systems } from "./systems.ts";
 
 const NO_MAP_SERVER: Refusal = {
@@ -42,12 +44,13 @@ export class Dispatcher {
     private readonly decapsulator: Decapsulator | undefined,
   ) {}
 
-  /** Never throws. What the node sends to itself is not `limited`, and neither is forwarded traffic. */
+  /** Never throws. What the node sends to itself is not `limited`, nor is forwarded traffic, nor SCSP. */
   receive(datagram: Datagram, limited: boolean): void {
     try {
       const reader = new Reader(datagram.buffer, datagram.start, datagram.end);
       const data = datagram.to.port === DATA_PORT ? readDataHeader(reader) : undefined;
-      if (data?.keyId) this.drop("unsupported", datagram, "an encrypted data packet (RFC 8061)");
+      if (datagram.to.port === SCSP_PORT) receiveSync(this.shared.context, this.systems.syncs, datagram);
+      else if (data?.keyId) this.drop("unsupported", datagram, "an encrypted data packet (RFC 8061)");
       else if (data && data.iid !== CONTROL_INSTANCE) {
         if (this.decapsulator) this.decapsulator.onData(datagram, data.iid ?? 0);
         else this.drop("foreign-data", datagram, "a data packet, and this node has no tunnel");

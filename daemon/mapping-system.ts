@@ -1,7 +1,9 @@
 import type { SystemConfig } from "../config/config.ts";
+import { isPlainXtr } from "../config/scsp.ts";
 import { MapServer } from "../mapserver/map-server.ts";
 import { Publisher } from "../mapserver/publisher.ts";
 import { Relay } from "../mapserver/relay.ts";
+import { SCSP_PORT, type Sync } from "../mapserver/scsp/sync.ts";
 import { type Site, Sites } from "../mapserver/sites.ts";
 import { Lookup } from "../resolver/lookup.ts";
 import { MapResolver } from "../resolver/map-resolver.ts";
@@ -9,7 +11,7 @@ import { MappingStore } from "../store/store.ts";
 import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { ownSiteId } from "../wire/header.ts";
-import { includesIp, TextError } from "../wire/ip.ts";
+import { TextError } from "../wire/ip.ts";
 import { Routes } from "../xtr/data/routes.ts";
 import { Etr } from "../xtr/etr.ts";
 import { Itr } from "../xtr/itr.ts";
@@ -21,6 +23,7 @@ import { Subscriber } from "../xtr/subscriber.ts";
 import { Watchlist } from "../xtr/watchlist.ts";
 import { type Wiring, wireDirectory } from "./decent-wiring.ts";
 import type { Shared } from "./shared.ts";
+import { makeSync, startSync } from "./sync-wiring.ts";
 
 /** The four roles, wired over one store and one directory. */
 export class MappingSystem {
@@ -38,6 +41,8 @@ export class MappingSystem {
   /** Absent where the node only uses other Map-Servers. */
   readonly mapServer: MapServer | undefined;
   readonly relay: Relay | undefined;
+  /** Absent without an scsp block. */
+  readonly sync: Sync | undefined;
   /** Absent without a PubSub key. */
   readonly publisher: Publisher | undefined;
   readonly subscriber: Subscriber | undefined;
@@ -54,7 +59,7 @@ export class MappingSystem {
     const sites = new Sites(config.sites);
     const decent = wireDirectory(shared, config, store, sites);
     const { directory, push, pull } = decent;
-    const plainXtr = this.isPlainXtr();
+    const plainXtr = isPlainXtr(config.directory, context.network.rlocs);
     const trailer = {
       xtrId: identity.xtrId,
       siteId: ownSiteId(Boolean(push ?? pull)),
@@ -91,7 +96,20 @@ export class MappingSystem {
         blockLength,
       });
     this.relay = push || pull ? new Relay(context, directory) : undefined;
-    const { etr, itr, publisher, relay } = this;
+    this.sync =
+      config.scsp &&
+      makeSync(
+        shared,
+        config.scsp,
+        store,
+        decent,
+        (entry, ip) => this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }) === true,
+      );
+    const { etr, itr, publisher, relay, sync } = this;
+    const awaited = (eid: Eid): boolean =>
+      sync?.isAligning === true &&
+      Boolean(sites.spaceOf(eid) ?? sites.spaceOf(asGroup(eid))) &&
+      !store.match("registered", eid);
     this.mapResolver = new MapResolver(context, {
       directory,
       lookup,
@@ -102,9 +120,10 @@ export class MappingSystem {
       publisher,
       plainXtr,
       neighbours,
+      awaited,
     });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
-    const parts = { store, sites, replays, relay, moves: shared.moveNotices, timeout, notifyWith };
+    const parts = { store, sites, replays, relay, sync, moves: shared.moveNotices, timeout, notifyWith };
     this.mapServer = plainXtr
       ? undefined
       : new MapServer(context, { ...parts, maxRegistrations: limits.registrations });
@@ -115,7 +134,10 @@ export class MappingSystem {
     const { group, pull } = this.decent;
     for (const options of this.config.eids) this.addEid(options, "configured");
     for (const eid of this.config.pubsub?.subscribe ?? []) this.watchlist.add(asGroup(eid));
+    let { sync } = this;
     const started = (): void => {
+      if (sync) startSync(this.shared.context, sync, this.config.scsp?.peers ?? [], this.decent);
+      sync = undefined;
       this.watchlist.start();
       ready();
     };
@@ -143,12 +165,5 @@ export class MappingSystem {
   addEid(options: EidOptions, kind: LocalEid["kind"]): void {
     const site = this.siteFor(options.eid);
     this.registrar.add(localEid(options, site, this.shared.config.rlocs, kind));
-  }
-
-  private isPlainXtr(): boolean {
-    const { directory } = this.config;
-    if (directory.mode !== "fixed") return directory.mode === "client";
-    const peers = [...directory.mapServers, ...directory.mapResolvers];
-    return peers.length > 0 && !peers.some((ip) => includesIp(this.shared.context.network.rlocs, ip));
   }
 }

@@ -2,6 +2,7 @@ import type { Config } from "../config/config.ts";
 import type { Context } from "../host/context.ts";
 import { Drops } from "../host/drops.ts";
 import type { Host } from "../host/host.ts";
+import { SCSP_PORT } from "../mapserver/scsp/sync.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint } from "../wire/ip.ts";
 import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
@@ -13,10 +14,11 @@ import { Systems } from "./systems.ts";
 
 /** What the transport must have bound before a node starts. */
 export function endpointsOf(config: Config): Endpoint[] {
-  const ports =
-    config.system.directory.mode === "push" || config.layers.length > 0 || config.tunnels.length > 0
-      ? [CONTROL_PORT, DATA_PORT]
-      : [CONTROL_PORT];
+  const systems = [config.system, ...config.layers];
+  const ports = [CONTROL_PORT];
+  if (systems.some(({ directory }) => directory.mode === "push") || config.tunnels.length > 0)
+    ports.push(DATA_PORT);
+  if (systems.some(({ scsp }) => scsp)) ports.push(SCSP_PORT);
   return config.rlocs.flatMap(({ address }) => ports.map((port) => ({ ip: address, port })));
 }
 

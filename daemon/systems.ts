@@ -1,3 +1,4 @@
+import type { Sync } from "../mapserver/scsp/sync.ts";
 import { type Eid, firstAddress } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
@@ -28,6 +29,7 @@ export class Systems {
   readonly core: MappingSystem;
   /** The core first. */
   readonly all: readonly MappingSystem[];
+  readonly syncs: readonly Sync[];
 
   constructor(shared: Shared) {
     const make = (config: Shared["config"]["system"]): MappingSystem => {
@@ -39,6 +41,7 @@ export class Systems {
     const layers = shared.config.layers.map(make);
     for (const layer of layers) linkLayer(shared, layer, this.core);
     this.all = [this.core, ...layers];
+    this.syncs = this.all.flatMap(({ sync }) => sync ?? []);
   }
 
   /** A Map-Request names no system, so it goes to the one that knows most about the EID; in a tie, the first. */

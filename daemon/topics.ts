@@ -7,6 +7,7 @@ export const TOPICS = {
   cache: "the map-cache",
   members: "the push group",
   sets: "the pull system's Map-Server sets",
+  sync: "the SCSP neighbours",
   subscribers: "who has subscribed at this Map-Server",
   subscriptions: "what this ITR has subscribed to",
   sites: "who may register what",

@@ -129,12 +129,17 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   cache,
   members: ({ decent }) => (decent.push ?? decent.client)?.list(),
   sets: ({ decent }) => decent.pull?.list(),
+  sync: ({ sync }) => sync?.list(),
   subscribers: ({ publisher }) => publisher?.list(),
   subscriptions: ({ subscriber }) => subscriber?.list(),
   sites,
 };
 
-const NEEDS: Readonly<Partial<Record<Topic, string>>> = { members: "push mode", sets: "pull mode" };
+const NEEDS: Readonly<Partial<Record<Topic, string>>> = {
+  members: "push mode",
+  sets: "pull mode",
+  sync: "an scsp block",
+};
 
 /** The rows of a topic, for one of the node's systems or for all. With several, each row names its own. */
 export function* view(node: LispNode, topic: Topic, layer?: string): Generator<object> {
@@ -147,5 +152,7 @@ export function* view(node: LispNode, topic: Topic, layer?: string): Generator<o
     for (const row of rows ?? []) yield all.length > 1 ? { layer: system.config.name, ...row } : row;
   }
   if (!applies)
-    throw new TextError(`there are no ${topic} here: they need ${NEEDS[topic] ?? "a pubsub block"}`);
+    throw new TextError(
+      `there are no ${topic === "sync" ? "SCSP neighbours" : topic} here: they need ${NEEDS[topic] ?? "a pubsub block"}`,
+    );
 }

@@ -1,5 +1,7 @@
 import type { DropReason } from "../host/drops.ts";
-import { Algorithm, isKnownMac, type Signing, verify } from "../wire/auth.ts";
+import type { Stamp } from "../store/mapping.ts";
+import { Algorithm, isKnownMac, type Key, type Signing, verify } from "../wire/auth.ts";
+import type { Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import type { MapRegister } from "../wire/map-register.ts";
 import type { Site, Sites } from "./sites.ts";
@@ -57,4 +59,24 @@ export function authorise(register: MapRegister, table: Sites): Authorised | Ref
   return signing
     ? { signing, sites }
     : { reason: "malformed", detail: () => "a Map-Register with no record" };
+}
+
+/** A registration that another Map-Server has authenticated must still be one that this node would take. */
+export function authoriseSynced(
+  eid: Eid,
+  { keyId, checked }: Stamp,
+  table: Sites,
+): { site: Site; key: Key } | Refusal {
+  const refuse = (reason: DropReason, cause: string): Refusal => ({
+    reason,
+    detail: () => `an SCSP neighbour has ${formatEid(eid)}, ${cause}; compare the sites`,
+  });
+  const site = table.ownerOf(eid);
+  if (!site || site.membership) return refuse("no-site", "which is under no site here");
+  if (!checked && !site.legacy)
+    return refuse("algorithm-refused", "taken as legacy, which its site here is not");
+  const key = site.keys.find(({ id }) => id === keyId);
+  return key
+    ? { site, key }
+    : refuse("unknown-key-id", `signed with key-id ${keyId}, which its site here lacks`);
 }

@@ -9,14 +9,22 @@ import { formatNonce, isDecentXtr, isOwnKind } from "../wire/header.ts";
 import { type Endpoint, formatIp, type Ip, includesIp } from "../wire/ip.ts";
 import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } from "../wire/map-register.ts";
 import { type MappingRecord, sameRecord, ttlMilliseconds } from "../wire/record.ts";
-import { type Authorised, authorise, type Refusal } from "./authorise.ts";
+import { type Authorised, authorise, authoriseSynced, type Refusal } from "./authorise.ts";
 import type { MoveNotices } from "./moves.ts";
 import type { Relay } from "./relay.ts";
 import { type ReplayGuard, senderOf } from "./replay-guard.ts";
+import type { Stamped } from "./scsp/body.ts";
+import type { Signature } from "./scsp/replica.ts";
+import type { Sync } from "./scsp/sync.ts";
 import type { Site, Sites } from "./sites.ts";
 
 /** The xTRs that may register one prefix, which also bounds a push group. */
 export const MAX_REGISTRANTS = 1024;
+
+const TABLE_FULL: Refusal = {
+  reason: "table-full",
+  detail: () => "a registration would pass the limit on registrations",
+};
 
 export interface MapServerParts {
   readonly store: MappingStore;
@@ -25,6 +33,8 @@ export interface MapServerParts {
   readonly moves: MoveNotices;
   /** Absent where this node is the only Map-Server. */
   readonly relay: Relay | undefined;
+  /** Absent without SCSP. */
+  readonly sync: Sync | undefined;
   /** RFC 9301 §8.2: how long a registration lasts without a refresh, in milliseconds. */
   readonly timeout: number;
   readonly maxRegistrations: number;
@@ -73,15 +83,43 @@ export class MapServer {
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
     else if (refusal) this.context.drops.count(refusal.reason, arrival.from, refusal.detail);
     else {
-      for (const claim of claims) this.apply(register, claim, signing);
+      const signature = { keyId: signing.key.id, checked, nonce: register.nonce };
+      for (const claim of claims) this.apply(register, claim, signing, signature);
       const passOn = relay && outsider && arrival.way === "direct";
       let steps = passOn ? 2 : 1;
       const step = (): unknown => --steps === 0 && notify();
-      if (passOn) relay.pass(register, signing, arrival.from, step);
+      if (passOn) relay.pass(register, signing, arrival.from, step, () => this.missed(register, claims));
       // What is acknowledged must stay unreplayable after a crash, so the nonce reaches the disk first.
       if (checked) replays.save(step);
       else step();
     }
+  }
+
+  /** Whether this node's own sites and limits allow a registration that has come by SCSP. If so, it is about to be stored. */
+  admitSynced(entry: Stamped, from: Endpoint): boolean {
+    const { store, sites, relay, replays, moves } = this.parts;
+    const { record, owner, stamp } = entry;
+    const verdict = authoriseSynced(record.eid, stamp, sites);
+    if ("reason" in verdict || !this.hasRoom([{ entry, site: verdict.site }])) {
+      const { reason, detail } = "reason" in verdict ? verdict : TABLE_FULL;
+      this.context.drops.count(reason, from, detail);
+      return false;
+    }
+    // The two servers' DNS answers differ for now.
+    if (relay && !relay.holds(record.eid)) return false;
+    const { site, key } = verdict;
+    if (stamp.checked) replays.raise(owner.includes("/") ? owner : "", key, stamp.nonce);
+    const mapping = record.ttl === 0 ? undefined : store.get("registered", record.eid);
+    // What was registered before its rivals, and only arrives after them, is no move.
+    if (mapping?.entries.every((held) => (held.stamp?.time ?? 0) <= stamp.time))
+      moves.announce(entry, mapping, site, site.signing);
+    return true;
+  }
+
+  private missed(register: MapRegister, claims: readonly Claim[]): void {
+    for (const { entry } of claims)
+      for (const owner of ownersOf(register, entry))
+        this.parts.sync?.missed({ eid: entry.record.eid, owner });
   }
 
   private claimsOf(register: MapRegister, sites: readonly Site[], { source, way }: Arrival): Claim[] {
@@ -128,9 +166,7 @@ export class MapServer {
         detail: () => "a Map-Register was passed on to the wrong set; compare the settings",
       };
     }
-    if (!this.hasRoom(claims)) {
-      return { reason: "table-full", detail: () => "a Map-Register would pass the limit on registrations" };
-    }
+    if (!this.hasRoom(claims)) return TABLE_FULL;
     const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
     if (verdict === "fresh") return undefined;
     const detail = (): string =>
@@ -158,7 +194,8 @@ export class MapServer {
     const first = pairs.flatMap(({ held }) =>
       held?.source && !held.direct && sameBytes(held.source, source) ? [held] : [],
     );
-    if (first.length === 0 || first.length < pairs.length || !this.parts.relay) return false;
+    if (first.length === 0 || first.length < pairs.length || !(this.parts.relay ?? this.parts.sync))
+      return false;
     // Once only: a third copy is a replay.
     for (const held of first) this.parts.store.put({ ...held, direct: true });
     return true;
@@ -174,17 +211,22 @@ export class MapServer {
     });
   }
 
-  private apply(register: MapRegister, { entry, site }: Claim, signing: Signing): void {
+  private apply(register: MapRegister, { entry, site }: Claim, signing: Signing, signature: Signature): void {
     const { store, moves } = this.parts;
+    // A member is one whose own Map-Register has come, so membership is not aligned.
+    const sync = site.membership ? undefined : this.parts.sync;
     const { eid, ttl } = entry.record;
     if (ttl === 0) {
-      for (const merged of [false, true])
-        store.remove("registered", eid, ownerOf(register, merged, entry.source));
+      for (const owner of ownersOf(register, entry)) {
+        if (sync) sync.register({ ...entry, owner }, signature);
+        else store.remove("registered", eid, owner);
+      }
       return;
     }
     const mapping = store.get("registered", eid);
     if (mapping) moves.announce(entry, mapping, site, signing);
-    store.put(entry);
+    if (sync) sync.register(entry, signature);
+    else store.put(entry);
   }
 
   /** To the source port, as RFC 9301 §5 says; §8.2 says 4342, which a NAT or lispers.net would miss. */
@@ -207,4 +249,9 @@ export class MapServer {
 /** Without an xTR-ID a registration replaces the last such one, unless it merges: then its address must do. */
 function ownerOf(register: MapRegister, merge: boolean, source: Ip | undefined): string {
   return senderOf(register) || (merge && source ? formatIp(source) : "");
+}
+
+/** A withdrawal ends a registration whether or not that merged. */
+function ownersOf(register: MapRegister, { record, owner, source }: Entry): Iterable<string> {
+  return record.ttl === 0 ? new Set([false, true].map((merge) => ownerOf(register, merge, source))) : [owner];
 }

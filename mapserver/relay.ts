@@ -59,8 +59,8 @@ export class Relay {
     return this.directory.mapServersFor(eid).some((target) => this.isSelf(target));
   }
 
-  /** Calls `done` once every record is registered somewhere, and never if one is not. */
-  pass(register: MapRegister, signing: Signing, from: Endpoint, done: () => void): void {
+  /** Calls `done` once every record is registered somewhere, and never if one is not; and `missed` where a Map-Server does not get it. */
+  pass(register: MapRegister, signing: Signing, from: Endpoint, done: () => void, missed: () => void): void {
     const { clock, drops } = this.context;
     const targets = register.records.map(({ eid }) =>
       this.directory.mapServersFor(eid).filter(({ multicast }) => !multicast),
@@ -81,6 +81,7 @@ export class Relay {
       );
     } else if (this.queued + others.size > MAX_QUEUED) {
       drops.count("table-full", from, () => "too many Map-Registers wait to be passed on");
+      missed();
     } else {
       let answered = false;
       const graceEnds = clock.now() + GRACE;
@@ -92,6 +93,7 @@ export class Relay {
         waiting.delete(server);
         if (confirmed)
           unheld = unheld.filter((servers) => !servers.some(({ address }) => ipKey(address) === server));
+        else if (server) missed();
         if (unheld.length === 0 && !answered) alarm.by(waiting.size === 0 ? 0 : graceEnds);
       };
       settled("", false);

@@ -51,11 +51,17 @@ export class ReplayGuard {
     if (counters.some((counter) => nonce <= (this.seen.get(counter)?.slice(0, nonce.length) ?? "")))
       return "replay";
     if (!this.makeRoom(counters.filter((counter) => !this.seen.has(counter)).length)) return "table-full";
-    for (const counter of counters) {
-      this.seen.delete(counter);
-      this.seen.set(counter, `${nonce} ${Math.floor(this.clock.wall())} ${counter}`);
-    }
+    for (const counter of counters) this.record(counter, nonce);
     return "fresh";
+  }
+
+  /** Takes note of a nonce that another Map-Server has admitted. */
+  raise(sender: string, key: Key, value: Nonce): void {
+    const [counter, nonce] = [`${key.fingerprint} ${sender}`, formatNonce(value)];
+    const last = this.seen.get(counter)?.slice(0, nonce.length);
+    if (last ? nonce <= last : !this.makeRoom(1)) return;
+    this.record(counter, nonce);
+    this.save();
   }
 
   /** The highest nonce that an xTR has sent with any of `keys`, and that key. */
@@ -66,11 +72,17 @@ export class ReplayGuard {
   }
 
   /** Calls `done` once every nonce admitted so far is on disk. */
-  save(done: () => void): void {
+  save(done?: () => void): void {
     this.disk.write(FILE, () => [...this.seen.values()], done);
   }
 
+  private record(counter: string, nonce: string): void {
+    this.seen.delete(counter);
+    this.seen.set(counter, `${nonce} ${Math.floor(this.clock.wall())} ${counter}`);
+  }
+
   private makeRoom(count: number): boolean {
+    if (this.seen.size + count <= MAX_SENDERS) return true;
     for (const [counter, line] of this.seen) {
       if (this.seen.size + count <= MAX_SENDERS) break;
       if (this.clock.wall() - Number(line.split(" ")[1]) < EVICTION_AGE) break;

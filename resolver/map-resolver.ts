@@ -28,6 +28,8 @@ export interface ResolverParts {
   readonly plainXtr: boolean;
   readonly publisher: Pick<Publisher, "subscribe" | "unsubscribe"> | undefined;
   readonly neighbours: (eid: Eid) => number;
+  /** Whether an EID that has no registration here may be about to get one from another Map-Server. */
+  readonly awaited: (eid: Eid) => boolean;
 }
 
 /** Answers, forwards or denies each record of a Map-Request (RFC 9301 §8.3, §8.4). */
@@ -45,11 +47,19 @@ export class MapResolver {
     const local = resolvers === "self" && query.encapsulated ? undefined : etr.match(eid);
     if (local && this.isForEtr(query, local, resolvers)) reply.add(etr.answer(local, eid, reply.room));
     else if (resolvers !== "self") this.toResolvers(query, record, resolvers, reply);
+    else if (record.subscribe && !isUnsubscribe(query.request) && this.holdsBack(eid)) return;
     else if (!record.subscribe || !this.toPublisher(query, eid, reply)) {
       const verdict = lookup.decide(eid, reply.room);
-      if (Array.isArray(verdict)) reply.add(verdict);
-      else this.toEtr(query, record, verdict, reply);
+      if (!Array.isArray(verdict)) this.toEtr(query, record, verdict, reply);
+      else if (verdict[0]?.locators.length || !this.holdsBack(eid)) reply.add(verdict);
     }
+  }
+
+  /** Silence makes the ITR ask again, or ask elsewhere; a negative reply it would believe. */
+  private holdsBack(eid: Eid): boolean {
+    if (!this.parts.awaited(eid)) return false;
+    this.context.drops.tally("aligning", "a Map-Request for an EID that SCSP may be about to bring");
+    return true;
   }
 
   /** Returns whether it was taken as a subscription, or the end of one. */

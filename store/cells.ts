@@ -2,24 +2,27 @@
  * Mappings as bytes. A cell holds a prefix and its time of expiry. The usual registration, from one xTR,
  * follows in the same cell, and any other mapping is an object that the cell refers to.
  */
-import { copyBytes, Reader, Writer } from "../wire/bytes.ts";
+import { copyBytes, Reader, sameBytes, Writer } from "../wire/bytes.ts";
 import { commonBits, type Eid, type Family } from "../wire/eid.ts";
 import { ipKey } from "../wire/ip.ts";
 import { type MappingRecord, readRecordBody, recordSize, writeRecordBody } from "../wire/record.ts";
 import { Arena } from "./arena.ts";
 import { Handles } from "./handles.ts";
 import type { Order } from "./heap.ts";
-import type { Entry, Mapping } from "./mapping.ts";
+import type { Entry, Mapping, Stamp } from "./mapping.ts";
 import { MergedMapping } from "./merge.ts";
 import { type Keys, spaceOf } from "./trie.ts";
 
 /** The words of a cell. EXPIRES and SINCE are doubles; HOLDER is a registrant, or less than 0, an object. */
 const [EXPIRES, SINCE, SLOT, HOLDER, IID, SHAPE, KEY] = [0, 2, 4, 5, 6, 7, 8];
+/** The last words of a cell whose entry has a stamp, counted from its end. TIME and HORIZON are doubles. */
+const [TIME, HORIZON, NONCE, SEQUENCE, STAMP_SIZE] = [-2, -4, -6, -7, 8];
 /** Larger records are rare, and would leave free cells of sizes that nothing asks for again. */
 const MAX_PACKED = 256;
 
 /** What all of one xTR's registrations have in common. */
 interface Registrant extends Pick<Entry, "owner" | "source" | "direct" | "proxy"> {
+  readonly signer: Pick<Stamp, "originator" | "keyId" | "checked"> | undefined;
   readonly key: string;
   uses: number;
 }
@@ -36,16 +39,17 @@ class PackedMapping implements Mapping {
     private readonly registrant: Registrant,
     private readonly since: number,
     private readonly expires: number,
+    private readonly stamp: Stamp | undefined,
   ) {
     this.eid = record.eid;
     this.proxy = registrant.proxy || record.locators.length === 0;
   }
 
   get entries(): readonly Entry[] {
-    const { origin, record, expires } = this;
+    const { origin, record, expires, stamp } = this;
     const { owner, source, direct, proxy } = this.registrant;
     const since = Number.isNaN(this.since) ? undefined : this.since;
-    this.made ??= [{ origin, owner, record, merge: false, proxy, source, direct, since, expires }];
+    this.made ??= [{ origin, owner, record, merge: false, proxy, source, direct, since, stamp, expires }];
     return this.made;
   }
 
@@ -73,7 +77,8 @@ export class Cells implements Keys, Order {
       recordSize(only.record) <= MAX_PACKED;
     body.reset();
     if (packs) writeRecordBody(body, only.record);
-    const size = KEY + Math.ceil((eid.bytes.length + body.length) / 8) * 2;
+    const size =
+      KEY + Math.ceil((eid.bytes.length + body.length) / 8) * 2 + (packs && only.stamp ? STAMP_SIZE : 0);
     const cell = arena.allocate(size);
     const { words, bytes } = arena;
     words[cell + HOLDER] = packs ? this.hold(only) : -this.objects.add(new MergedMapping(entries));
@@ -87,7 +92,7 @@ export class Cells implements Keys, Order {
     return cell;
   }
 
-  /** For entries that differ from those held in nothing but their times and their source. */
+  /** For entries that differ from those held in nothing but their times, their stamps and their source. */
   refresh(cell: number, entries: readonly Entry[]): void {
     const holder = this.arena.at(cell + HOLDER);
     const [only] = entries;
@@ -103,7 +108,7 @@ export class Cells implements Keys, Order {
     const holder = this.arena.at(cell + HOLDER);
     if (holder < 0) this.objects.delete(-holder);
     else this.letGo(holder);
-    this.arena.release(cell, ((this.arena.at(cell + SHAPE) >> 21) & 0x7f) * 2);
+    this.arena.release(cell, this.sizeOf(cell));
   }
 
   read(cell: number): Mapping {
@@ -112,11 +117,14 @@ export class Cells implements Keys, Order {
     if (holder < 0) return this.objects.get(-holder);
     const eid = this.eidOf(cell);
     const record = readRecordBody(new Reader(arena.bytes, (cell + KEY) * 4 + eid.bytes.length), eid);
+    const registrant = this.registrants.get(holder);
+    const since = arena.floats[(cell + SINCE) / 2] ?? 0;
     return new PackedMapping(
       record,
-      this.registrants.get(holder),
-      arena.floats[(cell + SINCE) / 2] ?? 0,
+      registrant,
+      since,
       this.timeOf(cell),
+      registrant.signer && this.stampOf(cell, registrant.signer),
     );
   }
 
@@ -153,26 +161,51 @@ export class Cells implements Keys, Order {
     this.arena.words[cell + SLOT] = slot;
   }
 
+  private sizeOf(cell: number): number {
+    return ((this.arena.at(cell + SHAPE) >> 21) & 0x7f) * 2;
+  }
+
+  private stampOf(cell: number, { originator, keyId, checked }: NonNullable<Registrant["signer"]>): Stamp {
+    const { arena } = this;
+    const end = cell + this.sizeOf(cell);
+    const nonce = { high: arena.at(end + NONCE) >>> 0, low: arena.at(end + NONCE + 1) >>> 0 };
+    const time = arena.floats[(end + TIME) / 2] ?? 0;
+    const horizon = arena.floats[(end + HORIZON) / 2] ?? 0;
+    return { originator, sequence: arena.at(end + SEQUENCE), keyId, checked, nonce, time, horizon };
+  }
+
   private setTimes(cell: number, entries: readonly Entry[]): void {
-    const { floats } = this.arena;
+    const { floats, words } = this.arena;
     let first = Number.POSITIVE_INFINITY;
     for (const { expires } of entries) first = Math.min(first, expires);
     floats[(cell + EXPIRES) / 2] = first;
     floats[(cell + SINCE) / 2] = entries[0]?.since ?? Number.NaN;
+    const stamp = entries[0]?.stamp;
+    if (!stamp || this.arena.at(cell + HOLDER) < 0) return;
+    const end = cell + this.sizeOf(cell);
+    floats[(end + TIME) / 2] = stamp.time;
+    floats[(end + HORIZON) / 2] = stamp.horizon;
+    words[end + NONCE] = stamp.nonce.high;
+    words[end + NONCE + 1] = stamp.nonce.low;
+    words[end + SEQUENCE] = stamp.sequence;
   }
 
-  private hold({ owner, source, direct, proxy }: Entry): number {
+  private hold({ owner, source, direct, proxy, stamp }: Entry): number {
     let registrant = this.registrants.find(this.lastRegistrant);
     if (
       registrant?.owner !== owner ||
-      registrant.source !== source ||
+      !(registrant.source && source ? sameBytes(registrant.source, source) : registrant.source === source) ||
+      registrant.signer?.originator !== stamp?.originator ||
+      registrant.signer?.keyId !== stamp?.keyId ||
+      registrant.signer?.checked !== stamp?.checked ||
       registrant.direct !== direct ||
       registrant.proxy !== proxy
     ) {
-      const key = `${owner} ${direct} ${proxy} ${source && ipKey(source)}`;
+      const signer = stamp && { originator: stamp.originator, keyId: stamp.keyId, checked: stamp.checked };
+      const key = `${owner} ${direct} ${proxy} ${source && ipKey(source)} ${signer && Object.values(signer)}`;
       this.lastRegistrant =
         this.registrantsByKey.get(key) ??
-        this.registrants.add({ key, owner, source, direct, proxy, uses: 0 });
+        this.registrants.add({ key, owner, source, direct, proxy, signer, uses: 0 });
       this.registrantsByKey.set(key, this.lastRegistrant);
       registrant = this.registrants.get(this.lastRegistrant);
     }

@@ -1,11 +1,27 @@
 import { sameBytes } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
+import type { Nonce } from "../wire/header.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { MappingRecord } from "../wire/record.ts";
 
 /** Where a mapping came from, in order of precedence. */
 export const ORIGINS = ["local", "registered", "cached"] as const;
 export type Origin = (typeof ORIGINS)[number];
+
+/** What Map-Servers that align their stores need to know of a registration. */
+export interface Stamp {
+  /** Its SCSP version. The originator is "" where every Map-Server was sent the Map-Register itself. */
+  readonly originator: string;
+  readonly sequence: number;
+  /** Of its Map-Register. `checked` says that the nonce had to rise. */
+  readonly keyId: number;
+  readonly checked: boolean;
+  readonly nonce: Nonce;
+  /** When its first Map-Server took it, in milliseconds since 1970. */
+  readonly time: number;
+  /** When it and all its earlier versions will have expired, on the monotonic clock. */
+  readonly horizon: number;
+}
 
 /** What one party says about one EID-prefix. */
 export interface Entry {
@@ -22,6 +38,8 @@ export interface Entry {
   readonly direct?: boolean | undefined;
   /** When its xTR got the EID, where that is known. */
   readonly since?: number | undefined;
+  /** Present with SCSP. */
+  readonly stamp?: Stamp | undefined;
   /** On the monotonic clock; Infinity for never. */
   readonly expires: number;
 }

@@ -10,6 +10,14 @@ import { Trie } from "./trie.ts";
 /** Entries that expire before the event loop gets its turn again. */
 const EXPIRY_SLICE = 1000;
 
+/** Entries stand in order of arrival. With stamps it is the order in which they were registered, which all servers share. */
+function placeOf({ stamp, owner }: Entry, others: readonly Entry[]): number {
+  if (!stamp) return others.length;
+  const isEarlier = (other: Entry): boolean =>
+    !other.stamp || other.stamp.time < stamp.time || (other.stamp.time === stamp.time && other.owner < owner);
+  return others.findLastIndex(isEarlier) + 1;
+}
+
 /** The mappings of one origin: by prefix, and by time of expiry. */
 class Table {
   readonly cells = new Cells();
@@ -61,17 +69,20 @@ export class MappingStore {
     const before = entries.find((held) => held.owner === owner);
     const unchanged = before?.merge === merge && before.proxy === proxy && sameRecord(before.record, record);
     this.alarm.by(entry.expires);
-    if (unchanged && mapping?.active.includes(before)) {
+    const others = entries.filter((held) => held !== before);
+    const place = placeOf(entry, others);
+    const keepsPlace =
+      entries[place] === before ||
+      (entry.stamp
+        ? entries.every((held) => held.merge)
+        : merge && mapping?.active.includes(before ?? entry));
+    if (unchanged && keepsPlace && !before.stamp === !entry.stamp) {
       // The record keeps its identity, on which others may have hung something.
       table.cells.refresh(cell, entries.with(entries.indexOf(before), { ...entry, record: before.record }));
       table.heap.update(cell);
       return;
     }
-    table.replace(
-      record.eid,
-      cell,
-      mapping ? [...entries.filter((held) => held !== before), entry] : [entry],
-    );
+    table.replace(record.eid, cell, others.toSpliced(place, 0, entry));
     if (!before) table.entries++;
     this.announce({
       origin,

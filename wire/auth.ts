@@ -2,7 +2,7 @@ import { hkdf } from "@noble/hashes/hkdf.js";
 import { hmac } from "@noble/hashes/hmac.js";
 import { sha1 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
-import { bytesToHex, concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import { bytesToHex, type CHash, concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import { byteAt, u16At, Writer } from "./bytes.ts";
 import { Type } from "./header.ts";
 import { Hmac } from "./hmac.ts";
@@ -57,6 +57,11 @@ export class Key {
     this.#sha1 = new Hmac(sha1, this.#secret);
     this.#sha256 = new Hmac(sha256, this.#secret);
     this.fingerprint = bytesToHex(this.#sha256.of(utf8ToBytes("nonce table"))).slice(0, 16);
+  }
+
+  /** For other protocols than LISP. */
+  hmac(hash: CHash): Hmac {
+    return new Hmac(hash, this.#secret);
   }
 
   /**

@@ -90,6 +90,10 @@ export class Reader {
     return u16At(this.buffer, at) * 0x10000 + u16At(this.buffer, at + 2);
   }
 
+  u48(): number {
+    return this.u16() * 2 ** 32 + this.u32();
+  }
+
   bytes(count: number): Uint8Array {
     return copyBytes(this.buffer, this.skip(count), this.offset);
   }
@@ -153,6 +157,11 @@ export class Writer {
     const at = this.claim(4);
     this.patch16(at, value >>> 16);
     this.patch16(at + 2, value);
+  }
+
+  u48(value: number): void {
+    this.u16(Math.floor(value / 2 ** 32));
+    this.u32(value % 2 ** 32);
   }
 
   bytes(value: Uint8Array): void {

@@ -1,4 +1,4 @@
-import { cpSync, readdirSync, readFileSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { allRegistered, background, cli, cliJson, Lab, locatorsAt } from "../support/processes.ts";
@@ -108,4 +108,17 @@ test("receivers", async (context) => {
   const { a, b, c } = await runExample(context, "receivers");
   await expect.poll(() => locatorsAt(a, "(10.0.0.1, 232.1.1.1)")).toBe(`rle(${b.address}, ${c.address})`);
   await expect.poll(() => locatorsAt(c, "(10.0.0.2, 232.1.1.1)")).toBe(`rle(${a.address}, ${b.address})`);
+});
+
+test("scsp: the far server of a line answers, and again after it has lost everything", async (context) => {
+  const { a, c, xtr } = await runExample(context, "scsp");
+  await expect.poll(() => locatorsAt(c, "10.9.0.1")).toBe(xtr.address);
+  for (const node of [xtr, a, c]) await node.end("SIGKILL");
+  rmSync(c.file.replace(/\.yaml$/, ".state"), { recursive: true });
+  expect(await locatorsAt(await new Lab().run(c.file, c.address), "10.9.0.1")).toBe(xtr.address);
+  await expect
+    .poll(async () => (await cli("show", "sync", "-c", c.file)).stdout)
+    .toMatch(
+      /^PEER +HELLO +ALIGNMENT +PROGRESS .*\n127.0.11.2 +bidirectional +aligned +32\/32 +1 +0 +0 +1 +-\n$/,
+    );
 });

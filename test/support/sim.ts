@@ -166,6 +166,8 @@ export class Sim {
   delay = 1;
   jitter = 0;
   loss = 0;
+  /** The share of packets that arrive twice. */
+  duplication = 0;
   /** Says which packets the network loses for certain. */
   cut = (_packet) => false;
   /** Every packet sent, where a test sets this to a list. */
@@ -209,7 +211,9 @@ export class Sim {
     this.trace?.push(packet);
     const carry = (receiver, deliver) => {
       if (this.cut({ ...packet, receiver }) || this.random.fraction() < this.loss) return;
-      this.time.at(this.time.now + this.delay + Math.floor(this.random.fraction() * this.jitter), deliver);
+      const copies = this.duplication > 0 && this.random.fraction() < this.duplication ? 2 : 1;
+      for (let copy = 0; copy < copies; copy++)
+        this.time.at(this.time.now + this.delay + Math.floor(this.random.fraction() * this.jitter), deliver);
     };
     if (!isMulticast(to.ip)) carry(to.ip, () => this.#listeners.get(endpointKey(to))?.(packet));
     for (const { group, ip, receive } of this.#joined)

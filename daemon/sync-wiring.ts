@@ -1,0 +1,107 @@
+/** Gives SCSP its peers and its packets. */
+import type { ScspConfig } from "../config/config.ts";
+import type { Context } from "../host/context.ts";
+import type { Datagram } from "../host/host.ts";
+import { readPacket } from "../mapserver/scsp/packet.ts";
+import { Replica } from "../mapserver/scsp/replica.ts";
+import { familyOf, type Peer, Sync, type SyncParts } from "../mapserver/scsp/sync.ts";
+import type { MappingStore } from "../store/store.ts";
+import { compareBytes } from "../wire/bytes.ts";
+import { type Ip, includesIp, parseIp } from "../wire/ip.ts";
+import { udpOverhead } from "../wire/udp.ts";
+import type { Wiring } from "./decent-wiring.ts";
+import type { Shared } from "./shared.ts";
+
+/** In a larger push group a member aligns with this many on either side of it, in order of address. */
+const RING_REACH = 4;
+const DEFAULT_MTU = 1280;
+
+export function makeSync(
+  shared: Shared,
+  scsp: ScspConfig,
+  store: MappingStore,
+  { pull }: Wiring,
+  admit: SyncParts["admit"],
+): Sync {
+  const { context, host, config, identity } = shared;
+  return new Sync(context, scsp, {
+    transport: host.transport,
+    replica: new Replica(host, store, {
+      timeout: config.registrationTimeout,
+      limit: config.limits.registrations,
+    }),
+    serverId: identity.xtrId,
+    room: (peer) => Math.min(config.mtu ?? DEFAULT_MTU, 9000) - udpOverhead(peer),
+    admit,
+    holders: pull && ((eid) => pull.mapServersFor(eid).map(({ address }) => address)),
+  });
+}
+
+function nearest(members: readonly Ip[], rlocs: readonly Ip[]): Ip[] {
+  const ring = members.toSorted(compareBytes);
+  const own = ring.findIndex((ip) => includesIp(rlocs, ip));
+  return ring.filter(
+    (_, index) => Math.min(Math.abs(index - own), ring.length - Math.abs(index - own)) <= RING_REACH,
+  );
+}
+
+/** Starts SCSP, and keeps its peers in step with the group or the sets. */
+export function startSync(
+  { clock, network }: Context,
+  sync: Sync,
+  listed: readonly Ip[],
+  { directory, push, pull }: Wiring,
+): void {
+  let former = { indexes: "", servers: "" };
+  const update = (): void => {
+    const sets = pull?.list().filter(({ self }) => self) ?? [];
+    const servers = sets.flatMap((set) => set.servers).map(parseIp);
+    const members =
+      push
+        ?.list()
+        .flatMap(({ address, state }) =>
+          state === "self" || state === "member" ? [parseIp(address)] : [],
+        ) ?? [];
+    const addresses = listed.length > 0 ? listed : pull ? servers : nearest(members, network.rlocs);
+    const peers = addresses.flatMap((address): Peer[] => {
+      const sources = includesIp(network.rlocs, address) ? [] : network.sourcesFor(address);
+      const local = sources.find((ip) => includesIp(servers, ip)) ?? sources[0];
+      return local ? [{ address, local }] : [];
+    });
+    sync.setPeers(
+      peers,
+      Boolean(pull) || (Boolean(push) && peers.every(({ address }) => includesIp(members, address))),
+    );
+    const present = {
+      indexes: sets.map(({ index }) => index).join(),
+      servers: sets.map((set) => set.servers.join()).join(" "),
+    };
+    if (present.indexes !== former.indexes) sync.begin();
+    else if (present.servers !== former.servers) sync.realign();
+    former = present;
+  };
+  const alarm = clock.alarm(update);
+  const changed = (): void => (pull ? update() : alarm.by(0));
+  directory.watch({ changed, restarted: changed });
+  sync.begin();
+  update();
+}
+
+/** Hands a datagram on SCSP's port to the mapping system that it is for. */
+export function receiveSync(
+  { drops }: Context,
+  all: readonly Sync[],
+  { buffer, start, end, from }: Datagram,
+): void {
+  const candidates = all.filter((sync) => sync.hasPeer(from.ip));
+  if (!candidates[0]) {
+    // For a moment this is normal, while two nodes learn of each other.
+    drops.tally("not-a-peer", "an SCSP packet from an address that is not among this node's peers");
+    return;
+  }
+  const bytes = buffer.subarray(start, end);
+  const packet = readPacket(bytes);
+  const sync = all.find(({ family }) => family === familyOf(packet)) ?? candidates[0];
+  const refusal = sync.receive(packet, bytes, from.ip);
+  if (refusal) drops.count(refusal.reason, from, () => `an SCSP packet: ${refusal.detail()}`);
+}

@@ -1,0 +1,8 @@
+rloc: 127.0.11.1
+sites:
+  - name: campus
+    key: example-campus-secret
+    prefixes: [10.0.0.0/8]
+scsp:
+  key: example-sync-secret
+  peers: [127.0.11.2]

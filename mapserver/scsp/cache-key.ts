@@ -1,0 +1,77 @@
+/** The Cache Key: whose registration it is, and of which EID. */
+import { sha256 } from "@noble/hashes/sha2.js";
+import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
+import { Reader, WireError, Writer } from "../../wire/bytes.ts";
+import type { Eid } from "../../wire/eid.ts";
+import { maskLengthOf, readEid, writeEid } from "../../wire/eid-codec.ts";
+import { IDENTITY_SIZE, XTR_ID_SIZE } from "../../wire/header.ts";
+import { formatIp, parseIp } from "../../wire/ip.ts";
+import { textOf, writeText } from "./packet.ts";
+
+/** A key has at most 255 bytes, and a name may have more. Past this size a hash stands for the EID. */
+const MAX_EID_SIZE = 80;
+const HASHED = "\xff\xff\xff";
+const MAX_REMEMBERED = 65_536;
+
+export interface Subject {
+  readonly eid: Eid;
+  readonly owner: string;
+}
+
+function remember<T>(table: Map<string, T>, key: string, value: T): T {
+  if (table.size >= MAX_REMEMBERED) table.clear();
+  table.set(key, value);
+  return value;
+}
+
+function encodeOwner(owner: string): string {
+  const bytes = owner.includes("/")
+    ? hexToBytes(owner.replace("/", ""))
+    : owner
+      ? parseIp(owner)
+      : new Uint8Array();
+  return String.fromCharCode(bytes.length) + textOf(bytes);
+}
+
+function decodeOwner(bytes: Uint8Array): string {
+  if (bytes.length === IDENTITY_SIZE)
+    return `${bytesToHex(bytes.subarray(0, XTR_ID_SIZE))}/${bytesToHex(bytes.subarray(XTR_ID_SIZE))}`;
+  if (bytes.length === 4 || bytes.length === 16) return formatIp(bytes);
+  if (bytes.length === 0) return "";
+  throw new WireError("malformed", `a Cache Key with an owner of ${bytes.length} bytes`);
+}
+
+export class CacheKeys {
+  private readonly writer = new Writer(new Uint8Array(512));
+  private readonly encoded = new Map<string, string>();
+  private readonly decoded = new Map<string, string>();
+  /** A key is made before a neighbour can ask for it, so these are the hashed EIDs that may be asked for. */
+  private readonly hashed = new Map<string, Eid>();
+
+  of({ eid, owner }: Subject): string {
+    const writer = this.writer.reset();
+    writeText(writer, this.encoded.get(owner) ?? remember(this.encoded, owner, encodeOwner(owner)));
+    const start = writer.offset;
+    writer.u8(maskLengthOf(eid));
+    writeEid(writer, eid.padded ? { ...eid, padded: false } : eid);
+    if (writer.offset - start <= MAX_EID_SIZE) return textOf(writer.buffer, 0, writer.offset);
+    const hash = HASHED + textOf(sha256(writer.buffer.subarray(start, writer.offset)));
+    remember(this.hashed, hash, eid);
+    return textOf(writer.buffer, 0, start) + hash;
+  }
+
+  /** `eid` is absent where the key has the hash of one that this node has not met. */
+  parse(key: string): { readonly eid: Eid | undefined; readonly owner: string } {
+    const { writer } = this;
+    writeText(writer.reset(), key);
+    const reader = new Reader(writer.buffer, 0, writer.offset);
+    const start = reader.skip(reader.u8());
+    const name = key.slice(0, reader.offset);
+    const owner =
+      this.decoded.get(name) ??
+      remember(this.decoded, name, decodeOwner(writer.buffer.slice(start, reader.offset)));
+    if (key.startsWith(HASHED, reader.offset))
+      return { owner, eid: this.hashed.get(key.slice(reader.offset)) };
+    return { owner, eid: readEid(reader, reader.u8()) };
+  }
+}

@@ -1,0 +1,91 @@
+import type { Alarm } from "../../host/host.ts";
+import { type Link, RETRANSMIT } from "./link.ts";
+import { isAsNew, type Summary, sizeOf, TypeCode } from "./packet.ts";
+
+/** The CSA Request List, and the CSUS messages that work through it, one at a time (RFC 2334 §2.2.3). */
+export class RequestList {
+  private readonly waiting = new Map<string, Summary>();
+  /** Kept, since a new iterator would step over every deleted entry again. */
+  private cursor: Iterator<Summary> | undefined;
+  private readonly outstanding = new Map<string, Summary>();
+  private readonly alarm: Alarm;
+  private open = false;
+
+  /** @param onEmpty called when nothing is left to ask for */
+  constructor(
+    private readonly link: Link,
+    private readonly onEmpty: () => void,
+  ) {
+    this.alarm = link.clock.alarm(() => this.solicit());
+  }
+
+  get size(): number {
+    return this.waiting.size + this.outstanding.size;
+  }
+
+  has(key: string): boolean {
+    return this.outstanding.has(key) || this.waiting.has(key);
+  }
+
+  /** Lists the summary unless the cache is as up to date. */
+  add(summary: Summary): void {
+    if (!this.isWanted(summary)) return;
+    this.waiting.set(summary.key, summary);
+    if (this.open && this.outstanding.size === 0) this.alarm.by(0);
+  }
+
+  /** The record, or a later version of it, has come. Returns whether it was listed. */
+  satisfy(summary: Summary): boolean {
+    const strike = (list: Map<string, Summary>): boolean => {
+      const wanted = list.get(summary.key);
+      return wanted !== undefined && isAsNew(summary, wanted) && list.delete(summary.key);
+    };
+    const [asked, listed] = [strike(this.outstanding), strike(this.waiting)];
+    if (asked && this.open && this.outstanding.size === 0) this.alarm.by(0);
+    return asked || listed;
+  }
+
+  start(): void {
+    this.open = true;
+    this.solicit();
+  }
+
+  stop(): void {
+    this.open = false;
+    this.alarm.cancel();
+  }
+
+  private isWanted(summary: Summary): boolean {
+    const held = this.link.cache.find(summary.key);
+    return !held || !isAsNew(held, summary);
+  }
+
+  private solicit(): void {
+    const { link, outstanding, waiting } = this;
+    let left = [...outstanding.values()].reduce((room, summary) => room - sizeOf(summary), link.room);
+    while (waiting.size > 0) {
+      this.cursor ??= waiting.values();
+      const { done, value } = this.cursor.next();
+      if (done) this.cursor = undefined;
+      else {
+        waiting.delete(value.key);
+        // Another neighbour may have brought it meanwhile.
+        if (!this.isWanted(value)) continue;
+        left -= sizeOf(value);
+        (left < 0 ? waiting : outstanding).set(value.key, value);
+        if (left < 0) break;
+      }
+    }
+    this.alarm.cancel();
+    if (outstanding.size === 0) this.onEmpty();
+    else {
+      this.alarm.by(link.clock.now() + RETRANSMIT);
+      const records = [...outstanding.values()].map(({ key, originator, sequence }) => ({
+        key,
+        originator,
+        sequence,
+      }));
+      link.send({ type: TypeCode.csus, records });
+    }
+  }
+}

@@ -1,0 +1,200 @@
+import type { Context } from "../../host/context.ts";
+import type { Transport } from "../../host/host.ts";
+import type { Entry } from "../../store/mapping.ts";
+import type { Key } from "../../wire/auth.ts";
+import { compareBytes, type Reader } from "../../wire/bytes.ts";
+import type { Eid } from "../../wire/eid.ts";
+import { type Ip, includesIp, ipKey } from "../../wire/ip.ts";
+import type { Refusal } from "../authorise.ts";
+import { Authenticator, type ScspAlgorithm } from "./authentication.ts";
+import type { Stamped } from "./body.ts";
+import type { Subject } from "./cache-key.ts";
+import { HOP_COUNT, type Outcome, SERVER_GROUPS } from "./link.ts";
+import { type LocalServer, Neighbour, type NeighbourView } from "./neighbour.ts";
+import { type Content, type Extension, type Packet, type Summary, textOf } from "./packet.ts";
+import type { Replica, Signature } from "./replica.ts";
+import { proofIn } from "./session.ts";
+
+/** Neither is assigned. The Protocol ID is the number of LISP's control port. */
+export const SCSP_PORT = 4343;
+const PROTOCOL_ID = 4342;
+export const MAX_GROUP_ID = 0x10000 / SERVER_GROUPS - 1;
+/** The most of a packet that is not records: headers, two IDs and the extensions. */
+const OVERHEAD = 140;
+/** After a start, how long negative replies wait for peers that have not yet said Hello. */
+const GRACE = 3000;
+
+export interface ScspOptions {
+  readonly keys: readonly Key[];
+  readonly algorithm: ScspAlgorithm;
+  readonly groupId: number;
+}
+
+export interface SyncParts {
+  readonly transport: Pick<Transport, "begin" | "send">;
+  readonly replica: Replica;
+  readonly serverId: Uint8Array;
+  /** The largest UDP payload for a peer. */
+  readonly room: (peer: Ip) => number;
+  /** Applies this node's own rules to a registration that a neighbour has sent. */
+  readonly admit: (entry: Stamped, from: Ip) => boolean;
+  /** In pull mode, the Map-Servers that hold an EID. Otherwise all hold everything. */
+  readonly holders: ((eid: Eid) => readonly Ip[]) | undefined;
+}
+
+export interface Peer {
+  readonly address: Ip;
+  /** The RLOC by which it knows this node. */
+  readonly local: Ip;
+}
+
+/** Keeps one mapping system's registrations aligned with its other Map-Servers (RFC 2334). */
+export class Sync implements LocalServer {
+  readonly id: string;
+  readonly family: number;
+  readonly cache: Replica;
+  /** Whether every neighbour is sent each Map-Register anyway, by its xTR or by a relay. */
+  private pushed = false;
+  private readonly authenticator: Authenticator;
+  private readonly neighbours = new Map<string, Neighbour>();
+  private readonly sources = new Map<Ip, Ip>();
+  private graceEnds: number | undefined = Number.POSITIVE_INFINITY;
+
+  constructor(
+    readonly context: Context,
+    options: ScspOptions,
+    private readonly parts: SyncParts,
+  ) {
+    this.id = textOf(parts.serverId);
+    this.family = options.groupId;
+    this.cache = parts.replica;
+    this.authenticator = new Authenticator(options.keys, options.algorithm);
+  }
+
+  /** Whether a registration that is not here may be about to come. */
+  get isAligning(): boolean {
+    const all = [...this.neighbours.values()];
+    const heardAll = all.length > 0 && all.every(({ hasAligned }) => hasAligned);
+    if (this.graceEnds !== undefined && (heardAll || this.context.clock.now() >= this.graceEnds))
+      this.graceEnds = undefined;
+    return this.graceEnds !== undefined || all.some(({ isAligning }) => isAligning);
+  }
+
+  /** The node has started, or become responsible for other EIDs. */
+  begin(): void {
+    this.graceEnds = this.context.clock.now() + GRACE;
+    this.realign();
+    for (const neighbour of this.neighbours.values()) neighbour.hasAligned = false;
+  }
+
+  realign(): void {
+    for (const neighbour of this.neighbours.values()) neighbour.restart();
+  }
+
+  setPeers(peers: readonly Peer[], pushed: boolean): void {
+    this.pushed = pushed;
+    const wanted = new Map(peers.map((peer) => [ipKey(peer.address), peer]));
+    for (const [key, neighbour] of this.neighbours) {
+      if (wanted.has(key)) continue;
+      neighbour.stop();
+      this.neighbours.delete(key);
+    }
+    this.sources.clear();
+    for (const [key, { address, local }] of wanted) {
+      const neighbour = this.neighbours.get(key) ?? new Neighbour(this, address);
+      this.neighbours.set(key, neighbour);
+      this.sources.set(neighbour.address, local);
+    }
+  }
+
+  /** Stores a record of a Map-Register, or with TTL 0 its withdrawal, and tells the neighbours. */
+  register(entry: Entry, signature: Signature): void {
+    const { stored, changed } = this.cache.register(entry, signature, this.pushed);
+    if (!this.pushed) this.flood(this.cache.summaryOf(stored), HOP_COUNT, changed);
+  }
+
+  /** A Map-Server did not confirm a Map-Register that was relayed to it, so it may get it this way. */
+  missed(subject: Subject): void {
+    const adopted = this.cache.adopt(subject);
+    if (adopted) this.flood(this.cache.summaryOf(adopted), HOP_COUNT, false);
+  }
+
+  hasPeer(address: Ip): boolean {
+    return this.neighbours.has(ipKey(address));
+  }
+
+  /** Returns why a peer's packet is refused, where it is. */
+  receive(packet: Packet, bytes: Uint8Array, from: Ip): Refusal | undefined {
+    const neighbour = this.neighbours.get(ipKey(from));
+    const proof = proofIn(packet);
+    const refusal =
+      this.wrongGroup(packet) ?? this.authenticator.check(packet, bytes) ?? this.wrongSender(packet);
+    if (neighbour && refusal) neighbour.problem = refusal.detail();
+    if (refusal) return refusal;
+    if (!proof) return { reason: "replay", detail: () => "it has no session extension" };
+    if (!neighbour?.receive(packet, proof))
+      this.context.drops.tally("sync-stale", "an SCSP packet came twice, or after its session had ended");
+    return undefined;
+  }
+
+  list(): NeighbourView[] {
+    return [...this.neighbours.values()]
+      .sort((a, b) => compareBytes(a.address, b.address))
+      .map((each) => each.describe());
+  }
+
+  room(address: Ip): number {
+    return this.parts.room(address) - OVERHEAD;
+  }
+
+  send(address: Ip, content: Content, receivers: readonly string[], extension: Extension): void {
+    const { transport } = this.parts;
+    const local = this.sources.get(address);
+    if (!local) return;
+    this.authenticator.write(transport.begin(), {
+      ...content,
+      protocol: PROTOCOL_ID,
+      sender: this.id,
+      receivers,
+      extensions: [extension],
+    });
+    transport.send({ ip: local, port: SCSP_PORT }, { ip: address, port: SCSP_PORT });
+  }
+
+  isShared(key: string, address: Ip): boolean {
+    const { holders } = this.parts;
+    const eid = holders && this.cache.keys.parse(key).eid;
+    return !holders || !eid || includesIp(holders(eid), address);
+  }
+
+  take(summary: Summary, body: Reader, from: Ip): Outcome {
+    return this.cache.take(summary, body, (entry) => this.parts.admit(entry, from));
+  }
+
+  flood(summary: Summary, hops: number, full: boolean, except?: Neighbour): void {
+    for (const neighbour of this.neighbours.values())
+      if (neighbour !== except) neighbour.offer(summary, hops, full);
+  }
+
+  private wrongGroup(packet: Packet): Refusal | undefined {
+    const refuse = (detail: string): Refusal => ({
+      reason: "wrong-group",
+      detail: () => `wrong group: ${detail}`,
+    });
+    if (packet.protocol !== PROTOCOL_ID)
+      return refuse(`it synchronises protocol ${packet.protocol}, and not LISP`);
+    const family = familyOf(packet);
+    return family === this.family
+      ? undefined
+      : refuse(`its scsp.group-id is ${family}, and this node's is ${this.family}`);
+  }
+
+  private wrongSender({ sender }: Packet): Refusal | undefined {
+    const detail = (): string => "it has this node's xTR-ID; one state directory is a copy of the other";
+    return sender === this.id ? { reason: "loop", detail } : undefined;
+  }
+}
+
+export function familyOf({ hello, serverGroup }: Packet): number {
+  return hello?.family ?? Math.floor(serverGroup / SERVER_GROUPS);
+}
