@@ -10,7 +10,7 @@ function describeMode({ directory }: SystemConfig): string {
   if (directory.mode === "push") return `push mode in ${directory.site.name}`;
   if (directory.mode === "client") return `a client of group ${formatGroupName(directory.group)}`;
   if (directory.mode === "pull")
-    return `pull mode with ${plural(directory.modulus, "set")} under ${directory.domain}`;
+    return `pull mode with ${directory.modulus ? plural(directory.modulus, "set") : "the members' modulus"} under ${directory.domain}`;
   const peers = directory.mapServers.length > 0 ? directory.mapServers : directory.mapResolvers;
   return peers.length > 0 ? `an xTR of ${peers.map(formatIp).join(", ")}` : "a Map-Server and Map-Resolver";
 }

@@ -6,3 +6,9 @@ import type { Request } from "../daemon/requests.ts";
 export function askNode<Row>(file: string, request: Request): AsyncGenerator<Row> {
   return ask<Row>(findStateDir(file), request);
 }
+
+export async function askAll<Row>(file: string, request: Request): Promise<Row[]> {
+  const rows: Row[] = [];
+  for await (const row of askNode<Row>(file, request)) rows.push(row);
+  return rows;
+}

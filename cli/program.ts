@@ -1,43 +1,18 @@
 /** Every command and flag. A command's code is loaded only when it runs, which keeps `lig` quick. */
-import { readFileSync } from "node:fs";
+
 import { Argument, Command, Option } from "commander";
 import * as values from "../config/values.ts";
 import { TOPICS } from "../daemon/topics.ts";
+import { VERSION } from "../daemon/version.ts";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
 import { DEFAULT_TTL } from "../xtr/local-eid.ts";
+import { addAgreementCommands } from "./agreement-commands.ts";
+import { configOption, configured, JSON_FLAG, option } from "./options.ts";
 
-const DEFAULT_FILE = "lisp-decent.yaml";
 const DEFAULT_LAB = "lisp-lab";
-const JSON_FLAG = ["--json", "print one JSON object a line"] as const;
-
 const LAYER_FLAG = ["--layer <name>", "only this layer, or core"] as const;
-
-/** An option whose value is read by `read`, with its name in any error. */
-function option<T>(
-  flags: string,
-  description: string,
-  read: (text: string) => T,
-  repeatable = false,
-): Option {
-  const made = new Option(flags, repeatable ? `${description} (repeatable)` : description);
-  return made.argParser((text, previous: unknown) => {
-    try {
-      return repeatable ? [...(Array.isArray(previous) ? previous : []), read(text)] : read(text);
-    } catch (error) {
-      throw error instanceof TextError ? new TextError(`${made.long}: ${error.message}`) : error;
-    }
-  });
-}
-
-function configOption(description = "the configuration file"): Option {
-  return new Option("-c, --config <file>", description);
-}
-
-function configured(parent: Command, name: string, description: string): Command {
-  return parent.command(name).description(description).addOption(configOption().default(DEFAULT_FILE));
-}
 
 function rangeAndLength(text: string): ReturnType<typeof values.lookupLength> {
   const [, range, length] = /^(.+?)=(.+)$/.exec(text) ?? [];
@@ -138,6 +113,13 @@ function addToolCommands(program: Command): void {
         true,
       ),
     )
+    .addOption(
+      option(
+        "--modulus <n>",
+        "the number of sets, in place of the file's",
+        values.integer(1, values.MAX_MODULUS),
+      ),
+    )
     .addOption(option("--copies <n>", "Map-Servers in each set", values.integer(1, 64)).default(2))
     .addOption(option("--name-server <name>", "a server of the zone, for its NS record", values.domain, true))
     .addOption(option("--ttl <seconds>", "the records' TTL", values.integer(0, 604_800)).default(60))
@@ -180,10 +162,9 @@ function addLabCommands(program: Command): void {
 }
 
 export function createProgram(): Command {
-  const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
   const program = new Command("lisp-decent")
     .description("A LISP-Decent node (RFC 9962): routers that are their own mapping system.")
-    .version(version)
+    .version(VERSION)
     // A mistyped --key=secret must not be echoed.
     .configureOutput({
       outputError: (text, write) => write(text.replace(/(unknown option '(?:--[\w-]+|-\w))[^\n]*'/, "$1'")),
@@ -193,6 +174,7 @@ export function createProgram(): Command {
     .exitOverride();
   addSetupCommands(program);
   addNodeCommands(program);
+  addAgreementCommands(program);
   addToolCommands(program);
   addLabCommands(program);
   return program;

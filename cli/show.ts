@@ -1,3 +1,4 @@
+import type { AgreementView } from "../daemon/agreement.ts";
 import type { Topic } from "../daemon/topics.ts";
 import type { RecordView } from "../wire/describe.ts";
 import { askNode } from "./client.ts";
@@ -25,6 +26,7 @@ const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   members: ["address", "state", "expiresIn", "xtrId"],
   sets: ["index", "name", "self", "servers", "problem"],
   sync: ["peer", "hello", "alignment", "progress", "compared", "wanted", "queued", "received", "problem"],
+  agreement: ["rlocs", "self", "version", "mode", "modulus", "hash", "sites", "keys", "differs"],
   subscribers: ["eid", "to", "state", "expiresIn", "xtrId"],
   subscriptions: ["eid", "asked", "servers", "expiresIn"],
   sites: ["name", "keyIds", "legacy", "prefixes"],
@@ -36,7 +38,9 @@ function title(column: string): string {
 }
 
 function cell(row: Row, column: string): string {
-  const value = row[column];
+  const { settings, differences } = row as Partial<AgreementView>;
+  const value =
+    column === "differs" ? differences?.map(({ setting }) => setting) : (row[column] ?? settings?.[column]);
   if (column === "locators") return locatorList(row as unknown as RecordView);
   if (value === undefined) return "-";
   if (typeof value === "boolean") return value ? "yes" : "no";

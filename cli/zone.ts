@@ -8,6 +8,7 @@ type Server = readonly Ip[];
 
 interface ZoneOptions extends ConfigOption, JsonOption {
   readonly server?: readonly Server[];
+  readonly modulus?: number;
   readonly copies: number;
   readonly nameServer?: readonly string[];
   readonly ttl: number;
@@ -43,7 +44,9 @@ function addressRecords(name: string, addresses: readonly Ip[]): ZoneRecord[] {
 
 export async function zone(options: ZoneOptions): Promise<void> {
   const { config, pull } = loadPullSettings(options.config);
-  const { domain, modulus } = pull;
+  const { domain } = pull;
+  const modulus = options.modulus ?? pull.modulus;
+  if (!modulus) throw new TextError(`${options.config} has no modulus; give one with --modulus N`);
   const { ttl } = options;
   const inside = options.nameServer?.find((name) => `.${name}`.endsWith(`.${domain}`));
   if (inside)

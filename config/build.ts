@@ -5,6 +5,7 @@ import { formatIp, ipKey } from "../wire/ip.ts";
 import type { Rloc } from "../xtr/local-eid.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { Config } from "./config.ts";
+import { buildDncp } from "./dncp.ts";
 import type { RawFile } from "./schema.ts";
 import { buildCore, buildLayers } from "./systems.ts";
 import { buildProbing, buildTunnels } from "./tunnel.ts";
@@ -63,6 +64,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     },
     system,
     layers: buildLayers(builder, raw.layers, system, addresses),
+    dncp: buildDncp(builder, raw, system, addresses),
     tunnels: buildTunnels(builder, raw, addresses),
     probing: buildProbing(builder, raw),
   };

@@ -1,7 +1,7 @@
 /** A configuration that has been checked. docs/configuration.md describes the file that it comes from. */
 
 import type { DnsOptions } from "../decent/dns-client.ts";
-import type { HashSettings } from "../decent/pull/hash.ts";
+import type { PullSettings } from "../decent/pull/pull-directory.ts";
 import type { GroupName } from "../decent/push/group.ts";
 import type { Underlay } from "../host/host.ts";
 import type { DeviceOptions } from "../host/tunnels.ts";
@@ -51,12 +51,30 @@ export interface ScspConfig extends ScspOptions {
   readonly peers: readonly Ip[];
 }
 
+export interface DncpConfig {
+  /** None where they are chosen from the group or the sets. */
+  readonly peers: readonly Ip[];
+  /** Where peers are also found by multicast. */
+  readonly device: string | undefined;
+  readonly readOnly: boolean;
+  /** RFC 7787 §8. Certificates and keys are PEM. */
+  readonly trust:
+    | { readonly method: "psk"; readonly keys: readonly Key[] }
+    | { readonly method: "pki"; readonly cert: string; readonly key: string; readonly ca: string }
+    | {
+        readonly method: "consensus";
+        readonly identity: { readonly cert: string; readonly key: string } | undefined;
+        readonly trusted: readonly string[];
+        readonly firstUse: boolean;
+      };
+}
+
 export interface DnsSettings extends DnsOptions {
   /** Milliseconds. */
   readonly refresh: number;
 }
 
-export interface PullMode extends HashSettings {
+export interface PullMode extends PullSettings {
   readonly mode: "pull";
   readonly domain: string;
   readonly dns: DnsSettings;
@@ -94,6 +112,7 @@ export interface Config {
   /** The core, where there are layers. */
   readonly system: SystemConfig;
   readonly layers: readonly SystemConfig[];
+  readonly dncp: DncpConfig | undefined;
   readonly tunnels: readonly TunnelConfig[];
   readonly probing: ProbeOptions | undefined;
 }

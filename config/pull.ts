@@ -25,15 +25,22 @@ function buildLookupLengths(builder: Builder, raw: RawDecent["lookup-lengths"], 
   });
 }
 
-export function buildPull(builder: Builder, raw: RawDecent, path: Path): PullMode | undefined {
+/** With `mayAdopt`, the modulus can come from the other members. */
+export function buildPull(
+  builder: Builder,
+  raw: RawDecent,
+  path: Path,
+  mayAdopt: boolean,
+): PullMode | undefined {
   const domain = builder.required(
     raw.domain,
     [...path, "domain"],
     "give the DNS name that the sets are under",
   );
-  const modulus = builder.required(raw.modulus, [...path, "modulus"], "give the number of Map-Server sets");
+  const { modulus } = raw;
+  if (!mayAdopt) builder.required(modulus, [...path, "modulus"], "give the number of Map-Server sets");
   const lookupLengths = buildLookupLengths(builder, raw["lookup-lengths"], [...path, "lookup-lengths"]);
-  if (!domain || !modulus) return undefined;
+  if (!domain) return undefined;
   const dns = buildDns(raw);
   return {
     mode: "pull",
@@ -57,8 +64,9 @@ export function warnAboutSharding(
   sites: readonly Site[],
   eids: readonly [EidOptions, Path][],
 ): void {
-  if (pull.modulus === 1) return;
-  const hash = new PullHash(pull);
+  const { modulus = 1 } = pull;
+  if (modulus === 1) return;
+  const hash = new PullHash({ ...pull, modulus });
   const everywhere = eids.filter(
     ([{ eid }]) => !isOneBlock(hash, eid) && hash.setsOf(eid).length === pull.modulus,
   );
@@ -92,7 +100,7 @@ export function warnAboutRanges(
   pull: PullMode,
   subscriptions: readonly [Eid, Path][],
 ): void {
-  const hash = new PullHash(pull);
+  const hash = new PullHash({ ...pull, modulus: 1 });
   for (const [eid, path] of subscriptions) {
     if (!isOneBlock(hash, eid))
       source.warn(path, `a subscription covers only the first block of ${formatEid(eid)}; list each block`);

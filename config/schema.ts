@@ -145,6 +145,19 @@ export const FILE = section({
   layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub, scsp })),
   pubsub,
   scsp,
+  dncp: section({
+    ...secret,
+    keys: keyed.keys,
+    peers: routers,
+    interface: scalar(values.deviceName),
+    trust: scalar(values.choice(["psk", "pki", "consensus"])),
+    cert: text,
+    "cert-key": text,
+    ca: text,
+    trusted: list(scalar(values.fingerprint)),
+    "first-use": boolean,
+    "read-only": boolean,
+  }),
   tunnel: list(
     section({
       device: scalar(values.deviceName),

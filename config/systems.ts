@@ -102,7 +102,7 @@ function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mo
   );
   return mode === "push"
     ? buildGroup(builder, raw.decent, path, rlocs)
-    : buildPull(builder, raw.decent, path);
+    : buildPull(builder, raw.decent, path, raw.dncp !== undefined);
 }
 
 export function buildCore(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): SystemConfig {

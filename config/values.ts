@@ -17,7 +17,7 @@ import {
   tryParseIp,
 } from "../wire/ip.ts";
 
-export const MAX_MODULUS = 4096;
+export { MAX_MODULUS } from "../decent/pull/hash.ts";
 
 export function integer(min: number, max: number): (text: string) => number {
   return (text) => {
@@ -108,4 +108,12 @@ export function dnsServer(text: string): Endpoint {
   const server = parseEndpoint(text, DNS_PORT);
   routerAddress(formatIp(server.ip));
   return server;
+}
+
+export function fingerprint(text: string): string {
+  const digits = text.trim().replaceAll(":", "").toLowerCase();
+  if (/^[\da-f]{64}$/.test(digits)) return digits;
+  throw new TextError(
+    'this is not a SHA-256 fingerprint; write its 64 hex digits, as "trust list" prints them',
+  );
 }

@@ -14,6 +14,7 @@ import { SystemRandom } from "../host/system-random.ts";
 import { interfaceAddress } from "../host/udp-socket.ts";
 import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
 import { listen } from "./control-socket.ts";
+import type { openDncp } from "./dncp-host.ts";
 import { endpointsOf, LispNode } from "./node.ts";
 import { handleRequest } from "./requests.ts";
 import { openTunnels } from "./tunnels.ts";
@@ -112,20 +113,26 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   const stopListening = await claimStateDir(loaded, () => node);
   const tunnels =
     native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
+  let dncp: Awaited<ReturnType<typeof openDncp>> | undefined;
   const close = async (): Promise<void> => {
     clock.close();
     exchanger.close();
     tunnels?.close();
+    await dncp?.close();
     await transport.close();
     await disk.settled();
     await stopListening?.();
   };
   try {
     source.throwIfFailed();
+    const report = { sendError: counter("send-failed"), fault: counter("internal-error") };
+    dncp =
+      config.dncp && (await (await import("./dncp-host.ts")).openDncp(loaded, config.dncp, disk, report));
+    source.throwIfFailed();
     if (!native && config.tunnels.length > 0)
       log.error({}, `no traffic is forwarded, and only the control plane runs: ${libc}`);
     const started = new LispNode(
-      { clock, random: new SystemRandom(), transport, exchanger, disk, log, tunnels },
+      { clock, random: new SystemRandom(), transport, exchanger, disk, log, tunnels, streams: dncp?.streams },
       config,
     );
     node = started;

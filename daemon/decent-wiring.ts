@@ -3,7 +3,6 @@ import type { GroupMode, SystemConfig } from "../config/config.ts";
 import type { Directory } from "../decent/directory.ts";
 import { DnsClient } from "../decent/dns-client.ts";
 import { FixedDirectory } from "../decent/fixed.ts";
-import { PullHash } from "../decent/pull/hash.ts";
 import { PullDirectory } from "../decent/pull/pull-directory.ts";
 import { ClientDirectory } from "../decent/push/client-directory.ts";
 import { Contacts } from "../decent/push/contacts.ts";
@@ -51,15 +50,11 @@ export function wireDirectory(
   if (mode.mode === "fixed")
     return { directory: new FixedDirectory(context.network, mode.mapServers, mode.mapResolvers) };
   if (mode.mode !== "pull") return wireGroup(shared, mode, store);
-  const pull = new PullDirectory(
-    { ...context, disk: host.disk },
-    new DnsClient(host, mode.dns),
-    new PullHash(mode),
-    {
-      domain: mode.domain,
-      dnsRefresh: mode.dns.refresh,
-      inSites: (eid) => sites.spaceOf(eid) !== undefined || sites.hasInside(eid),
-    },
-  );
+  const pull = new PullDirectory({ ...context, disk: host.disk }, new DnsClient(host, mode.dns), mode, {
+    domain: mode.domain,
+    excludes: (ip) => shared.outcasts.hasAddress(ip),
+    dnsRefresh: mode.dns.refresh,
+    inSites: (eid) => sites.spaceOf(eid) !== undefined || sites.hasInside(eid),
+  });
   return { directory: pull, pull };
 }

@@ -37,7 +37,7 @@ export class Dispatcher {
   };
 
   constructor(
-    private readonly shared: Pick<Shared, "context" | "requester" | "notifier">,
+    private readonly shared: Pick<Shared, "context" | "requester" | "notifier" | "outcasts">,
     private readonly systems: Systems,
     private readonly limiter: RateLimiter,
     private readonly requests: RequestHandler,
@@ -97,6 +97,19 @@ export class Dispatcher {
 
   /** It belongs to the first of `candidates` that has its sites and its key. */
   private onRegister(register: MapRegister, arrival: Arrival, candidates: readonly MappingSystem[]): void {
+    const { outcasts, context } = this.shared;
+    if (
+      outcasts.hasAddress(arrival.from.ip) ||
+      outcasts.hasAddress(arrival.source) ||
+      outcasts.hasIdentity(register.identity)
+    ) {
+      context.drops.count(
+        "untrusted",
+        arrival.from,
+        () => "a Map-Register from a node that the members distrust",
+      );
+      return;
+    }
     let refusal = NO_MAP_SERVER;
     for (const { mapServer } of candidates) {
       const result = mapServer?.authorise(register);
@@ -106,7 +119,7 @@ export class Dispatcher {
       }
       if (result && (refusal === NO_MAP_SERVER || refusal.reason === "no-site")) refusal = result;
     }
-    this.shared.context.drops.count(refusal.reason, arrival.from, refusal.detail);
+    context.drops.count(refusal.reason, arrival.from, refusal.detail);
   }
 
   private onNotify(notify: MapNotify, datagram: Datagram): void {

@@ -73,8 +73,8 @@ function decide(system: MappingSystem, eid: Eid, room: number): Decision {
 }
 
 function hashOf({ decent, config }: MappingSystem, eid: Eid): Explanation["hash"] {
-  if (!decent.pull || config.directory.mode !== "pull") return undefined;
-  const { hash } = decent.pull;
+  const hash = decent.pull?.hash;
+  if (!hash || config.directory.mode !== "pull") return undefined;
   const address = firstAddress(eid);
   const { index, length } = hash.blockOf(address);
   const string = new TextDecoder().decode(hash.stringOf(address));

@@ -23,6 +23,7 @@ import { Subscriber } from "../xtr/subscriber.ts";
 import { Watchlist } from "../xtr/watchlist.ts";
 import { type Wiring, wireDirectory } from "./decent-wiring.ts";
 import type { Shared } from "./shared.ts";
+import { Sweep } from "./sweep.ts";
 import { makeSync, startSync } from "./sync-wiring.ts";
 
 /** The four roles, wired over one store and one directory. */
@@ -103,7 +104,9 @@ export class MappingSystem {
         config.scsp,
         store,
         decent,
-        (entry, ip) => this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }) === true,
+        (entry, ip) =>
+          !shared.outcasts.owns(entry) &&
+          this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }) === true,
       );
     const { etr, itr, publisher, relay, sync } = this;
     const awaited = (eid: Eid): boolean =>
@@ -122,6 +125,11 @@ export class MappingSystem {
       neighbours,
       awaited,
     });
+    const sweep = new Sweep(context.clock, store);
+    shared.outcasts.watch(() => {
+      sweep.remove((entry) => shared.outcasts.owns(entry));
+      pull?.refresh();
+    });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
     const parts = { store, sites, replays, relay, sync, moves: shared.moveNotices, timeout, notifyWith };
     this.mapServer = plainXtr
@@ -136,7 +144,7 @@ export class MappingSystem {
     for (const eid of this.config.pubsub?.subscribe ?? []) this.watchlist.add(asGroup(eid));
     let { sync } = this;
     const started = (): void => {
-      if (sync) startSync(this.shared.context, sync, this.config.scsp?.peers ?? [], this.decent);
+      if (sync) startSync(this.shared, sync, this.config.scsp?.peers ?? [], this.decent);
       sync = undefined;
       this.watchlist.start();
       ready();

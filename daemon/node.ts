@@ -4,6 +4,7 @@ import { Drops } from "../host/drops.ts";
 import type { Host } from "../host/host.ts";
 import { SCSP_PORT } from "../mapserver/scsp/sync.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint } from "../wire/ip.ts";
+import { Agreement } from "./agreement.ts";
 import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { NodeNetwork } from "./network.ts";
@@ -30,6 +31,7 @@ export class LispNode {
   readonly dispatcher: Dispatcher;
   readonly startedAt: number;
   readonly dataPlane: DataPlane | undefined;
+  readonly agreement: Agreement | undefined;
 
   constructor(
     private readonly host: Host,
@@ -47,6 +49,8 @@ export class LispNode {
     this.shared = new Shared(host, config, this.context);
     this.systems = new Systems(this.shared);
     this.dataPlane = host.tunnels && new DataPlane(this.shared, this.systems, host.tunnels);
+    this.agreement =
+      config.dncp && host.streams && new Agreement(this.shared, this.systems.core, config.dncp, host.streams);
     const limiter = new RateLimiter(clock, config.limits.perSourceRate, random.u32());
     const petrInstances = config.tunnels
       .filter(({ petr }) => petr && this.dataPlane)

@@ -2,11 +2,14 @@
 
 import { z } from "zod";
 import { MERGE_NEEDS_PROXY } from "../config/sites.ts";
+import { MAX_MODULUS } from "../decent/pull/hash.ts";
 import { describeRecord, type RecordView } from "../wire/describe.ts";
 import { asGroup, type Eid, isGroupEid } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
 import { formatIp, TextError } from "../wire/ip.ts";
 import type { Outcome } from "../xtr/itr.ts";
+import { handleReshard, handleTrust } from "./agreement-requests.ts";
+import { doctor } from "./doctor.ts";
 import { explain } from "./explain.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";
@@ -25,6 +28,18 @@ const REQUEST = z.discriminatedUnion("command", [
     ttl: z.int().min(1).max(0x7fffffff),
     proxyReply: z.boolean(),
     merge: z.boolean(),
+  }),
+  z.object({ command: z.literal("doctor") }),
+  z.object({
+    command: z.literal("trust"),
+    action: z.enum(["list", "allow", "deny", "window"]),
+    who: z.string().optional(),
+    duration: z.number().optional(),
+  }),
+  z.object({
+    command: z.literal("reshard"),
+    modulus: z.int().min(1).max(MAX_MODULUS).optional(),
+    abort: z.boolean().optional(),
   }),
   z.object({ command: z.literal("explain"), layer, eid: z.string() }),
   z.object({ command: z.literal("remove"), layer, eids: z.array(z.string()) }),
@@ -121,6 +136,12 @@ export async function handleRequest(node: LispNode, input: unknown): Promise<Ite
       const eid = asGroup(parseEid(request.eid));
       return [explain(node, answering(node, eid, request.layer), eid)];
     }
+    case "doctor":
+      return doctor(node);
+    case "trust":
+      return handleTrust(node.agreement, request);
+    case "reshard":
+      return handleReshard(node.agreement, request);
     case "lig":
       return [await lig(node, request)];
     case "add":

@@ -9,9 +9,11 @@ import { Forwarder } from "../resolver/forwarder.ts";
 import { LoopGuard } from "../resolver/loop-guard.ts";
 import { XtrIdentity } from "../xtr/identity.ts";
 import { Requester } from "../xtr/requester.ts";
+import { Outcasts } from "./outcasts.ts";
 
 /** What belongs to the node and not to one of its mapping systems. */
 export class Shared {
+  readonly outcasts = new Outcasts();
   readonly replays: ReplayGuard;
   readonly identity: XtrIdentity;
   readonly requester: Requester;

@@ -33,7 +33,12 @@ export function makeSync(
     serverId: identity.xtrId,
     room: (peer) => Math.min(config.mtu ?? DEFAULT_MTU, 9000) - udpOverhead(peer),
     admit,
-    holders: pull && ((eid) => pull.mapServersFor(eid).map(({ address }) => address)),
+    holders:
+      pull &&
+      ((eid) => {
+        const servers = pull.mapServersFor(eid).map(({ address }) => address);
+        return servers.some((ip) => includesIp(context.network.rlocs, ip)) ? servers : [];
+      }),
   });
 }
 
@@ -47,7 +52,7 @@ function nearest(members: readonly Ip[], rlocs: readonly Ip[]): Ip[] {
 
 /** Starts SCSP, and keeps its peers in step with the group or the sets. */
 export function startSync(
-  { clock, network }: Context,
+  { context: { clock, network }, outcasts }: Shared,
   sync: Sync,
   listed: readonly Ip[],
   { directory, push, pull }: Wiring,
@@ -64,7 +69,8 @@ export function startSync(
         ) ?? [];
     const addresses = listed.length > 0 ? listed : pull ? servers : nearest(members, network.rlocs);
     const peers = addresses.flatMap((address): Peer[] => {
-      const sources = includesIp(network.rlocs, address) ? [] : network.sourcesFor(address);
+      const sources =
+        includesIp(network.rlocs, address) || outcasts.hasAddress(address) ? [] : network.sourcesFor(address);
       const local = sources.find((ip) => includesIp(servers, ip)) ?? sources[0];
       return local ? [{ address, local }] : [];
     });
@@ -74,7 +80,7 @@ export function startSync(
     );
     const present = {
       indexes: sets.map(({ index }) => index).join(),
-      servers: sets.map((set) => set.servers.join()).join(" "),
+      servers: `${pull?.moduli} ${sets.map((set) => set.servers.join()).join(" ")}`,
     };
     if (present.indexes !== former.indexes) sync.begin();
     else if (present.servers !== former.servers) sync.realign();
@@ -83,6 +89,7 @@ export function startSync(
   const alarm = clock.alarm(update);
   const changed = (): void => (pull ? update() : alarm.by(0));
   directory.watch({ changed, restarted: changed });
+  outcasts.watch(changed);
   sync.begin();
   update();
 }

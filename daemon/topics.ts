@@ -8,6 +8,7 @@ export const TOPICS = {
   members: "the push group",
   sets: "the pull system's Map-Server sets",
   sync: "the SCSP neighbours",
+  agreement: "the DNCP members, and the settings in which they differ",
   subscribers: "who has subscribed at this Map-Server",
   subscriptions: "what this ITR has subscribed to",
   sites: "who may register what",

@@ -130,15 +130,21 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   members: ({ decent }) => (decent.push ?? decent.client)?.list(),
   sets: ({ decent }) => decent.pull?.list(),
   sync: ({ sync }) => sync?.list(),
+  agreement: (system, { agreement, systems }) => (system === systems.core ? agreement?.list() : undefined),
   subscribers: ({ publisher }) => publisher?.list(),
   subscriptions: ({ subscriber }) => subscriber?.list(),
   sites,
 };
 
+const NOUNS: Readonly<Partial<Record<Topic, string>>> = {
+  sync: "SCSP neighbours",
+  agreement: "DNCP members",
+};
 const NEEDS: Readonly<Partial<Record<Topic, string>>> = {
   members: "push mode",
   sets: "pull mode",
   sync: "an scsp block",
+  agreement: "a dncp block",
 };
 
 /** The rows of a topic, for one of the node's systems or for all. With several, each row names its own. */
@@ -153,6 +159,6 @@ export function* view(node: LispNode, topic: Topic, layer?: string): Generator<o
   }
   if (!applies)
     throw new TextError(
-      `there are no ${topic === "sync" ? "SCSP neighbours" : topic} here: they need ${NEEDS[topic] ?? "a pubsub block"}`,
+      `there are no ${NOUNS[topic] ?? topic} here: they need ${NEEDS[topic] ?? "a pubsub block"}`,
     );
 }

@@ -31,6 +31,7 @@ export class DnsName {
   private readonly alarm: Alarm;
   private retry = MIN_REFRESH;
   private written: string;
+  private stopped = false;
 
   constructor(
     private readonly context: { readonly clock: Clock; readonly log: Log; readonly disk: Disk },
@@ -47,7 +48,12 @@ export class DnsName {
   }
 
   start(delay = 0): void {
-    this.alarm.by(this.context.clock.now() + delay);
+    if (!this.stopped) this.alarm.by(this.context.clock.now() + delay);
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.alarm.cancel();
   }
 
   private get file(): string {

@@ -19,6 +19,8 @@ export class DgramTransport implements BoundTransport {
   private receive: ((datagram: Datagram) => void) | undefined;
   private report: ((to: Endpoint, cause: string) => void) | undefined;
 
+  constructor(private readonly groupPort = CONTROL_PORT) {}
+
   /** Returns the endpoint that was bound, whose port the system picks where 0 was asked for. */
   async bind(wanted: Endpoint): Promise<Endpoint> {
     const socket = createUdpSocket(wanted.ip);
@@ -28,11 +30,11 @@ export class DgramTransport implements BoundTransport {
   }
 
   join(group: Ip, underlay: Underlay): () => void {
-    const endpoint = { ip: group, port: CONTROL_PORT };
+    const endpoint = { ip: group, port: this.groupPort };
     const socket = createUdpSocket(group, true);
     this.groups.set(ipKey(group), underlay);
     // Bound to the group's own address, which other nodes on this machine may share.
-    const joined = bindUdp(socket, group, CONTROL_PORT, underlay.device)
+    const joined = bindUdp(socket, group, this.groupPort, underlay.device)
       .then(() => {
         this.listen(socket, endpoint);
         socket.addMembership(formatIp(group), interfaceAddress(underlay.device, group));

@@ -24,6 +24,9 @@ export type DropReason =
   | "wrong-group"
   | "not-a-peer"
   | "sync-stale"
+  | "untrusted"
+  | "bad-hash"
+  | "id-collision"
   | "foreign-data"
   | "oversized"
   | "congestion"
@@ -85,7 +88,10 @@ export class Drops {
     return tally;
   }
 
-  list(): DropView[] {
-    return [...this.tallies].map(([reason, { count, peer, detail }]) => ({ reason, count, peer, detail }));
+  /** With `within`, only the reasons that were logged in the last so many milliseconds. */
+  list(within?: number): DropView[] {
+    return [...this.tallies]
+      .filter(([, { loggedAt }]) => within === undefined || this.clock.now() - loggedAt < within)
+      .map(([reason, { count, peer, detail }]) => ({ reason, count, peer, detail }));
   }
 }

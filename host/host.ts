@@ -5,6 +5,7 @@
 
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { Streams } from "./streams.ts";
 import type { Tunnels } from "./tunnels.ts";
 
 /** One reusable timer. */
@@ -99,6 +100,8 @@ export interface Host {
   readonly log: Log;
   /** Absent where nothing is forwarded. */
   readonly tunnels?: Tunnels | undefined;
+  /** Absent without DNCP. */
+  readonly streams?: Streams | undefined;
 }
 
 /** How the roles send: the transport, with the choice of source address made for them. */

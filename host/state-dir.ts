@@ -28,6 +28,33 @@ function decode(text: string): { readonly format?: unknown; readonly data?: unkn
   }
 }
 
+function pathOf(directory: string, name: string): string {
+  return join(directory, `${name}.json`);
+}
+
+export function readState<T>(
+  directory: string,
+  name: string,
+  isValid: (data: unknown) => data is T,
+): T | undefined {
+  const path = pathOf(directory, name);
+  let text: string;
+  try {
+    text = readFileSync(path, "utf8");
+  } catch (error) {
+    if (errorCode(error) === "ENOENT") return undefined;
+    throw new StateError(`cannot read ${path}: ${fileCause(error)}`);
+  }
+  const { format, data } = decode(text);
+  if (typeof format === "number" && format > FORMAT) {
+    throw new StateError(
+      `${path} has format ${format}, and this release reads ${FORMAT}; upgrade lisp-decent`,
+    );
+  }
+  if (format === FORMAT && isValid(data)) return data;
+  throw new StateError(`${path} is damaged; restore it, or move it away to start without what it held`);
+}
+
 /** JSON files, each replaced by writing a new one, flushing it and renaming it. */
 export class StateDir implements Disk {
   private readonly queues = new Map<string, Queue>();
@@ -41,26 +68,11 @@ export class StateDir implements Disk {
   ) {}
 
   read<T>(name: string, isValid: (data: unknown) => data is T): T | undefined {
-    const path = this.pathOf(name);
-    let text: string;
-    try {
-      text = readFileSync(path, "utf8");
-    } catch (error) {
-      if (errorCode(error) === "ENOENT") return undefined;
-      throw new StateError(`cannot read ${path}: ${fileCause(error)}`);
-    }
-    const { format, data } = decode(text);
-    if (typeof format === "number" && format > FORMAT) {
-      throw new StateError(
-        `${path} has format ${format}, and this release reads ${FORMAT}; upgrade lisp-decent`,
-      );
-    }
-    if (format === FORMAT && isValid(data)) return data;
-    throw new StateError(`${path} is damaged; restore it, or move it away to start without what it held`);
+    return readState(this.directory, name, isValid);
   }
 
   writeNow(name: string, data: unknown): void {
-    const path = this.pathOf(name);
+    const path = pathOf(this.directory, name);
     try {
       writeFileSync(`${path}.new`, encode(data), OPTIONS);
       renameSync(`${path}.new`, path);
@@ -95,7 +107,7 @@ export class StateDir implements Disk {
     while (queue.dirty) {
       queue.dirty = false;
       const waiting = queue.waiting.splice(0);
-      await this.replace(this.pathOf(name), encode(queue.snapshot()));
+      await this.replace(pathOf(this.directory, name), encode(queue.snapshot()));
       for (const done of waiting) {
         try {
           done();
@@ -118,9 +130,5 @@ export class StateDir implements Disk {
       if (!this.failing.has(path)) this.log.error({ path }, `cannot save state: ${fileCause(error)}`);
       this.failing.add(path);
     }
-  }
-
-  private pathOf(name: string): string {
-    return join(this.directory, `${name}.json`);
   }
 }

@@ -60,6 +60,8 @@ interface Reassembly {
 export class DatagramFinder {
   private readonly reassemblies = new Map<string, Reassembly>();
 
+  constructor(private readonly isWanted = isLispPort) {}
+
   /** A fragmented datagram is found in the frame that completes it. */
   find(frame: Frame): Captured | undefined {
     const packet = ipPacketOf(frame);
@@ -69,7 +71,7 @@ export class DatagramFinder {
     if (!reader || reader.remaining < 4 || (packet.missing > 0 && packet.fragment?.offset)) return undefined;
     const from = { ip: packet.source, port: u16At(reader.buffer, reader.offset) };
     const to = { ip: packet.destination, port: u16At(reader.buffer, reader.offset + 2) };
-    if (!isLispPort(from.port) && !isLispPort(to.port)) return undefined;
+    if (!this.isWanted(from.port) && !this.isWanted(to.port)) return undefined;
     if (packet.missing > 0)
       return { from, to, payload: `truncated: the capture lacks its last ${packet.missing} bytes` };
     try {

@@ -19,6 +19,7 @@ import {
 import { formatEid } from "../../wire/eid-text.ts";
 import { formatIp, isMulticast } from "../../wire/ip.ts";
 
+export const MAX_MODULUS = 4096;
 export const HASH_NAMES = ["rfc9962", "lispers.net"] as const;
 export type HashName = (typeof HASH_NAMES)[number];
 

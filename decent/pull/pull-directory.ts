@@ -6,7 +6,7 @@ import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
 import type { DnsClient } from "../dns-client.ts";
 import { DnsName } from "../dns-name.ts";
-import type { PullHash } from "./hash.ts";
+import { type HashSettings, PullHash } from "./hash.ts";
 
 /** Names whose first lookups start together, and the pause before the next such batch. */
 const BATCH = 32;
@@ -15,9 +15,24 @@ const BATCH_PAUSE = 20;
 export interface PullOptions {
   readonly domain: string;
   readonly dnsRefresh: number;
+  /** Whether a server is to be passed over, though DNS lists it. */
+  readonly excludes: (address: Ip) => boolean;
   /** Whether an EID touches the sites' space. */
   readonly inSites: (eid: Eid) => boolean;
 }
+
+/** The moduli in use. There is one, but while it is being changed. */
+export interface Sharding {
+  readonly ask: number;
+  /** Under this one too, the node answers for the sets that it is in. */
+  readonly alsoServe?: number | undefined;
+  readonly register: readonly number[];
+  /** Its names are looked up, and not yet used. */
+  readonly prepare?: number | undefined;
+}
+
+/** With no modulus the node waits to be given one. */
+export type PullSettings = Omit<HashSettings, "modulus"> & { readonly modulus: number | undefined };
 
 export interface SetView {
   readonly index: number;
@@ -40,35 +55,70 @@ export function setName(index: number, domain: string): string {
 
 /** RFC 9962 §5: the Map-Servers of an EID are the addresses of the DNS name that it hashes to. */
 export class PullDirectory implements Directory {
-  private readonly sets: readonly MapServerSet[];
+  inAnySet = false;
+  private readonly sets: MapServerSet[] = [];
   private readonly watchers: DirectoryWatcher[] = [];
-  private readonly indexes = new WeakMap<Eid, readonly number[]>();
-  private inAnySet = false;
+  private hashes: {
+    readonly ask?: PullHash;
+    readonly alsoServe?: PullHash | undefined;
+    readonly register: readonly PullHash[];
+  } = { register: [] };
+  private indexes = new WeakMap<Eid, readonly number[]>();
+  private started = false;
   private onReady: (() => void) | undefined;
 
   constructor(
     private readonly context: Pick<Context, "clock" | "log" | "network"> & { readonly disk: Disk },
-    client: DnsClient,
-    readonly hash: PullHash,
+    private readonly client: DnsClient,
+    private readonly settings: PullSettings,
     private readonly options: PullOptions,
   ) {
-    this.sets = Array.from({ length: hash.settings.modulus }, (_, index) => {
-      const name = setName(index, options.domain);
-      const onResult = (changed: boolean): void => this.update(set, changed);
-      const dns = new DnsName(context, client, { name, refresh: options.dnsRefresh, onResult });
-      const set: MapServerSet = { dns, reachable: [], self: false };
-      return set;
-    });
+    const { modulus } = settings;
+    // Set 0 exists under any modulus, and its servers can say which it is.
+    if (modulus) this.reshard({ ask: modulus, register: [modulus] });
+    else this.resize(1);
+  }
+
+  /** By which this node looks up. */
+  get hash(): PullHash | undefined {
+    return this.hashes.ask;
+  }
+
+  /** Under which it registers. */
+  get moduli(): number[] {
+    return this.hashes.register.map(({ settings }) => settings.modulus);
   }
 
   /** Calls `ready` once every name has been tried. */
   start(ready: () => void): void {
     this.onReady = ready;
-    for (const [index, set] of this.sets.entries()) set.dns.start(Math.floor(index / BATCH) * BATCH_PAUSE);
+    this.started = true;
+    this.lookUp(this.sets);
+  }
+
+  reshard({ ask, alsoServe, register, prepare = 0 }: Sharding): void {
+    const held = this.hashes.register;
+    const hashes = register.map(
+      (modulus) =>
+        held.find(({ settings }) => settings.modulus === modulus) ??
+        new PullHash({ ...this.settings, modulus }),
+    );
+    const under = (modulus: number | undefined): PullHash | undefined =>
+      hashes[register.indexOf(modulus ?? 0)];
+    this.hashes = { ask: under(ask), alsoServe: under(alsoServe), register: hashes };
+    this.indexes = new WeakMap();
+    this.resize(Math.max(prepare, ...register));
+    this.refresh();
+  }
+
+  /** Works out again who serves each set. */
+  refresh(): void {
+    for (const set of this.sets) this.review(set);
+    this.changed();
   }
 
   mapServersFor(eid: Eid): readonly Target[] {
-    const indexes = this.indexes.get(eid) ?? this.hash.setsOf(eid);
+    const indexes = this.indexes.get(eid) ?? this.hashes.register.flatMap((hash) => hash.setsOf(eid));
     this.indexes.set(eid, indexes);
     const addresses = new Map(
       indexes.flatMap((index) => this.sets[index]?.reachable ?? []).map((ip) => [ipKey(ip), ip]),
@@ -76,21 +126,25 @@ export class PullDirectory implements Directory {
     return [...addresses.values()].sort(compareBytes).map((address) => ({ address }));
   }
 
+  /** The servers of each set that `eid` registers with under one of the moduli in use. */
+  setsUnder(modulus: number, eid: Eid): (readonly Ip[])[] {
+    const hash = this.hashes.register.find(({ settings }) => settings.modulus === modulus);
+    return hash?.setsOf(eid).map((index) => this.sets[index]?.reachable ?? []) ?? [];
+  }
+
   mapResolversFor(eid: Eid): readonly Ip[] | "self" {
     // A Map-Server has every site, so it knows what is no EID at all. Another node may have only its own.
     if (this.inAnySet && !this.options.inSites(eid) && !this.options.inSites(asGroup(eid))) return "self";
-    const set = this.sets[this.hash.blockOf(eid).index];
+    const set = this.setFor(eid);
     return set?.self ? "self" : (set?.reachable ?? []);
   }
 
   addressFor(eid: Eid): Ip | undefined {
-    return this.sets[this.hash.blockOf(eid).index]?.reachable.find((ip) =>
-      includesIp(this.context.network.rlocs, ip),
-    );
+    return this.setFor(eid)?.reachable.find((ip) => includesIp(this.context.network.rlocs, ip));
   }
 
   blockLength(eid: Eid): number {
-    return this.hash.blockOf(eid).length;
+    return this.hash?.blockOf(eid).length ?? eid.length;
   }
 
   watch(watcher: DirectoryWatcher): void {
@@ -108,13 +162,48 @@ export class PullDirectory implements Directory {
     }));
   }
 
+  private setFor(eid: Eid): MapServerSet | undefined {
+    const { ask, alsoServe } = this.hashes;
+    const other = alsoServe && this.sets[alsoServe.blockOf(eid).index];
+    return other?.self ? other : ask && this.sets[ask.blockOf(eid).index];
+  }
+
+  private resize(count: number): void {
+    for (const { dns } of this.sets.splice(count)) dns.stop();
+    const added = Array.from({ length: count - this.sets.length }, (_, offset) => {
+      const name = setName(this.sets.length + offset, this.options.domain);
+      const onResult = (changed: boolean): void => this.update(set, changed);
+      const dns = new DnsName(this.context, this.client, {
+        name,
+        refresh: this.options.dnsRefresh,
+        onResult,
+      });
+      const set: MapServerSet = { dns, reachable: [], self: false };
+      return set;
+    });
+    this.sets.push(...added);
+    if (this.started) this.lookUp(added);
+  }
+
+  private lookUp(sets: readonly MapServerSet[]): void {
+    for (const [index, set] of sets.entries()) set.dns.start(Math.floor(index / BATCH) * BATCH_PAUSE);
+  }
+
+  private review(set: MapServerSet): void {
+    const { network } = this.context;
+    set.reachable = set.dns.addresses.filter((ip) => network.canReach(ip) && !this.options.excludes(ip));
+    set.self = set.reachable.some((ip) => includesIp(network.rlocs, ip));
+  }
+
+  private changed(): void {
+    this.inAnySet = this.sets.some(({ self }) => self);
+    for (const watcher of this.watchers) watcher.changed();
+  }
+
   private update(set: MapServerSet, changed: boolean): void {
     if (changed) {
-      const { network } = this.context;
-      set.reachable = set.dns.addresses.filter((ip) => network.canReach(ip));
-      set.self = set.reachable.some((ip) => includesIp(network.rlocs, ip));
-      this.inAnySet = this.sets.some(({ self }) => self);
-      for (const watcher of this.watchers) watcher.changed();
+      this.review(set);
+      this.changed();
     }
     const ready = this.onReady;
     if (!ready || !this.sets.every(({ dns }) => dns.tried)) return;

@@ -38,7 +38,7 @@ export interface SyncParts {
   readonly room: (peer: Ip) => number;
   /** Applies this node's own rules to a registration that a neighbour has sent. */
   readonly admit: (entry: Stamped, from: Ip) => boolean;
-  /** In pull mode, the Map-Servers that hold an EID. Otherwise all hold everything. */
+  /** In pull mode, the Map-Servers that hold an EID together with this one. Otherwise all hold everything. */
   readonly holders: ((eid: Eid) => readonly Ip[]) | undefined;
 }
 

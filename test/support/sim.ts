@@ -11,6 +11,7 @@ import { Writer } from "../../wire/bytes.ts";
 import { formatIp, ipKey, isMulticast, parseIp } from "../../wire/ip.ts";
 import { Peer } from "./peer.ts";
 import { SimTime, seededRandom } from "./sim-clock.ts";
+import { SimStreams } from "./sim-streams.ts";
 import { SimTunnels } from "./sim-tunnels.ts";
 
 const DISK_DELAY = 2;
@@ -34,6 +35,7 @@ class SimNode {
         exchanger: this.#exchanger(),
         disk: this.#disk(),
         tunnels: config.tunnels.length > 0 ? this.tunnels : undefined,
+        streams: config.dncp && new SimStreams(this, config),
         log: { info: record("info"), warn: record("warn"), error: record("error") },
       },
       config,
@@ -172,6 +174,8 @@ export class Sim {
   cut = (_packet) => false;
   /** Every packet sent, where a test sets this to a list. */
   trace;
+  /** Who listens for streams, by address. */
+  streams = new Map();
   zone = new Map();
   /** Gives the answers to a DNS query: one, several or none. */
   dns = (query, _how) => answerQuery(this.zone, query);

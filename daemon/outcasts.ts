@@ -1,0 +1,32 @@
+import { bytesToHex } from "@noble/hashes/utils.js";
+import type { Identity } from "../wire/header.ts";
+import { formatIp, type Ip } from "../wire/ip.ts";
+
+/** The nodes that the members distrust, by address and by xTR-ID. */
+export class Outcasts {
+  private names: ReadonlySet<string> = new Set();
+  private readonly watchers: (() => void)[] = [];
+
+  hasAddress(ip: Ip | undefined): boolean {
+    return this.names.size > 0 && ip !== undefined && this.names.has(formatIp(ip));
+  }
+
+  hasIdentity(identity: Identity | undefined): boolean {
+    return this.names.size > 0 && identity !== undefined && this.names.has(bytesToHex(identity.xtrId));
+  }
+
+  /** Whether a registration is one of theirs. */
+  owns({ owner, source }: { readonly owner: string; readonly source?: Ip | undefined }): boolean {
+    return this.names.size > 0 && (this.names.has(owner.replace(/\/.*/, "")) || this.hasAddress(source));
+  }
+
+  set(names: readonly string[]): void {
+    if (new Set(names).size === this.names.size && names.every((name) => this.names.has(name))) return;
+    this.names = new Set(names);
+    for (const watcher of this.watchers) watcher();
+  }
+
+  watch(watcher: () => void): void {
+    this.watchers.push(watcher);
+  }
+}

@@ -1,0 +1,266 @@
+import { concatBytes } from "@noble/hashes/utils.js";
+import type { Context } from "../../host/context.ts";
+import type { Alarm } from "../../host/host.ts";
+import type { Stream, Streams } from "../../host/streams.ts";
+import { compareBytes, u16At, WireError } from "../../wire/bytes.ts";
+import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
+import type { Channel, Endpoint } from "./endpoint.ts";
+import type { Engine } from "./engine.ts";
+import { readTlvs, TlvType, wholeLength } from "./tlv.ts";
+
+const [UNICAST, LINK] = [1, 2];
+const TICK = 1000;
+const MAX_BACKOFF = 8000;
+/** Of the group or the sets, a node calls the next few in order of address until this many answer, and one far off. */
+const SUCCESSORS = 2;
+const MAX_CALLS = 16;
+const MAX_CONNECTIONS = 1024;
+
+export interface ConnectionOptions {
+  readonly listed: readonly Ip[];
+  /** The group or the sets, for where none are listed. */
+  readonly candidates: () => readonly Ip[];
+  readonly readOnly: boolean;
+  /** Returns why a peer is not trusted, where it is not. */
+  readonly vet: (stream: Stream, dialled: boolean) => string | undefined;
+}
+
+export interface CallView {
+  readonly address: string;
+  readonly problem: string;
+}
+
+interface Connection extends Channel {
+  readonly address: Ip;
+  readonly dialled: boolean;
+  /** For one that came in, its first TLVs say. */
+  endpoint: Endpoint | undefined;
+  stream: Stream | undefined;
+  /** What was sent before the stream opened. */
+  readonly backlog: Uint8Array[];
+  heard: number;
+  /** The other end has spoken, and so has let this node in. */
+  accepted: boolean;
+  close(problem?: string): void;
+}
+
+/** Carries DNCP over TLS: whom to call, who may call, and discovery on a link. */
+export class Connections {
+  private readonly all = new Set<Connection>();
+  private readonly failures = new Map<
+    string,
+    CallView & { readonly count: number; readonly retryAt: number }
+  >();
+  private readonly unicast: Endpoint;
+  private readonly link: Endpoint | undefined;
+  private readonly alarm: Alarm;
+  private wanted: readonly Ip[] = [];
+  private polled = 0;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly streams: Streams,
+    private readonly engine: Engine,
+    private readonly options: ConnectionOptions,
+  ) {
+    const { discovery } = streams;
+    this.unicast = engine.addEndpoint({ id: UNICAST, secure: true });
+    this.link =
+      discovery &&
+      engine.addEndpoint({ id: LINK, secure: true, multicast: (bytes) => discovery.send(bytes) });
+    discovery?.onDatagram((bytes, from) => this.onDiscovery(bytes, from));
+    streams.onRefusal((ip, cause) => this.count("untrusted", ip, `a DNCP connection: ${cause}`));
+    streams.onStream((stream) => this.attach(this.open(stream.address, undefined), stream));
+    this.alarm = context.clock.alarm(() => this.tend());
+  }
+
+  /** The addresses to call may have changed. */
+  refresh(): void {
+    this.alarm.by(0);
+  }
+
+  /** Verdicts have changed. */
+  vetAgain(): void {
+    for (const connection of this.all) if (connection.stream) this.admits(connection, connection.stream);
+  }
+
+  /** The calls that fail. */
+  problems(): CallView[] {
+    return this.wanted.flatMap((ip) =>
+      this.to(ip, this.unicast)?.accepted ? [] : (this.failures.get(ipKey(ip)) ?? []),
+    );
+  }
+
+  private count(reason: "untrusted" | "table-full" | WireError["reason"], ip: Ip, detail: string): void {
+    this.context.drops.count(reason, { ip, port: this.streams.port }, () => detail);
+  }
+
+  private to(address: Ip, endpoint: Endpoint): Connection | undefined {
+    return [...this.all].find(
+      (each) => each.endpoint === endpoint && compareBytes(each.address, address) === 0,
+    );
+  }
+
+  private choose(): Ip[] {
+    const { network } = this.context;
+    const usable = (ip: Ip): boolean => network.canReach(ip) && !includesIp(network.rlocs, ip);
+    if (this.options.listed.length > 0) return this.options.listed.filter(usable);
+    const sorted = [
+      ...new Map(
+        this.options
+          .candidates()
+          .filter(usable)
+          .map((ip) => [ipKey(ip), ip]),
+      ).values(),
+    ].sort(compareBytes);
+    const start = Math.max(
+      sorted.findIndex((ip) => compareBytes(ip, network.rlocs[0] ?? ip) > 0),
+      0,
+    );
+    const ring = [...sorted.slice(start), ...sorted.slice(0, start)];
+    const far = Math.floor(Math.sqrt(ring.length)) + 1;
+    let working = 0;
+    return ring.filter((ip, index) => {
+      const needed = working < SUCCESSORS && index < MAX_CALLS;
+      if (!this.failures.has(ipKey(ip))) working++;
+      return needed || index === far;
+    });
+  }
+
+  private tend(): void {
+    const now = this.context.clock.now();
+    const { interval, multiplier } = this.engine.profile.keepAlive;
+    const poll = this.options.readOnly && now - this.polled >= TICK;
+    if (poll) this.polled = now;
+    this.alarm.by(now + TICK);
+    this.wanted = this.choose();
+    for (const connection of this.all) {
+      const { endpoint, address } = connection;
+      // On a link, multicast keeps a peer alive, and its connection may stay idle.
+      const isPeer = [...(endpoint?.peers.values() ?? [])].some(({ channels }) => channels.has(connection));
+      if (!isPeer && now - connection.heard > interval * multiplier) connection.close("it has fallen silent");
+      else if (connection.dialled && endpoint === this.unicast && !includesIp(this.wanted, address))
+        connection.close();
+      else if (poll && endpoint && connection.accepted) this.engine.ask(endpoint, connection);
+    }
+    for (const ip of this.wanted) this.call(ip, this.unicast);
+    for (const [key, { retryAt }] of this.failures)
+      if (now > retryAt + 2 * MAX_BACKOFF) this.failures.delete(key);
+  }
+
+  private call(address: Ip, endpoint: Endpoint): Connection | undefined {
+    const existing = this.to(address, endpoint);
+    const [source] = this.context.network.sourcesFor(address);
+    const pending = [...this.all].filter(({ stream }) => !stream).length;
+    const waits = this.context.clock.now() < (this.failures.get(ipKey(address))?.retryAt ?? 0);
+    if (existing || !source || waits || pending >= 4 * MAX_CALLS) return existing;
+    const connection = this.open(address, endpoint);
+    this.engine.greet(endpoint, connection);
+    this.streams.dial(source, address, (result) => {
+      if (typeof result === "string") connection.close(result);
+      else if (this.all.has(connection)) this.attach(connection, result);
+      else result.close();
+    });
+    return connection;
+  }
+
+  private open(address: Ip, endpoint: Endpoint | undefined): Connection {
+    const connection: Connection = {
+      address,
+      endpoint,
+      dialled: endpoint !== undefined,
+      stream: undefined,
+      backlog: [],
+      heard: this.context.clock.now(),
+      accepted: false,
+      send: (bytes) =>
+        connection.stream ? connection.stream.send(bytes) : void connection.backlog.push(bytes),
+      close: (problem) => {
+        if (!this.all.delete(connection)) return;
+        connection.stream?.close();
+        if (connection.endpoint) this.engine.closed(connection.endpoint, connection);
+        if (problem && connection.dialled) this.failed(address, problem);
+      },
+    };
+    this.all.add(connection);
+    return connection;
+  }
+
+  private failed(address: Ip, problem: string): void {
+    const count = (this.failures.get(ipKey(address))?.count ?? 0) + 1;
+    const retryAt = this.context.clock.now() + Math.min(250 * 2 ** count, MAX_BACKOFF);
+    this.failures.set(ipKey(address), { address: formatIp(address), problem, count, retryAt });
+    this.refresh();
+  }
+
+  private admits(connection: Connection, stream: Stream): boolean {
+    const refusal = this.options.vet(stream, connection.dialled);
+    if (!refusal) return true;
+    this.count("untrusted", stream.address, `a DNCP connection: ${refusal}`);
+    connection.close(refusal);
+    return false;
+  }
+
+  private attach(connection: Connection, stream: Stream): void {
+    let partial: Uint8Array = new Uint8Array();
+    connection.stream = stream;
+    if (this.all.size > MAX_CONNECTIONS) {
+      this.count("table-full", stream.address, `a DNCP connection past the limit of ${MAX_CONNECTIONS}`);
+      connection.close();
+    } else if (this.admits(connection, stream)) {
+      stream.onClose(() =>
+        connection.close(
+          connection.accepted
+            ? "the connection has closed"
+            : "it hangs up at once, so it may not trust this node",
+        ),
+      );
+      stream.onData((bytes) => {
+        const received = concatBytes(partial, bytes);
+        const whole = wholeLength(received);
+        partial = received.subarray(whole);
+        if (whole > 0 && this.all.has(connection)) this.onTlvs(connection, received.subarray(0, whole));
+      });
+      for (const bytes of connection.backlog.splice(0)) stream.send(bytes);
+    }
+  }
+
+  private onTlvs(connection: Connection, bytes: Uint8Array): void {
+    connection.heard = this.context.clock.now();
+    connection.accepted = true;
+    this.failures.delete(ipKey(connection.address));
+    const guarded = this.guard(connection.address, () => {
+      if (!connection.endpoint) {
+        const named = readTlvs(bytes).find(({ type }) => type === TlvType.nodeEndpoint)?.value;
+        connection.endpoint =
+          (named && u16At(named, this.engine.profile.nodeIdLength + 2) === LINK ? this.link : undefined) ??
+          this.unicast;
+        this.engine.greet(connection.endpoint, connection);
+      }
+      this.engine.receive(connection.endpoint, bytes, connection);
+    });
+    if (!guarded) connection.close("it sent malformed TLVs");
+  }
+
+  private onDiscovery(bytes: Uint8Array, from: Ip): void {
+    const { link } = this;
+    if (!link || includesIp(this.context.network.rlocs, from)) return;
+    // Whatever is owed to the sender goes over TLS, whose first TLVs name this node.
+    const send = (): void => {
+      const connection = this.call(from, link);
+      if (connection?.accepted) this.engine.ask(link, connection);
+    };
+    this.guard(from, () => this.engine.receive(link, bytes, { send }, true));
+  }
+
+  private guard(from: Ip, work: () => void): boolean {
+    try {
+      work();
+      return true;
+    } catch (error) {
+      if (!(error instanceof WireError)) throw error;
+      this.count(error.reason, from, `DNCP: ${error.message}`);
+      return false;
+    }
+  }
+}

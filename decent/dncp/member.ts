@@ -1,0 +1,102 @@
+/** What a node says of itself in its node data. docs/dncp-profile.md lists the TLVs. */
+import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import { Reader, WireError } from "../../wire/bytes.ts";
+import type { Ip } from "../../wire/ip.ts";
+import type { NodeState } from "./node-table.ts";
+import { isPlan, type Plan } from "./plan.ts";
+import { readTlvs, tlv, u32 } from "./tlv.ts";
+
+const Type = {
+  member: 32,
+  rloc: 33,
+  xtrId: 34,
+  version: 35,
+  certificate: 36,
+  salt: 37,
+  setting: 38,
+  plan: 39,
+  waiting: 40,
+} as const;
+
+export interface Member {
+  readonly rlocs: readonly Ip[];
+  /** Hex, as are the next two. */
+  readonly xtrId: string;
+  /** Its certificate's fingerprint, or "". */
+  readonly certificate: string;
+  readonly salt: string;
+  readonly version: string;
+  /** By configuration key. */
+  readonly settings: ReadonlyMap<string, string>;
+  readonly plan: Plan | undefined;
+  /** Why it has not finished the plan's phase. */
+  readonly waiting: string | undefined;
+}
+
+export function memberTlv({
+  rlocs,
+  xtrId,
+  certificate,
+  salt,
+  version,
+  settings,
+  plan,
+  waiting,
+}: Member): Uint8Array {
+  return tlv(
+    Type.member,
+    ...rlocs.map((ip) => tlv(Type.rloc, ip)),
+    tlv(Type.xtrId, hexToBytes(xtrId)),
+    tlv(Type.version, utf8ToBytes(version)),
+    tlv(Type.certificate, hexToBytes(certificate)),
+    tlv(Type.salt, hexToBytes(salt)),
+    ...[...settings].map(([name, value]) => tlv(Type.setting, utf8ToBytes(`${name}=${value}`))),
+    ...(plan ? [tlv(Type.plan, ...[plan.epoch, plan.from, plan.to, plan.phase, plan.members].map(u32))] : []),
+    ...(waiting === undefined ? [] : [tlv(Type.waiting, utf8ToBytes(waiting))]),
+  );
+}
+
+function readMember(value: Uint8Array): Member {
+  const tlvs = readTlvs(value);
+  const all = (type: number): Uint8Array[] =>
+    tlvs.flatMap((each) => (each.type === type ? [each.value] : []));
+  const texts = (type: number): string[] => all(type).map((bytes) => new TextDecoder().decode(bytes));
+  const hex = (type: number): string => bytesToHex(all(type)[0] ?? new Uint8Array());
+  const [plan] = all(Type.plan).map((bytes) => {
+    const reader = new Reader(bytes);
+    return {
+      epoch: reader.u32(),
+      from: reader.u32(),
+      to: reader.u32(),
+      phase: reader.u32(),
+      members: reader.u32(),
+    };
+  });
+  return {
+    rlocs: all(Type.rloc).filter(({ length }) => length === 4 || length === 16),
+    xtrId: hex(Type.xtrId),
+    certificate: hex(Type.certificate),
+    salt: hex(Type.salt),
+    version: texts(Type.version)[0] ?? "",
+    settings: new Map(
+      texts(Type.setting).map((text) => [text.replace(/=.*/s, ""), text.replace(/^[^=]*=?/, "")]),
+    ),
+    plan: isPlan(plan) ? plan : undefined,
+    waiting: texts(Type.waiting)[0],
+  };
+}
+
+const read = new WeakMap<NodeState, Member | undefined>();
+
+/** Undefined for a node that says nothing readable of itself. */
+export function memberOf(node: NodeState): Member | undefined {
+  if (!read.has(node)) {
+    const value = node.tlvs.find(({ type }) => type === Type.member)?.value;
+    try {
+      read.set(node, value && readMember(value));
+    } catch (error) {
+      if (!(error instanceof WireError)) throw error;
+    }
+  }
+  return read.get(node);
+}

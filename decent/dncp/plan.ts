@@ -1,0 +1,51 @@
+/** A change of modulus, as every member publishes it. docs/dncp.md says why each phase is there. */
+import { MAX_MODULUS } from "../pull/hash.ts";
+import type { Sharding } from "../pull/pull-directory.ts";
+
+export const PHASES = ["check", "register", "relay", "serve", "move", "done"] as const;
+export const Phase = { check: 0, register: 1, relay: 2, serve: 3, move: 4, done: 5 } as const;
+
+export interface Plan {
+  /** Rises with each change. */
+  readonly epoch: number;
+  readonly from: number;
+  readonly to: number;
+  readonly phase: number;
+  /** How many took part when it began. */
+  readonly members: number;
+}
+
+export function isPlan(data: unknown): data is Plan {
+  const { epoch, from, to, phase, members } = (data ?? {}) as Partial<Plan>;
+  const within = (value: number | undefined, min: number, max: number): boolean =>
+    Number.isInteger(value) && Number(value) >= min && Number(value) <= max;
+  return (
+    within(epoch, 1, 2 ** 32 - 2) &&
+    within(from, 1, MAX_MODULUS) &&
+    within(to, 1, MAX_MODULUS) &&
+    within(phase, 0, Phase.done) &&
+    within(members, 1, 0xffff)
+  );
+}
+
+/** Positive where `a` wins: the later change, then the one that has come further, then the larger modulus. */
+export function comparePlans(a: Plan, b: Plan): number {
+  return a.epoch - b.epoch || a.phase - b.phase || a.to - b.to || a.from - b.from || a.members - b.members;
+}
+
+/** No two members are more than one phase apart, and any two neighbouring phases work together. */
+export function shardingOf({ from, to, phase }: Plan): Sharding {
+  if (phase === Phase.done) return { ask: to, register: [to] };
+  if (phase === Phase.check) return { ask: from, register: [from], prepare: to };
+  return {
+    ask: phase === Phase.move ? to : from,
+    alsoServe: phase === Phase.serve ? to : undefined,
+    register: [from, to],
+  };
+}
+
+/** The way back is a change of its own, which joins in at the phase that is safe from here. */
+export function reversalOf({ epoch, from, to, phase, members }: Plan): Plan {
+  const entry = phase < Phase.serve ? Phase.move : phase === Phase.serve ? Phase.serve : Phase.register;
+  return { epoch: epoch + 1, from: to, to: from, phase: phase === Phase.check ? Phase.done : entry, members };
+}

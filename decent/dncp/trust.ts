@@ -1,0 +1,230 @@
+/** The certificate-based trust consensus of RFC 7787 §8.3. */
+import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import type { Clock, Disk, Log } from "../../host/host.ts";
+import type { Certificate } from "../../host/streams.ts";
+import { byteAt } from "../../wire/bytes.ts";
+import type { NodeState } from "./node-table.ts";
+import { TlvType, tlv } from "./tlv.ts";
+
+/** §8.3.1, in order of priority. */
+export const VERDICTS = [
+  "neutral",
+  "cached-trust",
+  "cached-distrust",
+  "configured-trust",
+  "configured-distrust",
+] as const;
+const [NEUTRAL, CACHED_TRUST, CACHED_DISTRUST, CONFIGURED_TRUST, CONFIGURED_DISTRUST] = [0, 1, 2, 3, 4];
+
+const FILE = "trust";
+const NEUTRAL_LIFETIME = 600_000;
+const MAX_NEUTRAL = 16;
+const MAX_KNOWN = 4096;
+const MAX_NAME = 64;
+const FINGERPRINT_END = 36;
+
+/** What the trust cache holds of a certificate. */
+export interface Known extends Certificate {
+  /** This node's own verdict, and the last effective one in its cached form; 0 for none. */
+  configured: number;
+  cached: number;
+  /** Of the node that has it, as last seen. */
+  addresses: readonly string[];
+  xtrId: string;
+}
+
+export interface TrustView extends Certificate {
+  readonly verdict: (typeof VERDICTS)[number] | "self";
+  readonly addresses: readonly string[];
+}
+
+export interface TrustOptions {
+  readonly own: Certificate;
+  /** §8.3.4.2. */
+  readonly preconfigured: readonly string[];
+  /** §8.3.4.4. */
+  readonly firstUse: boolean;
+  /** This node's verdicts, or their effect, have changed. */
+  readonly onChange: () => void;
+}
+
+function isCache(data: unknown): data is Known[] {
+  const isKnown = ({ fingerprint, name, configured, cached, addresses, xtrId }: Known): boolean =>
+    /^[\da-f]{64}$/.test(fingerprint) &&
+    [configured, cached].every((verdict) => VERDICTS[verdict]) &&
+    Array.isArray(addresses) &&
+    [name, xtrId, ...addresses].every((text) => typeof text === "string");
+  return Array.isArray(data) && data.every((item) => item && isKnown(item));
+}
+
+const distrusts = (verdict: number): boolean =>
+  verdict === CACHED_DISTRUST || verdict === CONFIGURED_DISTRUST;
+
+export class Trust {
+  private readonly known: Map<string, Known>;
+  /** The others' highest verdict on each certificate; and the highest among nodes that announce cached ones in this one's place. */
+  private announced = new Map<string, { all: number; ahead: number }>();
+  /** Certificates that have asked to join here, and until when they are announced. */
+  private readonly asking = new Map<string, number>();
+  private windowEnds = Number.NEGATIVE_INFINITY;
+  private saved: string;
+
+  constructor(
+    private readonly host: { readonly clock: Clock; readonly disk: Disk; readonly log: Log },
+    private readonly options: TrustOptions,
+  ) {
+    this.known = new Map(host.disk.read(FILE, isCache)?.map((each) => [each.fingerprint, each]));
+    this.saved = JSON.stringify(this.kept());
+    for (const fingerprint of options.preconfigured) this.entry({ fingerprint, name: "" });
+  }
+
+  /** Takes in the verdicts of the reachable nodes but this one, and brings the cache in step (§8.3.2). */
+  observe(others: readonly NodeState[], ownId: string): void {
+    this.announced = new Map();
+    for (const { id, tlvs } of others) {
+      for (const { type, value } of tlvs) {
+        const verdict = byteAt(value, 0);
+        if (type !== TlvType.trustVerdict || value.length < FINGERPRINT_END || verdict > CONFIGURED_DISTRUST)
+          continue;
+        const name = new TextDecoder().decode(value.subarray(FINGERPRINT_END, FINGERPRINT_END + MAX_NAME));
+        const { fingerprint } = this.entry({
+          fingerprint: bytesToHex(value.subarray(4, FINGERPRINT_END)),
+          name,
+        });
+        const { all = 0, ahead = 0 } = this.announced.get(fingerprint) ?? {};
+        this.announced.set(fingerprint, {
+          all: Math.max(all, verdict),
+          ahead: id > ownId ? Math.max(ahead, verdict) : ahead,
+        });
+      }
+    }
+    for (const [fingerprint, until] of this.asking)
+      if (until < this.host.clock.now() || this.effective(fingerprint) !== NEUTRAL)
+        this.asking.delete(fingerprint);
+    for (const each of this.known.values()) {
+      const verdict = this.effective(each.fingerprint);
+      if (verdict !== NEUTRAL) each.cached = distrusts(verdict) ? CACHED_DISTRUST : CACHED_TRUST;
+      else if (!this.announced.has(each.fingerprint) && !this.asking.has(each.fingerprint))
+        this.known.delete(each.fingerprint);
+    }
+    const text = JSON.stringify(this.kept());
+    if (text !== this.saved) this.host.disk.write(FILE, () => this.kept());
+    this.saved = text;
+  }
+
+  /** Notes which node has a certificate, so that it can be cut off if that is distrusted. */
+  identify(fingerprint: string, xtrId: string, addresses: readonly string[]): void {
+    const known = this.known.get(fingerprint);
+    if (known) Object.assign(known, { xtrId, addresses });
+  }
+
+  /** §8.3.3. Of the nodes that could announce a cached verdict, the one with the highest identifier does. */
+  tlvs(): Uint8Array[] {
+    return [...this.known.values()].flatMap(({ fingerprint, name, cached }) => {
+      const { all = NEUTRAL, ahead = NEUTRAL } = this.announced.get(fingerprint) ?? {};
+      const verdict = this.configured(fingerprint) || (cached >= all && cached > ahead ? cached : NEUTRAL);
+      if (verdict === NEUTRAL && !this.asking.has(fingerprint)) return [];
+      return [
+        tlv(
+          TlvType.trustVerdict,
+          Uint8Array.of(verdict, 0, 0, 0),
+          hexToBytes(fingerprint),
+          utf8ToBytes(name || "?").subarray(0, MAX_NAME),
+        ),
+      ];
+    });
+  }
+
+  /** Returns why a node with this chain of certificates is not trusted, where it is not. */
+  vet(chain: readonly Certificate[], address: string, dialled: boolean): string | undefined {
+    const [leaf] = chain;
+    if (!leaf) return "it has no certificate";
+    const verdicts = chain.map(({ fingerprint }) => this.effective(fingerprint));
+    const undecided = verdicts.every((verdict) => verdict === NEUTRAL);
+    const associated = [...this.known.keys()].some((fingerprint) => this.effective(fingerprint) !== NEUTRAL);
+    if (
+      undecided &&
+      (this.host.clock.now() < this.windowEnds || (this.options.firstUse && dialled && !associated))
+    ) {
+      this.windowEnds = Number.NEGATIVE_INFINITY;
+      this.configure(leaf, true);
+      return undefined;
+    }
+    if (!undecided && !verdicts.some(distrusts)) return undefined;
+    for (const certificate of undecided ? chain : []) {
+      if (this.asking.size >= MAX_NEUTRAL && !this.asking.has(certificate.fingerprint)) break;
+      this.asking.set(this.entry(certificate).fingerprint, this.host.clock.now() + NEUTRAL_LIFETIME);
+    }
+    const known = this.known.get(leaf.fingerprint);
+    if (known && !known.addresses.includes(address)) {
+      known.addresses = [address, ...known.addresses].slice(0, 16);
+      this.options.onChange();
+    }
+    return undecided
+      ? `no member has allowed its certificate; check ${leaf.fingerprint}, and use "trust allow"`
+      : "the members distrust its certificate";
+  }
+
+  /** §8.3.4.1. It is on disk when this returns. */
+  configure(certificate: Certificate, trusted: boolean): void {
+    const known = this.entry(certificate);
+    known.configured = trusted ? CONFIGURED_TRUST : CONFIGURED_DISTRUST;
+    this.known.set(known.fingerprint, known);
+    this.host.disk.writeNow(FILE, this.kept());
+    this.host.log.info({ ...certificate }, trusted ? "certificate allowed" : "certificate denied");
+    this.options.onChange();
+  }
+
+  /** §8.3.4.3: the first unknown certificate to connect within this time is trusted. */
+  openWindow(duration: number): void {
+    this.windowEnds = this.host.clock.now() + duration;
+  }
+
+  distrusted(): Known[] {
+    return [...this.known.values()].filter(({ fingerprint }) => distrusts(this.effective(fingerprint)));
+  }
+
+  list(): TrustView[] {
+    const { own } = this.options;
+    const others = [...this.known.values()].filter(({ fingerprint }) => fingerprint !== own.fingerprint);
+    const view = ({ fingerprint, name, addresses }: Known): TrustView => ({
+      fingerprint,
+      name,
+      verdict: VERDICTS[this.effective(fingerprint)] ?? "neutral",
+      addresses,
+    });
+    return [{ ...own, verdict: "self", addresses: [] }, ...others.map(view)];
+  }
+
+  private configured(fingerprint: string): number {
+    return (
+      this.known.get(fingerprint)?.configured ||
+      (this.options.preconfigured.includes(fingerprint) ? CONFIGURED_TRUST : NEUTRAL)
+    );
+  }
+
+  private effective(fingerprint: string): number {
+    return Math.max(
+      this.configured(fingerprint),
+      this.known.get(fingerprint)?.cached ?? 0,
+      this.announced.get(fingerprint)?.all ?? 0,
+    );
+  }
+
+  private kept(): Known[] {
+    return [...this.known.values()].filter(({ configured, cached }) => configured || cached);
+  }
+
+  private entry({ fingerprint, name }: Certificate): Known {
+    const known = this.known.get(fingerprint) ?? {
+      fingerprint,
+      name,
+      configured: 0,
+      cached: 0,
+      addresses: [],
+      xtrId: "",
+    };
+    if (this.known.size < MAX_KNOWN) this.known.set(fingerprint, known);
+    return Object.assign(known, { name: known.name.length > 1 ? known.name : name });
+  }
+}

@@ -1,0 +1,191 @@
+import { X509Certificate } from "node:crypto";
+import { once } from "node:events";
+import { connect as connectTcp, createServer, type Server, type Socket } from "node:net";
+import {
+  connect,
+  createServer as createTlsServer,
+  type DetailedPeerCertificate,
+  type TLSSocket,
+  type TlsOptions,
+} from "node:tls";
+import { formatIp, type Ip } from "../wire/ip.ts";
+import { errorCode, errorMessage } from "./errors.ts";
+import type { Certificate, Discovery, Stream, Streams } from "./streams.ts";
+import { peerIp } from "./udp-socket.ts";
+
+export const DNCP_PORT = 4344;
+const HANDSHAKE_TIMEOUT = 5000;
+const MAX_SOCKETS = 2048;
+const MAX_CHAIN = 4;
+/** A peer that leaves this much unread is given up on. */
+const MAX_UNSENT = 64 << 20;
+
+/** Pre-shared keys by identity, of which the first is offered; or PEM. With no `ca`, the caller judges the chain. */
+export type Credentials =
+  | { readonly keys: ReadonlyMap<string, Uint8Array> }
+  | { readonly cert: string; readonly key: string; readonly ca?: string | undefined };
+
+function describe(certificate: X509Certificate): Certificate {
+  const name = /^CN=(.*)$/m.exec(certificate.subject ?? "")?.[1] ?? "";
+  return { fingerprint: certificate.fingerprint256.replaceAll(":", "").toLowerCase(), name };
+}
+
+/** As far as each certificate is really signed by the next: the peer chooses what it sends. */
+function chainOf(socket: TLSSocket): Certificate[] {
+  const chain: X509Certificate[] = [];
+  let sent: Partial<DetailedPeerCertificate> | undefined = socket.getPeerCertificate(true);
+  for (; sent?.raw && chain.length < MAX_CHAIN; sent = sent.issuerCertificate) {
+    const [child, certificate] = [chain.at(-1), new X509Certificate(sent.raw)];
+    if (
+      child &&
+      (child.raw.equals(certificate.raw) || !certificate.ca || !child.verify(certificate.publicKey))
+    )
+      break;
+    chain.push(certificate);
+  }
+  return chain.map(describe);
+}
+
+function causeOf(error: unknown): string {
+  const code = errorCode(error) ?? errorMessage(error);
+  if (code === "ECONNREFUSED")
+    return `nothing listens on its TCP port ${DNCP_PORT}; it is down, or has no dncp block`;
+  if (/^E(?!RR_)[A-Z]+$/.test(code) && code !== "ECONNRESET") return `no connection (${code})`;
+  return `the TLS handshake failed (${code}); compare the dncp key or certificates at both ends`;
+}
+
+/** TLS 1.3 over TCP. */
+export class TlsStreams implements Streams {
+  readonly port = DNCP_PORT;
+  readonly certificate: Certificate | undefined;
+  private readonly common: TlsOptions;
+  private readonly handshaker: Server;
+  private readonly listeners: Server[] = [];
+  private readonly sockets = new Set<Socket>();
+  private readonly callers = new WeakMap<object, Ip>();
+  private accept: ((stream: Stream) => void) | undefined;
+  private report: ((from: Ip, cause: string) => void) | undefined;
+
+  /** @param onError is given what a receiver throws, which would otherwise end the process */
+  constructor(
+    private readonly credentials: Credentials,
+    readonly discovery: Discovery | undefined,
+    private readonly onError: (error: unknown) => void,
+  ) {
+    const psk = "keys" in credentials ? credentials.keys : undefined;
+    this.certificate = "cert" in credentials ? describe(new X509Certificate(credentials.cert)) : undefined;
+    this.common = {
+      minVersion: "TLSv1.3",
+      // OpenSSL ties a key that is given this way to SHA-256.
+      ...("cert" in credentials
+        ? { ...credentials, ca: credentials.ca ?? [] }
+        : { ciphers: "TLS_AES_128_GCM_SHA256" }),
+      rejectUnauthorized: "ca" in credentials && credentials.ca !== undefined,
+    };
+    const options: TlsOptions = {
+      ...this.common,
+      // A refusal by TLS itself would not say whom it refused.
+      rejectUnauthorized: false,
+      requestCert: !psk,
+      handshakeTimeout: HANDSHAKE_TIMEOUT,
+      ...(psk && { pskCallback: (_socket, identity) => psk.get(identity) ?? null }),
+    };
+    this.handshaker = createTlsServer(options, (socket) => this.onSecure(socket)).on(
+      "tlsClientError",
+      (error, socket) => {
+        const from = this.callers.get(Reflect.get(socket, "_parent") ?? socket);
+        if (from && errorCode(error) !== "ECONNRESET") this.report?.(from, causeOf(error));
+        socket.destroy();
+      },
+    );
+  }
+
+  async listen(ip: Ip): Promise<void> {
+    const listener = createServer((socket) => {
+      if (!socket.remoteAddress || !this.accept || this.sockets.size >= MAX_SOCKETS) socket.destroy();
+      else {
+        this.callers.set(this.track(socket), peerIp(socket.remoteAddress));
+        this.handshaker.emit("connection", socket);
+      }
+    });
+    await once(listener.listen(DNCP_PORT, formatIp(ip)), "listening");
+    this.listeners.push(listener.on("error", this.onError));
+  }
+
+  dial(from: Ip, to: Ip, done: (result: Stream | string) => void): void {
+    const { credentials } = this;
+    const [offered] = "keys" in credentials ? credentials.keys : [];
+    const socket: TLSSocket = connect({
+      ...this.common,
+      socket: this.track(connectTcp({ host: formatIp(to), port: DNCP_PORT, localAddress: formatIp(from) })),
+      // A member is known by its key or its certificate, and not by a name.
+      checkServerIdentity: () => undefined,
+      pskCallback: offered && (() => ({ identity: offered[0], psk: offered[1] })),
+    });
+    let settled = false;
+    const finish = (result: Stream | string): void => {
+      if (typeof result === "string") socket.destroy();
+      if (!settled) this.guarded(() => done(result));
+      settled = true;
+    };
+    socket.setTimeout(HANDSHAKE_TIMEOUT, () => finish("it does not answer"));
+    socket.on("error", (error) => finish(causeOf(error))).on("close", () => finish("it hangs up at once"));
+    socket.once("secureConnect", () => {
+      const stream = this.wrap(socket.setTimeout(0), to);
+      // A server that lacks the key can still finish a handshake, with any certificate.
+      finish(
+        offered && stream.chain.length > 0 ? "it shows a certificate, and this node uses a key" : stream,
+      );
+    });
+  }
+
+  onStream(accept: (stream: Stream) => void): void {
+    this.accept = accept;
+  }
+
+  onRefusal(report: (from: Ip, cause: string) => void): void {
+    this.report = report;
+  }
+
+  async close(): Promise<void> {
+    for (const socket of this.sockets) socket.destroy();
+    await Promise.all(this.listeners.splice(0).map((listener) => once(listener.close(), "close")));
+  }
+
+  private onSecure(socket: TLSSocket): void {
+    socket.on("error", () => socket.destroy());
+    const from = socket.remoteAddress ? peerIp(socket.remoteAddress) : undefined;
+    const refused = this.common.rejectUnauthorized && !socket.authorized;
+    if (from && refused)
+      this.report?.(from, `its certificate is not from the dncp ca (${socket.authorizationError})`);
+    if (from && !refused) this.guarded(() => this.accept?.(this.wrap(socket, from)));
+    else socket.destroy();
+  }
+
+  private track(socket: Socket): Socket {
+    this.sockets.add(socket);
+    return socket
+      .setNoDelay()
+      .on("error", () => undefined)
+      .on("close", () => this.sockets.delete(socket));
+  }
+
+  private guarded(work: () => void): void {
+    try {
+      work();
+    } catch (error) {
+      this.onError(error);
+    }
+  }
+
+  private wrap(socket: TLSSocket, address: Ip): Stream {
+    return {
+      address,
+      chain: chainOf(socket),
+      send: (bytes) => void (socket.writableLength > MAX_UNSENT ? socket.destroy() : socket.write(bytes)),
+      close: () => void socket.destroy(),
+      onData: (receive) => void socket.on("data", (bytes) => this.guarded(() => receive(bytes))),
+      onClose: (closed) => void socket.on("close", () => this.guarded(closed)),
+    };
+  }
+}

@@ -1,0 +1,102 @@
+// TLS on the simulated network. A stream loses nothing: what the network drops is sent again, and holds up the rest.
+import { createHash, randomUUID } from "node:crypto";
+import { ipKey, parseIp } from "../../wire/ip.ts";
+
+const PORT = 4344;
+const RETRANSMIT = 200;
+const GROUP = parseIp("239.255.43.44");
+
+export class SimStreams {
+  port = PORT;
+
+  constructor(node, { dncp, rlocs }) {
+    const { sim, files } = node;
+    const ip = rlocs[0].address;
+    Object.assign(this, { node, sim, ip, secret: dncp.trust.keys?.[0].fingerprint });
+    if (!this.secret && !files.has("certificate"))
+      files.set("certificate", createHash("sha256").update(randomUUID()).digest("hex"));
+    this.certificate = this.secret
+      ? undefined
+      : { fingerprint: files.get("certificate"), name: node.address };
+    sim.streams.set(ipKey(ip), this);
+    this.discovery = dncp.device && {
+      send: (bytes) => node.alive && sim.send({ ip, port: PORT }, { ip: GROUP, port: PORT }, bytes),
+      onDatagram: (receive) =>
+        sim.join(GROUP, ip, ({ bytes, from }) => node.alive && receive(bytes, from.ip)),
+    };
+  }
+
+  onStream(accept) {
+    this.accept = accept;
+  }
+
+  onRefusal(report) {
+    this.report = report;
+  }
+
+  dial(_from, to, done) {
+    const { sim } = this;
+    const other = sim.streams.get(ipKey(to));
+    const after = (delay, action) => sim.time.at(sim.time.now + delay, () => this.node.alive && action());
+    if (!other?.node.alive) return after(sim.delay, () => done("nothing listens"));
+    if (this.#isCut(other) || other.#isCut(this)) return after(5000, () => done("it does not answer"));
+    return after(4 * sim.delay, () => {
+      if (other.secret !== this.secret) {
+        other.report(this.ip, "the TLS handshake failed");
+        return done("the TLS handshake failed");
+      }
+      const ends = [this.#end(other, () => ends[1]), other.#end(this, () => ends[0])];
+      if (other.node.alive) other.accept(ends[1]);
+      return done(ends[0]);
+    });
+  }
+
+  #isCut(other, bytes = new Uint8Array()) {
+    return this.sim.cut({
+      from: { ip: this.ip, port: PORT },
+      to: { ip: other.ip, port: PORT },
+      receiver: other.ip,
+      bytes,
+    });
+  }
+
+  #end(other, far) {
+    const { sim } = this;
+    const queue = [];
+    const pump = () => {
+      if (this.#isCut(other) || sim.random.fraction() < sim.loss)
+        return end.closed || sim.time.at(sim.time.now + RETRANSMIT, pump);
+      const all = queue.splice(0);
+      if (!other.node.alive) return end.closed || !this.node.alive || end.hungUp?.();
+      for (const bytes of all) {
+        // In two parts, since a stream keeps no boundaries.
+        if (bytes)
+          for (const part of [bytes.slice(0, 7), bytes.slice(7)]) far().closed || far().receive?.(part);
+        else if (!far().closed) far().hungUp?.();
+      }
+      return undefined;
+    };
+    const push = (bytes) =>
+      this.node.alive && queue.push(bytes) === 1 && sim.time.at(sim.time.now + sim.delay, pump);
+    const end = {
+      address: other.ip,
+      chain: other.certificate ? [other.certificate] : [],
+      send: (bytes) => {
+        sim.trace?.push({
+          from: { ip: this.ip, port: PORT },
+          to: { ip: other.ip, port: PORT },
+          bytes,
+          time: sim.time.now,
+        });
+        if (!end.closed) push(bytes);
+      },
+      close: () => {
+        end.closed = true;
+        push(undefined);
+      },
+      onData: (receive) => Object.assign(end, { receive }),
+      onClose: (hungUp) => Object.assign(end, { hungUp }),
+    };
+    return end;
+  }
+}
