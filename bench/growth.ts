@@ -14,11 +14,10 @@ const eidsOf = (n: number): string[] =>
 
 /** Starts `count` routers, lets them settle, checks a lookup at each, and counts a quiet spell. */
 function measure(sim: Sim, count: number, decent: object): Record<string, number> {
-  const nodes = Array.from({ length: count }, (_, n) => {
-    sim.run(20);
-    return sim.start({ rloc: address(n), sites: SITES, eids: eidsOf(n), decent });
-  });
-  sim.run(60_000);
+  const nodes = Array.from({ length: count }, (_, n) =>
+    sim.start({ rloc: address(n), sites: SITES, eids: eidsOf(n), decent }),
+  );
+  sim.run(10_000);
   const client = sim.peer("192.0.2.1");
   for (const [n, node] of nodes.entries()) {
     const owner = (n * 7 + 3) % count;

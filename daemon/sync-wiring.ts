@@ -20,7 +20,7 @@ export function makeSync(
   shared: Shared,
   scsp: ScspConfig,
   store: MappingStore,
-  { pull }: Wiring,
+  { push, pull }: Wiring,
   admit: SyncParts["admit"],
 ): Sync {
   const { context, host, config, identity } = shared;
@@ -33,6 +33,8 @@ export function makeSync(
     serverId: identity.xtrId,
     room: (peer) => Math.min(config.mtu ?? DEFAULT_MTU, 9000) - udpOverhead(peer),
     admit,
+    introduce: push && ((address) => push.hearOf([address])),
+
     holders:
       pull &&
       ((eid) => {
@@ -100,13 +102,14 @@ export function receiveSync(
   all: readonly Sync[],
   { buffer, start, end, from }: Datagram,
 ): void {
+  const bytes = buffer.subarray(start, end);
   const candidates = all.filter((sync) => sync.hasPeer(from.ip));
   if (!candidates[0]) {
     // For a moment this is normal, while two nodes learn of each other.
     drops.tally("not-a-peer", "an SCSP packet from an address that is not among this node's peers");
+    for (const sync of all) if (sync.seeksPeers) sync.onStranger(readPacket(bytes), bytes, from.ip);
     return;
   }
-  const bytes = buffer.subarray(start, end);
   const packet = readPacket(bytes);
   const sync = all.find(({ family }) => family === familyOf(packet)) ?? candidates[0];
   const refusal = sync.receive(packet, bytes, from.ip);

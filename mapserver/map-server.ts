@@ -14,7 +14,6 @@ import type { MoveNotices } from "./moves.ts";
 import type { Relay } from "./relay.ts";
 import { type ReplayGuard, senderOf } from "./replay-guard.ts";
 import type { Stamped } from "./scsp/body.ts";
-import type { Signature } from "./scsp/replica.ts";
 import type { Sync } from "./scsp/sync.ts";
 import type { Site, Sites } from "./sites.ts";
 
@@ -83,8 +82,7 @@ export class MapServer {
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
     else if (refusal) this.context.drops.count(refusal.reason, arrival.from, refusal.detail);
     else {
-      const signature = { keyId: signing.key.id, checked, nonce: register.nonce };
-      for (const claim of claims) this.apply(register, claim, signing, signature);
+      for (const claim of claims) this.apply(register, claim, signing, checked, arrival);
       const passOn = relay && outsider && arrival.way === "direct";
       let steps = passOn ? 2 : 1;
       const step = (): unknown => --steps === 0 && notify();
@@ -211,21 +209,28 @@ export class MapServer {
     });
   }
 
-  private apply(register: MapRegister, { entry, site }: Claim, signing: Signing, signature: Signature): void {
+  private apply(
+    register: MapRegister,
+    { entry, site }: Claim,
+    signing: Signing,
+    checked: boolean,
+    { way }: Arrival,
+  ): void {
     const { store, moves } = this.parts;
     // A member is one whose own Map-Register has come, so membership is not aligned.
     const sync = site.membership ? undefined : this.parts.sync;
+    const signature = { keyId: signing.key.id, checked, nonce: register.nonce };
     const { eid, ttl } = entry.record;
     if (ttl === 0) {
       for (const owner of ownersOf(register, entry)) {
-        if (sync) sync.register({ ...entry, owner }, signature);
+        if (sync) sync.register({ ...entry, owner }, signature, way === "relayed");
         else store.remove("registered", eid, owner);
       }
       return;
     }
     const mapping = store.get("registered", eid);
     if (mapping) moves.announce(entry, mapping, site, signing);
-    if (sync) sync.register(entry, signature);
+    if (sync) sync.register(entry, signature, way === "relayed");
     else store.put(entry);
   }
 

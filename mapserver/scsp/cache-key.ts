@@ -48,6 +48,10 @@ export class CacheKeys {
   /** A key is made before a neighbour can ask for it, so these are the hashed EIDs that may be asked for. */
   private readonly hashed = new Map<string, Eid>();
 
+  private pruneAt = MAX_REMEMBERED;
+
+  constructor(private readonly isHeld: (eid: Eid) => boolean) {}
+
   of({ eid, owner }: Subject): string {
     const writer = this.writer.reset();
     writeText(writer, this.encoded.get(owner) ?? remember(this.encoded, owner, encodeOwner(owner)));
@@ -56,7 +60,8 @@ export class CacheKeys {
     writeEid(writer, eid.padded ? { ...eid, padded: false } : eid);
     if (writer.offset - start <= MAX_EID_SIZE) return textOf(writer.buffer, 0, writer.offset);
     const hash = HASHED + textOf(sha256(writer.buffer.subarray(start, writer.offset)));
-    remember(this.hashed, hash, eid);
+    if (this.hashed.size >= this.pruneAt) this.prune();
+    this.hashed.set(hash, eid);
     return textOf(writer.buffer, 0, start) + hash;
   }
 
@@ -73,5 +78,10 @@ export class CacheKeys {
     if (key.startsWith(HASHED, reader.offset))
       return { owner, eid: this.hashed.get(key.slice(reader.offset)) };
     return { owner, eid: readEid(reader, reader.u8()) };
+  }
+
+  private prune(): void {
+    for (const [hash, eid] of this.hashed) if (!this.isHeld(eid)) this.hashed.delete(hash);
+    this.pruneAt = this.hashed.size + MAX_REMEMBERED;
   }
 }

@@ -54,6 +54,7 @@ export class Neighbour {
   private heard: { readonly id: string; readonly token: Token; readonly until: number } | undefined;
   private answered = Number.NEGATIVE_INFINITY;
   private holdUntil: number | undefined;
+  private lastSession = 0;
   private received = 0;
   private readonly helloAlarm: Alarm;
   private readonly deadAlarm: Alarm;
@@ -79,6 +80,10 @@ export class Neighbour {
       this.groups.length > 0 &&
       this.local.context.clock.now() < this.holdUntil
     );
+  }
+
+  get isUp(): boolean {
+    return this.session.peer !== undefined;
   }
 
   /** `packet` is authentic. Returns whether it was of use, and not a replay or a straggler. */
@@ -111,6 +116,7 @@ export class Neighbour {
     if (problem)
       this.local.context.log.warn({ peer: formatIp(this.address) }, `lost an SCSP neighbour: ${problem}`);
     this.problem = problem;
+    this.lastSession = this.local.context.clock.now();
     this.session.end();
     this.stopGroups();
     this.helloAlarm.by(0);
@@ -192,6 +198,8 @@ export class Neighbour {
   private beginSession(peer: { readonly id: string; readonly token: Token }): void {
     const { local, address } = this;
     const { clock, random } = local.context;
+    if (this.groups.length === 0 && clock.now() - this.lastSession > DEAD_FACTOR * HELLO_INTERVAL * 1000)
+      this.holdUntil = undefined;
     this.stopGroups();
     this.id = peer.id;
     this.problem = undefined;

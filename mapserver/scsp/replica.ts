@@ -13,6 +13,8 @@ import { randomId } from "./session.ts";
 
 /** A copy lives longer than its original by the time that it was under way. */
 const TRANSIT_MARGIN = 30_000;
+/** A neighbour that is cut off may take a registration with a long lifetime, which a withdrawal must outlast. */
+const PARTITION_MEMORY = 24 * 3_600_000;
 /** A record of an ending that is itself about to end is not worth passing round. */
 const SHORTEST_MEMORY = 1000;
 
@@ -39,7 +41,11 @@ function compare({ stamp: a, record }: Stamped, other: Stamped): number {
 
 /** The store's registrations as an SCSP cache, together with a memory of those that have ended. */
 export class Replica implements Cache {
-  readonly keys = new CacheKeys();
+  readonly keys = new CacheKeys((eid) =>
+    [this.store, this.ended].some((store) => store.get("registered", eid)),
+  );
+  /** Told of each pushed entry that expires here. */
+  onExpiry: ((summary: Summary) => void) | undefined;
   /** Withdrawn and expired registrations, until no older copy can be alive anywhere. */
   private readonly ended: MappingStore;
   private originator: string;
@@ -53,7 +59,9 @@ export class Replica implements Cache {
     this.ended = new MappingStore(host.clock);
     this.originator = randomId(host.random);
     store.watch(({ before, expired }) => {
-      if (expired && before?.stamp) this.remember(before as Stamped, before.stamp.horizon + TRANSIT_MARGIN);
+      if (!expired || !before?.stamp) return;
+      const memory = this.remember(before as Stamped, before.stamp.horizon + TRANSIT_MARGIN);
+      if (memory.stamp.originator === "") this.onExpiry?.(this.summaryOf(memory));
     });
   }
 
@@ -75,8 +83,12 @@ export class Replica implements Cache {
     );
   }
 
-  /** Stores what a Map-Register says. With `pushed`, every neighbour is sent that Map-Register too. */
-  register(entry: Entry, signature: Signature, pushed: boolean): { stored: Stamped; changed: boolean } {
+  /** Stores what a Map-Register says. With `pushed`, every neighbour is sent that Map-Register too; with `cutOff`, one is down. */
+  register(
+    entry: Entry,
+    signature: Signature,
+    { pushed, cutOff }: { pushed: boolean; cutOff: boolean },
+  ): { stored: Stamped; changed: boolean } {
     const { clock } = this.host;
     const { eid } = entry.record;
     const held = this.held({ eid, owner: entry.owner });
@@ -84,7 +96,9 @@ export class Replica implements Cache {
     // Later than all that it follows here, whatever the other servers' clocks say.
     let time = Math.floor(clock.wall());
     for (const { stamp } of held ? [held, ...rivals] : rivals) time = Math.max(time, (stamp?.time ?? 0) + 1);
-    const horizon = isWithdrawal(entry) ? clock.now() + this.options.timeout : entry.expires;
+    const horizon = isWithdrawal(entry)
+      ? clock.now() + Math.max(this.options.timeout, cutOff ? PARTITION_MEMORY : 0)
+      : entry.expires;
     const stamp = {
       ...signature,
       ...this.nextVersion(pushed),
@@ -168,12 +182,12 @@ export class Replica implements Cache {
     else this.store.put(entry);
   }
 
-  private remember({ owner, record, source, stamp }: Stamped, expires: number): void {
+  private remember({ owner, record, source, stamp }: Stamped, expires: number): Stamped {
     const { ended } = this;
     const [oldest] =
       ended.size("registered") >= this.options.limit ? (ended.nextToExpire("registered")?.entries ?? []) : [];
     if (oldest) ended.remove("registered", oldest.record.eid, oldest.owner);
-    ended.put({
+    const memory: Stamped = {
       origin: "registered",
       owner,
       record: emptyRecord(record.eid, 0),
@@ -182,7 +196,9 @@ export class Replica implements Cache {
       source,
       stamp,
       expires,
-    });
+    };
+    ended.put(memory);
+    return memory;
   }
 }
 

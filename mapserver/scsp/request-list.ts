@@ -23,8 +23,8 @@ export class RequestList {
     return this.waiting.size + this.outstanding.size;
   }
 
-  has(key: string): boolean {
-    return this.outstanding.has(key) || this.waiting.has(key);
+  get(key: string): Summary | undefined {
+    return this.waiting.get(key) ?? this.outstanding.get(key);
   }
 
   /** Lists the summary unless the cache is as up to date. */
@@ -34,15 +34,14 @@ export class RequestList {
     if (this.open && this.outstanding.size === 0) this.alarm.by(0);
   }
 
-  /** The record, or a later version of it, has come. Returns whether it was listed. */
-  satisfy(summary: Summary): boolean {
+  /** The record, or a later version of it, has come.  */
+  satisfy(summary: Summary): void {
     const strike = (list: Map<string, Summary>): boolean => {
       const wanted = list.get(summary.key);
       return wanted !== undefined && isAsNew(summary, wanted) && list.delete(summary.key);
     };
-    const [asked, listed] = [strike(this.outstanding), strike(this.waiting)];
-    if (asked && this.open && this.outstanding.size === 0) this.alarm.by(0);
-    return asked || listed;
+    strike(this.waiting);
+    if (strike(this.outstanding) && this.open && this.outstanding.size === 0) this.alarm.by(0);
   }
 
   start(): void {

@@ -75,7 +75,9 @@ export class ServerGroup {
 
   /** Queues an entry, unless the neighbour's own summary has shown that it has it. */
   offer(summary: Summary, advertisement: Advertisement): void {
-    if (!this.requests.satisfy(summary) || advertisement.full) this.queue.add(advertisement);
+    const theirs = this.requests.get(summary.key);
+    this.requests.satisfy(summary);
+    if (!theirs || !isAsNew(theirs, summary) || advertisement.full) this.queue.add(advertisement);
   }
 
   stop(): void {
@@ -126,7 +128,7 @@ export class ServerGroup {
   /** Returns what to acknowledge it with. */
   private onRecord(summary: Summary, hops: number, body: Reader): Summary {
     const { key } = summary;
-    const solicited = hops === 1 && this.requests.has(key);
+    const solicited = hops === 1 && this.requests.get(key) !== undefined;
     this.queue.acknowledge(summary);
     const outcome = this.owner.take(summary, body);
     if (outcome === "lacks") this.requests.add(summary);

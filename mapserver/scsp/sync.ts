@@ -7,7 +7,7 @@ import type { Eid } from "../../wire/eid.ts";
 import { type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Refusal } from "../authorise.ts";
 import { Authenticator, type ScspAlgorithm } from "./authentication.ts";
-import type { Stamped } from "./body.ts";
+import { isWithdrawal, type Stamped } from "./body.ts";
 import type { Subject } from "./cache-key.ts";
 import { HOP_COUNT, type Outcome, SERVER_GROUPS } from "./link.ts";
 import { type LocalServer, Neighbour, type NeighbourView } from "./neighbour.ts";
@@ -38,6 +38,8 @@ export interface SyncParts {
   readonly room: (peer: Ip) => number;
   /** Applies this node's own rules to a registration that a neighbour has sent. */
   readonly admit: (entry: Stamped, from: Ip) => boolean;
+  /** In push mode, calls on an address as a possible member. */
+  readonly introduce: ((address: Ip) => void) | undefined;
   /** In pull mode, the Map-Servers that hold an EID together with this one. Otherwise all hold everything. */
   readonly holders: ((eid: Eid) => readonly Ip[]) | undefined;
 }
@@ -58,6 +60,8 @@ export class Sync implements LocalServer {
   private readonly authenticator: Authenticator;
   private readonly neighbours = new Map<string, Neighbour>();
   private readonly sources = new Map<Ip, Ip>();
+  /** Few, since a Hello can be replayed from any address. */
+  private introductions = 16;
   private graceEnds: number | undefined = Number.POSITIVE_INFINITY;
 
   constructor(
@@ -68,6 +72,8 @@ export class Sync implements LocalServer {
     this.id = textOf(parts.serverId);
     this.family = options.groupId;
     this.cache = parts.replica;
+    // If only this server has missed its refreshes, a neighbour answers with the later version.
+    this.cache.onExpiry = (summary) => this.flood(summary, 1, true);
     this.authenticator = new Authenticator(options.keys, options.algorithm);
   }
 
@@ -78,6 +84,10 @@ export class Sync implements LocalServer {
     if (this.graceEnds !== undefined && (heardAll || this.context.clock.now() >= this.graceEnds))
       this.graceEnds = undefined;
     return this.graceEnds !== undefined || all.some(({ isAligning }) => isAligning);
+  }
+
+  get seeksPeers(): boolean {
+    return this.parts.introduce !== undefined && this.neighbours.size === 0 && this.introductions > 0;
   }
 
   /** The node has started, or become responsible for other EIDs. */
@@ -108,9 +118,26 @@ export class Sync implements LocalServer {
   }
 
   /** Stores a record of a Map-Register, or with TTL 0 its withdrawal, and tells the neighbours. */
-  register(entry: Entry, signature: Signature): void {
-    const { stored, changed } = this.cache.register(entry, signature, this.pushed);
-    if (!this.pushed) this.flood(this.cache.summaryOf(stored), HOP_COUNT, changed);
+  register(entry: Entry, signature: Signature, relayed: boolean): void {
+    // In pull mode the relay may not hold the EID, and then cannot make up for a server that it missed.
+    const pushed = this.pushed && !(relayed && this.parts.holders);
+    const cutOff = isWithdrawal(entry) && [...this.neighbours.values()].some(({ isUp }) => !isUp);
+    const { stored, changed } = this.cache.register(entry, signature, { pushed, cutOff });
+    if (!pushed) this.flood(this.cache.summaryOf(stored), HOP_COUNT, changed && !this.pushed);
+  }
+
+  /** A node with no peers may be a seed that has forgotten its group. Whoever has the key is worth calling on. */
+  onStranger(packet: Packet, bytes: Uint8Array, from: Ip): void {
+    if (
+      !packet.hello ||
+      !this.seeksPeers ||
+      this.wrongGroup(packet) ||
+      this.authenticator.check(packet, bytes)
+    )
+      return;
+    this.introductions--;
+    this.graceEnds = this.context.clock.now() + GRACE;
+    this.parts.introduce?.(from);
   }
 
   /** A Map-Server did not confirm a Map-Register that was relayed to it, so it may get it this way. */

@@ -150,8 +150,8 @@ describe("LISP's profile", () => {
     [`${"07".repeat(16)}/${"01".repeat(8)}`, "'a'", `18 ${"07".repeat(16)} ${"01".repeat(8)}  10 0011 6100`],
   ])("the Cache Key of owner '%s' and %s, and its server group", (owner, eid, bytes) => {
     const key = textOf(hex(bytes));
-    expect(new CacheKeys().of({ owner, eid: parseEid(eid) })).toBe(key);
-    expect(new CacheKeys().parse(key)).toEqual({ owner, eid: parseEid(eid) });
+    expect(new CacheKeys(() => true).of({ owner, eid: parseEid(eid) })).toBe(key);
+    expect(new CacheKeys(() => true).parse(key)).toEqual({ owner, eid: parseEid(eid) });
     const hash = fnv(hex(bytes), 32, 0x811c9dc5n, 0x1000193n);
     expect(groupOf(key)).toBe(Number((hash ^ (hash >> 10n) ^ (hash >> 20n)) & 31n));
   });

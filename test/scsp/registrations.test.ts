@@ -236,7 +236,47 @@ describe.each([false, true])("a stale peer brings nothing back (legacy: %s)", (l
   });
 });
 
+test("a withdrawal outlasts a long registration that was taken beyond a partition", () => {
+  const { sim, nodes, etr } = setUp(2);
+  sim.cut = isolate(2);
+  sim.run(10_000);
+  etr.register(nodes[1], at(9, { ttl: 600 }), { flags: PROXY | RegisterFlag.useTtl });
+  etr.register(nodes[0], at(9, { ttl: 0 }));
+  sim.run(400_000);
+  heal(sim, nodes);
+  expect(nodes.map(({ table }) => table)).toEqual([{}, {}]);
+});
+
+test("what a restarted server learns from one side reaches the other, though that is still aligning", () => {
+  const { sim, nodes, etr } = setUp();
+  registerAll(etr, nodes[0], many(3000));
+  sim.cut = isolate(3);
+  sim.run(10_000);
+  registerAll(
+    etr,
+    nodes[0],
+    many(3000).map((each) => ({ ...each, ttl: 0 })),
+  );
+  nodes[1] = restartEmpty(nodes[1]);
+  sim.delay = 20;
+  sim.cut = () => false;
+  sim.run(20_000);
+  expect(nodes.map(({ system }) => system.store.size("registered"))).toEqual([0, 0, 0]);
+});
+
 describe("while aligning", () => {
+  test("a peer that broke off its alignment long ago is waited for again", () => {
+    const sim = new Sim();
+    sim.cut = ({ to, bytes }) => to.port === 4343 && bytes[1] === 1;
+    const [node, other] = [server(sim, 1, [2]), server(sim, 2, [1])];
+    sim.run(1000);
+    other.kill();
+    sim.run(70_000);
+    other.restart();
+    sim.run(1000);
+    expect(sim.peer(address(8)).lig(node, "10.1.0.1")).toBeUndefined();
+  });
+
   test("a restarted server gives right answers or none", () => {
     const { sim, nodes, etr } = setUp(2);
     registerAll(etr, nodes[0], many(2000));
@@ -308,6 +348,38 @@ describe("with LISP-Decent", () => {
     sim.run(1500);
     expect(newcomer.table).toEqual(nodes[0].table);
     expect([newcomer.table[EID], newcomer.show("sync").length]).toEqual([address(99), 4]);
+  });
+
+  test("the only seed, restarted with nothing, finds its group by the Hellos and denies nothing", () => {
+    const { nodes, etr } = group(3);
+    const seed = restartEmpty(nodes[0]);
+    const answers = range(50).flatMap(() => etr.lig(seed, "10.3.1.1", 100) ?? []);
+    expect([new Set(answers), answers.length > 30]).toEqual([new Set([`10.3.1.0/24 ${address(3)}`]), true]);
+  });
+
+  test("a pull server that an xTR or a relay cannot reach is kept right by its set", () => {
+    const sim = new Sim();
+    const decent = { mode: "pull", domain: "ms.test", modulus: 1 };
+    sim.publish("0.ms.test", address(1), address(2));
+    const nodes = [1, 2, 3].map((n) =>
+      sim.start({ rloc: address(n), sites: SITES, decent, scsp, eids: n === 3 ? ["10.3.0.0/24"] : [] }),
+    );
+    sim.run(2000);
+    sim.cut = ({ from, to }) => from.ip[3] === 3 && to.ip[3] === 2;
+    const etr = sim.peer(address(99));
+    for (const [ttl, expected] of [
+      [10, address(99)],
+      [0, undefined],
+    ]) {
+      etr.register(nodes[2], at(99, { ttl }));
+      sim.run(100);
+      expect(nodes[1].table[EID]).toBe(expected);
+    }
+    sim.run(600_000);
+    expect(nodes[1].table).toEqual({ "10.3.0.0/24": address(3) });
+    nodes[2].kill();
+    sim.run(181_000);
+    expect(nodes.slice(0, 2).map(({ table }) => table)).toEqual([{}, {}]);
   });
 
   test("what a relay fails to deliver goes by SCSP", () => {
