@@ -22,6 +22,9 @@ const SUITES: Readonly<Record<string, () => Promise<void>>> = {
   sync,
 };
 
+/** 300 simulated members need more than the default. */
+const HEAP = "--max-old-space-size=8000";
+
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);
 const unknown = chosen.find((name) => !Object.hasOwn(SUITES, name));
 
@@ -43,10 +46,14 @@ if (unknown || process.getuid?.() !== 0 || cpus().length < 2) {
   // It runs again as the first process of namespaces of its own, with no link to this machine's network.
   const directory = mkdtempSync(join(tmpdir(), "lisp-decent-bench-"));
   const isolate = ["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"];
-  const { status } = spawnSync("unshare", [...isolate, "taskset", "-c", "1", ...process.argv], {
-    stdio: "inherit",
-    env: { ...process.env, BENCH_DIRECTORY: directory },
-  });
+  const { status } = spawnSync(
+    "unshare",
+    [...isolate, "taskset", "-c", "1", process.execPath, HEAP, ...process.argv.slice(1)],
+    {
+      stdio: "inherit",
+      env: { ...process.env, BENCH_DIRECTORY: directory },
+    },
+  );
   rmSync(directory, { recursive: true });
   process.exitCode = status ?? 1;
 }

@@ -122,3 +122,15 @@ test("scsp: the far server of a line answers, and again after it has lost everyt
       /^PEER +HELLO +ALIGNMENT +PROGRESS .*\n127.0.11.2 +bidirectional +aligned +32\/32 +1 +0 +0 +1 +-\n$/,
     );
 });
+
+test("dncp", async (context) => {
+  const { a, c } = await runExample(context, "dncp");
+  await expect.poll(() => a.show("agreement")).toHaveLength(3);
+  expect((await cli("reshard", "--modulus", "3", "-c", a.file)).stdout).toMatch(
+    /2 to 3: done, 3 of 3 ready\n$/,
+  );
+  expect([await c.show("status"), await locatorsAt(a, "10.3.0.1")]).toMatchObject([
+    [{ sets: [2] }],
+    c.address,
+  ]);
+});
