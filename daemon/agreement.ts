@@ -61,9 +61,9 @@ export class Agreement {
     this.settings = new Settings(system.config);
     this.salt = bytesToHex(Uint8Array.from({ length: SALT_SIZE }, () => context.random.u32()));
     this.trust =
-      trust.method === "consensus" && streams.certificate
+      trust.method === "consensus" && streams.chain[0]
         ? new Trust(host, {
-            own: streams.certificate,
+            own: streams.chain[0],
             preconfigured: trust.trusted,
             firstUse: trust.firstUse,
             onChange,
@@ -83,7 +83,7 @@ export class Agreement {
       listed: config.peers,
       candidates: () => this.candidates(),
       readOnly,
-      vet: ({ chain, address }, dialled) => this.trust?.vet(chain, formatIp(address), dialled),
+      vet: ({ chain, address }, standing) => this.trust?.vet(chain, formatIp(address), standing),
     });
     const changed = (): void => {
       this.connections.refresh();
@@ -148,7 +148,8 @@ export class Agreement {
     return {
       rlocs: context.network.rlocs,
       xtrId: bytesToHex(identity.xtrId),
-      certificate: this.streams.certificate?.fingerprint ?? "",
+      chain: this.streams.chain.map(({ fingerprint }) => fingerprint),
+      outcasts: this.trust?.outcasts() ?? new Map(),
       salt: this.salt,
       version: VERSION,
       settings: this.settingsUnder(this.salt),
@@ -179,26 +180,21 @@ export class Agreement {
 
   private applyVerdicts(trust: Trust): void {
     const { engine, others } = this;
-    const observe = (): void =>
-      trust.observe(
-        engine.nodes.filter(({ id }) => id !== engine.id),
-        engine.id,
-      );
-    for (const { certificate, xtrId, rlocs } of others)
-      trust.identify(certificate, xtrId, rlocs.map(formatIp));
-    observe();
-    this.connections.vetAgain();
-    const distrusted = trust.distrusted();
-    // A node names its own addresses, and must not take a trusted one down with it.
-    const innocent = [
-      this.self(),
-      ...others.filter(
-        ({ certificate }) => !distrusted.some(({ fingerprint }) => fingerprint === certificate),
-      ),
-    ];
-    const spared = new Set(["", ...innocent.flatMap(({ xtrId, rlocs }) => [xtrId, ...rlocs.map(formatIp)])]);
-    this.shared.outcasts.set(
-      distrusted.flatMap(({ xtrId, addresses }) => [xtrId, ...addresses]).filter((name) => !spared.has(name)),
+    const namesOf = ({ xtrId, rlocs }: Member): string[] => [xtrId, ...rlocs.map(formatIp)];
+    trust.observe(
+      engine.nodes.filter(({ id }) => id !== engine.id),
+      engine.id,
     );
+    for (const member of others) {
+      for (const fingerprint of member.chain) trust.identify(fingerprint, namesOf(member));
+      for (const [fingerprint, holders] of member.outcasts) trust.identify(fingerprint, holders);
+    }
+    // A node names its own addresses, and must not take a trusted one down with it.
+    trust.release(
+      new Set([this.self(), ...others.filter(({ chain }) => !trust.distrustsAny(chain))].flatMap(namesOf)),
+    );
+    trust.save();
+    this.connections.vetAgain();
+    this.shared.outcasts.set(trust.distrusted().flatMap(({ holders }) => holders));
   }
 }

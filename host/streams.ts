@@ -25,8 +25,8 @@ export interface Discovery {
 
 export interface Streams {
   readonly port: number;
-  /** This node's own. */
-  readonly certificate: Certificate | undefined;
+  /** What this node shows. */
+  readonly chain: readonly Certificate[];
   readonly discovery: Discovery | undefined;
   /** Gives the stream, or why there is none; never within the call. */
   dial(from: Ip, to: Ip, done: (result: Stream | string) => void): void;

@@ -57,7 +57,7 @@ function causeOf(error: unknown): string {
 /** TLS 1.3 over TCP. */
 export class TlsStreams implements Streams {
   readonly port = DNCP_PORT;
-  readonly certificate: Certificate | undefined;
+  readonly chain: readonly Certificate[];
   private readonly common: TlsOptions;
   private readonly handshaker: Server;
   private readonly listeners: Server[] = [];
@@ -73,7 +73,11 @@ export class TlsStreams implements Streams {
     private readonly onError: (error: unknown) => void,
   ) {
     const psk = "keys" in credentials ? credentials.keys : undefined;
-    this.certificate = "cert" in credentials ? describe(new X509Certificate(credentials.cert)) : undefined;
+    const pems =
+      "cert" in credentials
+        ? credentials.cert.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g)
+        : [];
+    this.chain = (pems ?? []).map((pem) => describe(new X509Certificate(pem)));
     this.common = {
       minVersion: "TLSv1.3",
       // OpenSSL ties a key that is given this way to SHA-256.
@@ -155,7 +159,7 @@ export class TlsStreams implements Streams {
   private onSecure(socket: TLSSocket): void {
     socket.on("error", () => socket.destroy());
     const from = socket.remoteAddress ? peerIp(socket.remoteAddress) : undefined;
-    const refused = this.common.rejectUnauthorized && !socket.authorized;
+    const refused = this.common.rejectUnauthorized && !(socket.authorized && socket.getPeerCertificate().raw);
     if (from && refused)
       this.report?.(from, `its certificate is not from the dncp ca (${socket.authorizationError})`);
     if (from && !refused) this.guarded(() => this.accept?.(this.wrap(socket, from)));

@@ -7,6 +7,7 @@ import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Channel, Endpoint } from "./endpoint.ts";
 import type { Engine } from "./engine.ts";
 import { readTlvs, TlvType, wholeLength } from "./tlv.ts";
+import type { Standing } from "./trust.ts";
 
 const [UNICAST, LINK] = [1, 2];
 const TICK = 1000;
@@ -22,7 +23,7 @@ export interface ConnectionOptions {
   readonly candidates: () => readonly Ip[];
   readonly readOnly: boolean;
   /** Returns why a peer is not trusted, where it is not. */
-  readonly vet: (stream: Stream, dialled: boolean) => string | undefined;
+  readonly vet: (stream: Stream, standing: Standing) => string | undefined;
 }
 
 export interface CallView {
@@ -194,7 +195,10 @@ export class Connections {
   }
 
   private admits(connection: Connection, stream: Stream): boolean {
-    const refusal = this.options.vet(stream, connection.dialled);
+    const refusal = this.options.vet(
+      stream,
+      connection.dialled ? (connection.accepted ? "welcomed" : "calling") : "called",
+    );
     if (!refusal) return true;
     this.count("untrusted", stream.address, `a DNCP connection: ${refusal}`);
     connection.close(refusal);
@@ -227,7 +231,9 @@ export class Connections {
 
   private onTlvs(connection: Connection, bytes: Uint8Array): void {
     connection.heard = this.context.clock.now();
+    const first = !connection.accepted;
     connection.accepted = true;
+    if (first && connection.stream && !this.admits(connection, connection.stream)) return;
     this.failures.delete(ipKey(connection.address));
     const guarded = this.guard(connection.address, () => {
       if (!connection.endpoint) {

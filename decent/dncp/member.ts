@@ -16,14 +16,17 @@ const Type = {
   setting: 38,
   plan: 39,
   waiting: 40,
+  outcast: 41,
 } as const;
 
 export interface Member {
   readonly rlocs: readonly Ip[];
-  /** Hex, as are the next two. */
+  /** Hex, as are the fingerprints and the salt. */
   readonly xtrId: string;
-  /** Its certificate's fingerprint, or "". */
-  readonly certificate: string;
+  /** The fingerprints of its certificate and of those that signed it. */
+  readonly chain: readonly string[];
+  /** By the fingerprint of a distrusted certificate, the addresses and xTR-IDs that have shown it. */
+  readonly outcasts: ReadonlyMap<string, readonly string[]>;
   readonly salt: string;
   readonly version: string;
   /** By configuration key. */
@@ -36,7 +39,8 @@ export interface Member {
 export function memberTlv({
   rlocs,
   xtrId,
-  certificate,
+  chain,
+  outcasts,
   salt,
   version,
   settings,
@@ -48,10 +52,20 @@ export function memberTlv({
     ...rlocs.map((ip) => tlv(Type.rloc, ip)),
     tlv(Type.xtrId, hexToBytes(xtrId)),
     tlv(Type.version, utf8ToBytes(version)),
-    tlv(Type.certificate, hexToBytes(certificate)),
+    ...chain.map((fingerprint) => tlv(Type.certificate, hexToBytes(fingerprint))),
+    ...[...outcasts].map(([fingerprint, holders]) =>
+      tlv(Type.outcast, utf8ToBytes([fingerprint, ...holders].join(" "))),
+    ),
     tlv(Type.salt, hexToBytes(salt)),
     ...[...settings].map(([name, value]) => tlv(Type.setting, utf8ToBytes(`${name}=${value}`))),
-    ...(plan ? [tlv(Type.plan, ...[plan.epoch, plan.from, plan.to, plan.phase, plan.members].map(u32))] : []),
+    ...(plan
+      ? [
+          tlv(
+            Type.plan,
+            ...[plan.epoch, plan.from, plan.to, plan.phase, plan.members, Number(plan.undoes)].map(u32),
+          ),
+        ]
+      : []),
     ...(waiting === undefined ? [] : [tlv(Type.waiting, utf8ToBytes(waiting))]),
   );
 }
@@ -70,12 +84,18 @@ function readMember(value: Uint8Array): Member {
       to: reader.u32(),
       phase: reader.u32(),
       members: reader.u32(),
+      undoes: reader.u32() === 1,
     };
   });
   return {
     rlocs: all(Type.rloc).filter(({ length }) => length === 4 || length === 16),
     xtrId: hex(Type.xtrId),
-    certificate: hex(Type.certificate),
+    chain: all(Type.certificate).map((bytes) => bytesToHex(bytes)),
+    outcasts: new Map(
+      texts(Type.outcast)
+        .map((text) => text.split(" "))
+        .map(([fingerprint = "", ...holders]) => [fingerprint, holders]),
+    ),
     salt: hex(Type.salt),
     version: texts(Type.version)[0] ?? "",
     settings: new Map(

@@ -13,10 +13,12 @@ export interface Plan {
   readonly phase: number;
   /** How many took part when it began. */
   readonly members: number;
+  /** It aborts the change before it. */
+  readonly undoes: boolean;
 }
 
 export function isPlan(data: unknown): data is Plan {
-  const { epoch, from, to, phase, members } = (data ?? {}) as Partial<Plan>;
+  const { epoch, from, to, phase, members, undoes } = (data ?? {}) as Partial<Plan>;
   const within = (value: number | undefined, min: number, max: number): boolean =>
     Number.isInteger(value) && Number(value) >= min && Number(value) <= max;
   return (
@@ -24,13 +26,21 @@ export function isPlan(data: unknown): data is Plan {
     within(from, 1, MAX_MODULUS) &&
     within(to, 1, MAX_MODULUS) &&
     within(phase, 0, Phase.done) &&
-    within(members, 1, 0xffff)
+    within(members, 1, 0xffff) &&
+    typeof undoes === "boolean"
   );
 }
 
 /** Positive where `a` wins: the later change, then the one that has come further, then the larger modulus. */
 export function comparePlans(a: Plan, b: Plan): number {
-  return a.epoch - b.epoch || a.phase - b.phase || a.to - b.to || a.from - b.from || a.members - b.members;
+  return (
+    a.epoch - b.epoch ||
+    a.phase - b.phase ||
+    a.to - b.to ||
+    a.from - b.from ||
+    a.members - b.members ||
+    Number(a.undoes) - Number(b.undoes)
+  );
 }
 
 /** No two members are more than one phase apart, and any two neighbouring phases work together. */
@@ -45,7 +55,23 @@ export function shardingOf({ from, to, phase }: Plan): Sharding {
 }
 
 /** The way back is a change of its own, which joins in at the phase that is safe from here. */
-export function reversalOf({ epoch, from, to, phase, members }: Plan): Plan {
+export function reversalOf({ epoch, from, to, phase }: Plan, members: number): Plan {
   const entry = phase < Phase.serve ? Phase.move : phase === Phase.serve ? Phase.serve : Phase.register;
-  return { epoch: epoch + 1, from: to, to: from, phase: phase === Phase.check ? Phase.done : entry, members };
+  return {
+    epoch: epoch + 1,
+    from: to,
+    to: from,
+    phase: phase === Phase.check ? Phase.done : entry,
+    members,
+    undoes: true,
+  };
+}
+
+/** What a node at `own` takes up on hearing of `heard`. An abort that comes after the end must go the whole way back. */
+export function nextPlan(own: Plan | undefined, heard: Plan, members: number): Plan {
+  const late =
+    own?.phase === Phase.done && heard.undoes && heard.epoch === own.epoch + 1 && heard.from === own.to;
+  return late && heard.phase > Phase.register
+    ? { ...heard, epoch: heard.epoch + 1, phase: Phase.check, members }
+    : heard;
 }

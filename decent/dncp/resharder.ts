@@ -3,7 +3,7 @@ import { formatIp } from "../../wire/ip.ts";
 import { MAX_MODULUS } from "../pull/hash.ts";
 import type { Sharding } from "../pull/pull-directory.ts";
 import type { Member } from "./member.ts";
-import { comparePlans, isPlan, PHASES, Phase, type Plan, reversalOf, shardingOf } from "./plan.ts";
+import { comparePlans, isPlan, nextPlan, PHASES, Phase, type Plan, reversalOf, shardingOf } from "./plan.ts";
 
 /** With members missing, a node waits this long for them before it goes on without. */
 const ABSENCE_WAIT = 5000;
@@ -105,7 +105,8 @@ export class Resharder {
       (most, { plan }) => (plan && (!most || comparePlans(plan, most) > 0) ? plan : most),
       this.plan,
     );
-    if (best !== this.plan) this.save({ plan: best });
+    if (best && best !== this.plan)
+      this.save({ plan: follows ? best : nextPlan(this.plan, best, others.length + 1) });
     if (!best && this.parts.configured === undefined) {
       const adopted =
         commonModulus(others.filter(({ settings }) => !settings.has("adopted"))) ??
@@ -128,13 +129,20 @@ export class Resharder {
     if (plan && this.underWay)
       throw new Error(`a change from ${plan.from} to ${plan.to} is under way; wait for it, or use --abort`);
     this.save({
-      plan: { epoch: (plan?.epoch ?? 0) + 1, from, to, phase: Phase.check, members: this.others.length + 1 },
+      plan: {
+        epoch: (plan?.epoch ?? 0) + 1,
+        from,
+        to,
+        phase: Phase.check,
+        members: this.others.length + 1,
+        undoes: false,
+      },
     });
   }
 
   abort(): void {
     if (!this.plan || !this.underWay) throw new Error("no change of modulus is under way");
-    this.save({ plan: reversalOf(this.plan) });
+    if (!this.plan.undoes) this.save({ plan: reversalOf(this.plan, this.others.length + 1) });
   }
 
   describe(): ReshardView | undefined {

@@ -1,8 +1,10 @@
 /** The certificate-based trust consensus of RFC 7787 §8.3. */
+
 import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import type { Clock, Disk, Log } from "../../host/host.ts";
 import type { Certificate } from "../../host/streams.ts";
 import { byteAt } from "../../wire/bytes.ts";
+import { tryParseIp } from "../../wire/ip.ts";
 import type { NodeState } from "./node-table.ts";
 import { TlvType, tlv } from "./tlv.ts";
 
@@ -20,6 +22,7 @@ const FILE = "trust";
 const NEUTRAL_LIFETIME = 600_000;
 const MAX_NEUTRAL = 16;
 const MAX_KNOWN = 4096;
+const MAX_HOLDERS = 512;
 const MAX_NAME = 64;
 const FINGERPRINT_END = 36;
 
@@ -28,15 +31,17 @@ export interface Known extends Certificate {
   /** This node's own verdict, and the last effective one in its cached form; 0 for none. */
   configured: number;
   cached: number;
-  /** Of the node that has it, as last seen. */
-  addresses: readonly string[];
-  xtrId: string;
+  /** The addresses and xTR-IDs of the nodes that have shown it, latest first. */
+  holders: readonly string[];
 }
 
 export interface TrustView extends Certificate {
   readonly verdict: (typeof VERDICTS)[number] | "self";
   readonly addresses: readonly string[];
 }
+
+/** Of a connection: the peer called, this node called, or this node called and has been let in. */
+export type Standing = "called" | "calling" | "welcomed";
 
 export interface TrustOptions {
   readonly own: Certificate;
@@ -49,11 +54,11 @@ export interface TrustOptions {
 }
 
 function isCache(data: unknown): data is Known[] {
-  const isKnown = ({ fingerprint, name, configured, cached, addresses, xtrId }: Known): boolean =>
+  const isKnown = ({ fingerprint, name, configured, cached, holders }: Known): boolean =>
     /^[\da-f]{64}$/.test(fingerprint) &&
     [configured, cached].every((verdict) => VERDICTS[verdict]) &&
-    Array.isArray(addresses) &&
-    [name, xtrId, ...addresses].every((text) => typeof text === "string");
+    Array.isArray(holders) &&
+    [name, ...holders].every((text) => typeof text === "string");
   return Array.isArray(data) && data.every((item) => item && isKnown(item));
 }
 
@@ -107,22 +112,37 @@ export class Trust {
       else if (!this.announced.has(each.fingerprint) && !this.asking.has(each.fingerprint))
         this.known.delete(each.fingerprint);
     }
+  }
+
+  save(): void {
     const text = JSON.stringify(this.kept());
     if (text !== this.saved) this.host.disk.write(FILE, () => this.kept());
     this.saved = text;
   }
 
-  /** Notes which node has a certificate, so that it can be cut off if that is distrusted. */
-  identify(fingerprint: string, xtrId: string, addresses: readonly string[]): void {
+  /** Notes who has a certificate, so that they can be cut off if it is distrusted. Returns whether that is news. */
+  identify(fingerprint: string, holders: readonly string[]): boolean {
     const known = this.known.get(fingerprint);
-    if (known) Object.assign(known, { xtrId, addresses });
+    const added = holders.filter((holder) => holder !== "" && !known?.holders.includes(holder));
+    if (!known || added.length === 0) return false;
+    known.holders = [...added, ...known.holders].slice(0, MAX_HOLDERS);
+    return true;
   }
 
-  /** §8.3.3. Of the nodes that could announce a cached verdict, the one with the highest identifier does. */
+  /** These are now in trusted hands. */
+  release(holders: ReadonlySet<string>): void {
+    for (const known of this.distrusted())
+      known.holders = known.holders.filter((holder) => !holders.has(holder));
+  }
+
+  distrustsAny(fingerprints: readonly string[]): boolean {
+    return fingerprints.some((fingerprint) => distrusts(this.effective(fingerprint)));
+  }
+
   tlvs(): Uint8Array[] {
-    return [...this.known.values()].flatMap(({ fingerprint, name, cached }) => {
-      const { all = NEUTRAL, ahead = NEUTRAL } = this.announced.get(fingerprint) ?? {};
-      const verdict = this.configured(fingerprint) || (cached >= all && cached > ahead ? cached : NEUTRAL);
+    return [...this.known.values()].flatMap((known) => {
+      const { fingerprint, name } = known;
+      const verdict = this.toAnnounce(known);
       if (verdict === NEUTRAL && !this.asking.has(fingerprint)) return [];
       return [
         tlv(
@@ -135,17 +155,26 @@ export class Trust {
     });
   }
 
+  /** The holders of the certificates whose distrust this node announces, for members that never met them. */
+  outcasts(): Map<string, readonly string[]> {
+    return new Map(
+      this.distrusted().flatMap((known) =>
+        distrusts(this.toAnnounce(known)) ? [[known.fingerprint, known.holders]] : [],
+      ),
+    );
+  }
+
   /** Returns why a node with this chain of certificates is not trusted, where it is not. */
-  vet(chain: readonly Certificate[], address: string, dialled: boolean): string | undefined {
+  vet(chain: readonly Certificate[], address: string, standing: Standing): string | undefined {
     const [leaf] = chain;
     if (!leaf) return "it has no certificate";
     const verdicts = chain.map(({ fingerprint }) => this.effective(fingerprint));
     const undecided = verdicts.every((verdict) => verdict === NEUTRAL);
     const associated = [...this.known.keys()].some((fingerprint) => this.effective(fingerprint) !== NEUTRAL);
-    if (
-      undecided &&
-      (this.host.clock.now() < this.windowEnds || (this.options.firstUse && dialled && !associated))
-    ) {
+    const firstUse = undecided && this.options.firstUse && !associated;
+    // The one trust of first use must not be spent on a node that hangs up, such as another newcomer.
+    if (firstUse && standing === "calling") return undefined;
+    if ((firstUse && standing === "welcomed") || (undecided && this.host.clock.now() < this.windowEnds)) {
       this.windowEnds = Number.NEGATIVE_INFINITY;
       this.configure(leaf, true);
       return undefined;
@@ -155,11 +184,8 @@ export class Trust {
       if (this.asking.size >= MAX_NEUTRAL && !this.asking.has(certificate.fingerprint)) break;
       this.asking.set(this.entry(certificate).fingerprint, this.host.clock.now() + NEUTRAL_LIFETIME);
     }
-    const known = this.known.get(leaf.fingerprint);
-    if (known && !known.addresses.includes(address)) {
-      known.addresses = [address, ...known.addresses].slice(0, 16);
+    if (chain.filter(({ fingerprint }) => this.identify(fingerprint, [address])).length > 0)
       this.options.onChange();
-    }
     return undecided
       ? `no member has allowed its certificate; check ${leaf.fingerprint}, and use "trust allow"`
       : "the members distrust its certificate";
@@ -169,6 +195,7 @@ export class Trust {
   configure(certificate: Certificate, trusted: boolean): void {
     const known = this.entry(certificate);
     known.configured = trusted ? CONFIGURED_TRUST : CONFIGURED_DISTRUST;
+    known.cached = NEUTRAL;
     this.known.set(known.fingerprint, known);
     this.host.disk.writeNow(FILE, this.kept());
     this.host.log.info({ ...certificate }, trusted ? "certificate allowed" : "certificate denied");
@@ -187,20 +214,27 @@ export class Trust {
   list(): TrustView[] {
     const { own } = this.options;
     const others = [...this.known.values()].filter(({ fingerprint }) => fingerprint !== own.fingerprint);
-    const view = ({ fingerprint, name, addresses }: Known): TrustView => ({
+    const view = ({ fingerprint, name, holders }: Known): TrustView => ({
       fingerprint,
       name,
       verdict: VERDICTS[this.effective(fingerprint)] ?? "neutral",
-      addresses,
+      addresses: holders.filter((holder) => tryParseIp(holder)),
     });
     return [{ ...own, verdict: "self", addresses: [] }, ...others.map(view)];
   }
 
+  /** An allowance lapses at a denial, or it would outrank the cached denial as soon as the denier was away. */
   private configured(fingerprint: string): number {
-    return (
-      this.known.get(fingerprint)?.configured ||
-      (this.options.preconfigured.includes(fingerprint) ? CONFIGURED_TRUST : NEUTRAL)
-    );
+    const { configured, cached } = this.known.get(fingerprint) ?? {};
+    const verdict =
+      configured || (this.options.preconfigured.includes(fingerprint) ? CONFIGURED_TRUST : NEUTRAL);
+    return verdict === CONFIGURED_TRUST && cached === CACHED_DISTRUST ? NEUTRAL : verdict;
+  }
+
+  /** §8.3.3. Of the nodes that could announce a cached verdict, the one with the highest identifier does. */
+  private toAnnounce({ fingerprint, cached }: Known): number {
+    const { all = NEUTRAL, ahead = NEUTRAL } = this.announced.get(fingerprint) ?? {};
+    return this.configured(fingerprint) || (cached >= all && cached > ahead ? cached : NEUTRAL);
   }
 
   private effective(fingerprint: string): number {
@@ -221,8 +255,7 @@ export class Trust {
       name,
       configured: 0,
       cached: 0,
-      addresses: [],
-      xtrId: "",
+      holders: [],
     };
     if (this.known.size < MAX_KNOWN) this.known.set(fingerprint, known);
     return Object.assign(known, { name: known.name.length > 1 ? known.name : name });

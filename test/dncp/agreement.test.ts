@@ -253,6 +253,63 @@ describe("trust by consensus (RFC 7787 §8.3)", () => {
     expect(await verdictAt(nodes[1], second)).toBeUndefined();
   });
 
+  test("a denial holds while the denier is away, and at a member that comes later", async () => {
+    const { sim, nodes, start } = await setUp();
+    await trust(nodes[1], "deny", nodes[2]);
+    sim.run(1000);
+    nodes[1].kill();
+    const late = start(5, { peers: address(1) });
+    await trust(nodes[0], "allow", late);
+    sim.run(90_000);
+    expect([agreeOn([nodes[0], late]), await verdictAt(nodes[0], nodes[2])]).toEqual([
+      true,
+      "cached-distrust",
+    ]);
+    const outcast = nodes[2].restart({ dncp: undefined, decent: { ...PUSH, seeds: address(5) } });
+    outcast.add("10.33.0.0/24");
+    sim.run(70_000);
+    expect([late.table["10.33.0.0/24"], outcast.table["10.5.0.0/24"]]).toEqual([undefined, undefined]);
+  });
+
+  test("denying an authority puts out the nodes that it signed", async () => {
+    const { sim, nodes } = await setUp();
+    const who = "ab".repeat(32);
+    await nodes[0].ask({ command: "trust", action: "allow", who });
+    const signed = sim.start(
+      { ...nodes[2].settings, rloc: address(4), eids: ["10.4.0.0/24"] },
+      new Map([["issuer", who]]),
+    );
+    sim.until(() => agreeOn([...nodes, signed]), 30_000, 100);
+    await nodes[1].ask({ command: "trust", action: "deny", who });
+    sim.run(2000);
+    expect(nodes.map(({ table }) => table["10.4.0.0/24"])).toEqual([undefined, undefined, undefined]);
+  });
+
+  test("an address that comes back with an allowed certificate stays in when DNCP loses it", async () => {
+    const { sim, nodes, start } = await setUp();
+    await trust(nodes[0], "deny", nodes[2]);
+    sim.run(1000);
+    nodes[2].kill();
+    nodes[2] = start(3);
+    await trust(nodes[0], "allow", nodes[2]);
+    sim.until(() => agreeOn(nodes) && nodes[0].table["10.3.0.0/24"], 90_000, 500);
+    sim.cut = ({ from, to }) => to.port === 4344 && [from, to].some(({ ip }) => ip[3] === 3);
+    sim.run(60_000);
+    expect([agreeOn(nodes.slice(0, 2)), nodes[0].table["10.3.0.0/24"]]).toEqual([true, address(3)]);
+  });
+
+  test("first use is not spent on another newcomer", async () => {
+    const { sim, nodes, start } = await setUp();
+    const [other, newcomer] = [
+      start(5, { peers: address(4) }),
+      start(4, { peers: [address(5), address(1)] }),
+    ];
+    sim.run(5000);
+    await trust(nodes[0], "allow", newcomer);
+    sim.until(() => agreeOn([...nodes, newcomer]), 30_000, 100);
+    expect(await verdictAt(nodes[0], other)).toBe("neutral");
+  });
+
   test("first use is for a node that trusts no one yet", async () => {
     const { sim, nodes, start } = await setUp();
     const stranger = start(9, { "first-use": false });

@@ -107,6 +107,37 @@ test("it outlives the node that began it, which catches up, and a restart of eve
   ]);
 });
 
+test("an abort that was cut off until the rest had finished takes them back through every phase", async () => {
+  const { sim, nodes, views, runUntil, finish, reshard } = setUp();
+  const rest = range(8, 1);
+  for (const block of blocksOf(9)) await nodes[8].ask({ command: "remove", eids: [block] });
+  await reshard(9, { modulus: 5 });
+  runUntil(() => views()[0]?.phase === "check", rest);
+  sim.cut = ({ from, to }) => to.port === 4344 && [from, to].some(({ ip }) => ip[3] === 9);
+  await reshard(9, { abort: true });
+  runUntil(
+    () =>
+      views()
+        .slice(0, 8)
+        .every((view) => view?.phase === "done"),
+    rest,
+  );
+  sim.cut = () => false;
+  finish(2, rest);
+});
+
+test("a change that has lost most of its members waits, and can be aborted, once", async () => {
+  const { sim, nodes, views, reshard } = setUp();
+  await reshard(1, { modulus: 3 });
+  for (const node of nodes.splice(4)) node.kill();
+  sim.run(100_000);
+  expect(views()[0]).toMatchObject({ phase: "check", waiting: ["only 4 of 9 members are here"] });
+  await reshard(2, { abort: true });
+  await expect(reshard(2, { abort: true })).rejects.toThrow(/no change of modulus is under way/);
+  sim.run(5000);
+  expect(views()).toMatchObject(Array(4).fill({ to: 2, phase: "done" }));
+});
+
 test("it waits for DNS, for an outside xTR's refresh, and for a router that takes no part", async () => {
   const { sim, nodes, views, finish, reshard, client } = setUp();
   const waiting = () => views()[0].waiting.join("\n");

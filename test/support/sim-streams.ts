@@ -15,9 +15,10 @@ export class SimStreams {
     Object.assign(this, { node, sim, ip, secret: dncp.trust.keys?.[0].fingerprint });
     if (!this.secret && !files.has("certificate"))
       files.set("certificate", createHash("sha256").update(randomUUID()).digest("hex"));
-    this.certificate = this.secret
-      ? undefined
-      : { fingerprint: files.get("certificate"), name: node.address };
+    const issuer = files.has("issuer") ? [{ fingerprint: files.get("issuer"), name: "issuer" }] : [];
+    this.chain = this.secret
+      ? []
+      : [{ fingerprint: files.get("certificate"), name: node.address }, ...issuer];
     sim.streams.set(ipKey(ip), this);
     this.discovery = dncp.device && {
       send: (bytes) => node.alive && sim.send({ ip, port: PORT }, { ip: GROUP, port: PORT }, bytes),
@@ -80,7 +81,7 @@ export class SimStreams {
       this.node.alive && queue.push(bytes) === 1 && sim.time.at(sim.time.now + sim.delay, pump);
     const end = {
       address: other.ip,
-      chain: other.certificate ? [other.certificate] : [],
+      chain: other.chain,
       send: (bytes) => {
         sim.trace?.push({
           from: { ip: this.ip, port: PORT },
