@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { idle, million } from "./footprint.ts";
 import { growth } from "./growth.ts";
 import { killAll, makeLan, OOR } from "./lab.ts";
+import { nerd } from "./nerd.ts";
 import { ROUNDS } from "./report.ts";
 import { lookupRates, registerRates } from "./serving.ts";
 import { sync } from "./sync.ts";
@@ -20,6 +21,7 @@ const SUITES: Readonly<Record<string, () => Promise<void>>> = {
   tunnel,
   growth,
   sync,
+  nerd,
 };
 
 /** 300 simulated members need more than the default. */

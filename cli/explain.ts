@@ -26,6 +26,7 @@ function lines({
   hash,
   servers,
   entries,
+  nerd,
   decision,
   reason,
   reply = [],
@@ -42,6 +43,7 @@ function lines({
       : []),
     ["Map-Servers", servers.join(", ") || "none known"],
     ...(entries.length > 0 ? entries.map(entryRow) : [["Store", "no entry covers it"]]),
+    ...(nerd ? [["NERD", `${nerd.eid} at ${locatorList(nerd)}, from ${nerd.database}`]] : []),
     ["Decision", `${decision}: ${reason}`],
   ];
   return [...table(rows), ...indent(reply.flatMap(recordLines))];

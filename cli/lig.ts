@@ -130,9 +130,12 @@ async function throughNode(text: string, file: string, refresh: boolean, layer?:
   throw new Error("the node gave no answer");
 }
 
-export function ligLines({ query: asked, from, rtt, records }: LigResult): string[] {
-  const how =
-    rtt === undefined ? `from the map-cache, as ${from} gave it` : `from ${from} in ${rtt.toFixed(1)} ms`;
+export function ligLines({ query: asked, from, database, rtt, records }: LigResult): string[] {
+  const how = database
+    ? `from the NERD database ${database}`
+    : rtt === undefined
+      ? `from the map-cache, as ${from} gave it`
+      : `from ${from} in ${rtt.toFixed(1)} ms`;
   return [`Map-Reply for ${asked} ${how}`, ...records.flatMap(recordLines)];
 }
 

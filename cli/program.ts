@@ -9,6 +9,7 @@ import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
 import { DEFAULT_TTL } from "../xtr/local-eid.ts";
 import { addAgreementCommands } from "./agreement-commands.ts";
+import { addNerdCommands } from "./nerd/commands.ts";
 import { configOption, configured, JSON_FLAG, option } from "./options.ts";
 
 const DEFAULT_LAB = "lisp-lab";
@@ -176,6 +177,7 @@ export function createProgram(): Command {
   addNodeCommands(program);
   addAgreementCommands(program);
   addToolCommands(program);
+  addNerdCommands(program);
   addLabCommands(program);
   return program;
 }

@@ -16,7 +16,7 @@ type Row = Readonly<Record<string, unknown>>;
 
 /** Rows that are lined up together, so that a long table needs little memory. */
 const PAGE = 5000;
-const SECONDS = ["expiresIn", "age", "uptime"];
+const SECONDS = ["expiresIn", "age", "checked", "uptime"];
 
 const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   mappings: ["eid", "site", "expiresIn", "locators"],
@@ -27,6 +27,7 @@ const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   sets: ["index", "name", "self", "servers", "problem"],
   sync: ["peer", "hello", "alignment", "progress", "compared", "wanted", "queued", "received", "problem"],
   agreement: ["rlocs", "self", "version", "mode", "modulus", "hash", "sites", "keys", "differs"],
+  nerd: ["name", "instance", "version", "entries", "age", "checked", "source", "conflicts", "problem"],
   subscribers: ["eid", "to", "state", "expiresIn", "xtrId"],
   subscriptions: ["eid", "asked", "servers", "expiresIn"],
   sites: ["name", "keyIds", "legacy", "prefixes"],

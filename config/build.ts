@@ -6,6 +6,7 @@ import type { Rloc } from "../xtr/local-eid.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { Config } from "./config.ts";
 import { buildDncp } from "./dncp.ts";
+import { buildNerd } from "./nerd.ts";
 import type { RawFile } from "./schema.ts";
 import { buildCore, buildLayers } from "./systems.ts";
 import { buildProbing, buildTunnels } from "./tunnel.ts";
@@ -65,6 +66,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     system,
     layers: buildLayers(builder, raw.layers, system, addresses),
     dncp: buildDncp(builder, raw, system, addresses),
+    nerd: buildNerd(builder, raw.nerd),
     tunnels: buildTunnels(builder, raw, addresses),
     probing: buildProbing(builder, raw),
   };

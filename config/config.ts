@@ -13,6 +13,7 @@ import type { Ip } from "../wire/ip.ts";
 import type { InstanceOptions } from "../xtr/data/instance.ts";
 import type { ProbeOptions } from "../xtr/data/reachability.ts";
 import type { EidOptions, Rloc } from "../xtr/local-eid.ts";
+import type { NerdConfig } from "./nerd.ts";
 
 export interface FixedMode {
   readonly mode: "fixed";
@@ -113,6 +114,7 @@ export interface Config {
   readonly system: SystemConfig;
   readonly layers: readonly SystemConfig[];
   readonly dncp: DncpConfig | undefined;
+  readonly nerd: NerdConfig | undefined;
   readonly tunnels: readonly TunnelConfig[];
   readonly probing: ProbeOptions | undefined;
 }

@@ -10,6 +10,7 @@ import { MAX_GROUP_ID } from "../mapserver/scsp/sync.ts";
 
 import { parseEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
+import { baseUri, listenAddress } from "./nerd-values.ts";
 import * as values from "./values.ts";
 
 export const ALGORITHM_NAMES = ["hmac-sha-1", "hmac-sha-256", "hmac-sha-256-hkdf"] as const;
@@ -136,6 +137,22 @@ export const DNS_KEYS = {
 
 const count = values.integer(1, 1_000_000_000);
 
+const nerd = section({
+  databases: list(
+    section({
+      name: scalar(values.domain),
+      sources: list(scalar(baseUri)),
+      anchor: text,
+      crl: text,
+      instance: scalar(values.integer(0, 0xffffffff)),
+      poll: duration,
+      "max-changes": scalar(count),
+      "max-megabytes": scalar(count),
+    }),
+  ),
+  serve: scalar(listenAddress),
+});
+
 export const FILE = section({
   rloc: list(section({ address: scalar(values.routerAddress), priority: byte, weight: byte }, "address")),
   "state-dir": text,
@@ -158,6 +175,7 @@ export const FILE = section({
     "first-use": boolean,
     "read-only": boolean,
   }),
+  nerd,
   tunnel: list(
     section({
       device: scalar(values.deviceName),

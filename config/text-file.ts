@@ -2,7 +2,7 @@ import { closeSync, openSync, readSync } from "node:fs";
 import { fileCause } from "../host/errors.ts";
 import { TextError } from "../wire/ip.ts";
 
-function encodingOf(bytes: Uint8Array): string {
+export function encodingOf(bytes: Uint8Array): string {
   const [first, second] = bytes;
   // Without a byte-order mark, the zero half of the first ASCII character gives UTF-16 away.
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return "utf-16le";

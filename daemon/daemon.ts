@@ -24,7 +24,7 @@ const TRANSPORT_VARIABLE = "LISP_DECENT_TRANSPORT";
 /** A node running on this machine. */
 export interface Daemon {
   readonly node: LispNode;
-  /** Resolves once the node knows whom to ask. */
+  /** Resolves once the node knows whom to ask, and has loaded its NERD copies. */
   readonly ready: Promise<void>;
   /** Withdraws the node's registrations and releases everything. */
   stop(): Promise<void>;
@@ -111,6 +111,8 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   await bindAll(loaded, transport);
   checkInterfaces(loaded);
   const stopListening = await claimStateDir(loaded, () => node);
+  const nerd = config.nerd && stopListening && new (await import("./nerd/service.ts")).NerdService(log);
+  if (config.nerd) await nerd?.open(loaded, config.nerd);
   const tunnels =
     native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
   let dncp: Awaited<ReturnType<typeof openDncp>> | undefined;
@@ -120,6 +122,7 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
     tunnels?.close();
     await dncp?.close();
     await transport.close();
+    await nerd?.close();
     await disk.settled();
     await stopListening?.();
   };
@@ -132,11 +135,22 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
     if (!native && config.tunnels.length > 0)
       log.error({}, `no traffic is forwarded, and only the control plane runs: ${libc}`);
     const started = new LispNode(
-      { clock, random: new SystemRandom(), transport, exchanger, disk, log, tunnels, streams: dncp?.streams },
+      {
+        clock,
+        random: new SystemRandom(),
+        transport,
+        exchanger,
+        disk,
+        log,
+        tunnels,
+        nerd,
+        streams: dncp?.streams,
+      },
       config,
     );
     node = started;
-    const ready = new Promise<void>((resolve) => started.start(resolve));
+    const asking = new Promise<void>((resolve) => started.start(resolve));
+    const ready = Promise.all([asking, nerd?.start()]).then(() => undefined);
     return {
       node: started,
       ready,

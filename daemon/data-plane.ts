@@ -13,7 +13,7 @@ export class DataPlane {
   readonly decapsulator: Decapsulator;
   readonly solicitor: Solicitor;
 
-  constructor({ context, config, requester }: Shared, systems: Systems, tunnels: Tunnels) {
+  constructor({ context, config, requester, host }: Shared, systems: Systems, tunnels: Tunnels) {
     const overlay: Overlay = {
       systemFor: (eid) => systems.answering(eid),
       isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),
@@ -23,7 +23,13 @@ export class DataPlane {
     const instances = config.tunnels.map((tunnel) => ({ ...tunnel, device: tunnels.device(tunnel.device) }));
     for (const instance of instances) {
       const output = new Output(context, instance, tunnels, reachability);
-      const encapsulator = new Encapsulator(context, { instance, overlay, output, reachability });
+      const encapsulator = new Encapsulator(context, {
+        instance,
+        overlay,
+        output,
+        reachability,
+        nerd: host.nerd,
+      });
       instance.device.onPacket((packet) => encapsulator.onPacket(packet));
     }
     this.solicitor = new Solicitor(context);

@@ -8,7 +8,7 @@ import { FINGERPRINTED } from "./settings.ts";
 export interface Finding {
   /** A note is worth knowing, and is no fault. */
   readonly level: "problem" | "note";
-  readonly check: "dns" | "registration" | "refusal" | "scsp" | "dncp" | "agreement" | "reshard";
+  readonly check: "dns" | "registration" | "refusal" | "scsp" | "dncp" | "agreement" | "reshard" | "nerd";
   /** The node, name or EID that it is about. */
   readonly subject: string;
   readonly setting?: string;
@@ -106,10 +106,12 @@ function* checkAgreement(agreement: Agreement, { config: { directory } }: Mappin
     );
 }
 
-export function* doctor({ systems, context, config, agreement }: LispNode): Generator<Finding> {
+export function* doctor({ systems, context, config, agreement, shared }: LispNode): Generator<Finding> {
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
   // A router that is refused keeps trying, so a refusal that has not come again lately is over.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))
     if (REFUSALS.includes(reason)) yield problem("refusal", peer, `refused here lately: ${detail}`);
+  for (const copy of shared.host.nerd?.list() ?? [])
+    if (copy.problem) yield problem("nerd", copy.name, copy.problem);
   if (agreement) yield* checkAgreement(agreement, systems.core);
 }

@@ -23,6 +23,8 @@ export interface Explanation {
   readonly servers: readonly string[];
   /** The best match of each origin, in order of precedence. */
   readonly entries: readonly MappingView[];
+  /** The NERD entry that this node's ITR uses, for want of a live mapping. */
+  readonly nerd: (RecordView & { readonly database: string }) | undefined;
   readonly decision:
     | "proxy-reply"
     | "authoritative-reply"
@@ -92,6 +94,7 @@ export function explain(node: LispNode, system: MappingSystem, eid: Eid): Explan
   const prefix = system.sites.prefixOf(eid);
   const room = Math.min(...network.rlocs.map((rloc) => network.room(rloc))) - REPLY_HEADER_SIZE;
   const matches = ORIGINS.flatMap((origin) => system.store.match(origin, eid) ?? []);
+  const copy = node.shared.host.nerd?.match(eid, system.itr.cache.match(eid)?.record);
   return {
     eid: formatEid(eid),
     layer: node.systems.all.length > 1 ? system.config.name : undefined,
@@ -101,6 +104,7 @@ export function explain(node: LispNode, system: MappingSystem, eid: Eid): Explan
       .mapServersFor(eid)
       .flatMap(({ address, multicast }) => (multicast ? [] : [formatIp(address)])),
     entries: matches.map((mapping) => describeMapping(node, mapping)),
+    nerd: copy && { database: copy.database, ...describeRecord(copy.record) },
     ...decide(system, eid, room),
   };
 }

@@ -51,6 +51,8 @@ export interface LigResult {
   readonly query: string;
   /** Who answered. */
   readonly from: string | undefined;
+  /** The NERD database that had the answer. */
+  readonly database?: string;
   /** Milliseconds; absent where the map-cache had the answer. */
   readonly rtt?: number;
   readonly records: readonly RecordView[];
@@ -67,6 +69,11 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
   const system = answering(node, eid, request.layer);
   const query = formatEid(eid);
   const cached = refresh ? undefined : system.itr.cache.match(eid);
+  const copy = refresh ? undefined : node.shared.host.nerd?.match(eid, cached?.record);
+  if (copy) {
+    if (!cached) system.itr.resolve(eid, () => undefined);
+    return { query, from: undefined, database: copy.database, records: [describeRecord(copy.record)] };
+  }
   if (cached) {
     const source = cached.entries[0]?.source;
     return { query, from: source && formatIp(source), records: [describeRecord(cached.record)] };

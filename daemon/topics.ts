@@ -9,6 +9,7 @@ export const TOPICS = {
   sets: "the pull system's Map-Server sets",
   sync: "the SCSP neighbours",
   agreement: "the DNCP members, and the settings in which they differ",
+  nerd: "the NERD databases",
   subscribers: "who has subscribed at this Map-Server",
   subscriptions: "what this ITR has subscribed to",
   sites: "who may register what",

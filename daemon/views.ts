@@ -131,6 +131,7 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   sets: ({ decent }) => decent.pull?.list(),
   sync: ({ sync }) => sync?.list(),
   agreement: (system, { agreement, systems }) => (system === systems.core ? agreement?.list() : undefined),
+  nerd: (system, { systems, shared }) => (system === systems.core ? shared.host.nerd?.list() : undefined),
   subscribers: ({ publisher }) => publisher?.list(),
   subscriptions: ({ subscriber }) => subscriber?.list(),
   sites,
@@ -139,12 +140,14 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
 const NOUNS: Readonly<Partial<Record<Topic, string>>> = {
   sync: "SCSP neighbours",
   agreement: "DNCP members",
+  nerd: "NERD databases",
 };
 const NEEDS: Readonly<Partial<Record<Topic, string>>> = {
   members: "push mode",
   sets: "pull mode",
   sync: "an scsp block",
   agreement: "a dncp block",
+  nerd: "a nerd block",
 };
 
 /** The rows of a topic, for one of the node's systems or for all. With several, each row names its own. */

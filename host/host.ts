@@ -5,6 +5,7 @@
 
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { NerdCopies } from "./nerd/copies.ts";
 import type { Streams } from "./streams.ts";
 import type { Tunnels } from "./tunnels.ts";
 
@@ -102,6 +103,8 @@ export interface Host {
   readonly tunnels?: Tunnels | undefined;
   /** Absent without DNCP. */
   readonly streams?: Streams | undefined;
+  /** Absent without a nerd block. */
+  readonly nerd?: NerdCopies | undefined;
 }
 
 /** How the roles send: the transport, with the choice of source address made for them. */

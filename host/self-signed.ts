@@ -18,8 +18,8 @@ function isPem(data: unknown): data is Pem {
 export async function selfSigned(disk: Disk, name: string): Promise<Pem> {
   const saved = disk.read(FILE, isPem);
   if (saved) return saved;
-  await import("reflect-metadata");
-  const { X509CertificateGenerator } = await import("@peculiar/x509");
+
+  const { X509CertificateGenerator } = await import("./x509.ts");
   const keys = await webcrypto.subtle.generateKey(ALGORITHM, true, ["sign", "verify"]);
   const certificate = await X509CertificateGenerator.createSelfSigned({
     name: [{ CN: [name] }],

@@ -137,7 +137,9 @@ describe("a running node", () => {
       const { status, stdout } = await cli("show", topic, "-c", file);
       expect([topic, status]).toEqual([
         topic,
-        ["members", "sets", "sync", "agreement", "subscribers", "subscriptions"].includes(topic) ? 2 : 0,
+        ["members", "sets", "sync", "agreement", "nerd", "subscribers", "subscriptions"].includes(topic)
+          ? 2
+          : 0,
       ]);
       expect(stdout).not.toContain(KEY);
     }

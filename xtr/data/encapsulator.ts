@@ -1,5 +1,6 @@
 import type { Context } from "../../host/context.ts";
 import type { DropReason } from "../../host/drops.ts";
+import type { NerdCopies } from "../../host/nerd/copies.ts";
 import type { Outbound } from "../../host/tunnels.ts";
 import { WireError } from "../../wire/bytes.ts";
 import { type Eid, ipEid, isGroupEid, withLength } from "../../wire/eid.ts";
@@ -27,6 +28,7 @@ export interface EncapsulatorParts {
   readonly overlay: Overlay;
   readonly output: Output;
   readonly reachability: Pick<Reachability, "need">;
+  readonly nerd: Pick<NerdCopies, "match"> | undefined;
 }
 
 /** The ITR and PITR of one instance: decides where each packet from the device goes (RFC 9300 §6, RFC 6832). */
@@ -77,8 +79,11 @@ export class Encapsulator {
     const eid = destinationOf(instance.instance, parcel.header);
     const { store, routes, itr } = overlay.systemFor(eid);
     const mapping = store.match("cached", eid);
-    if (mapping) {
-      this.forward(parcel, eid, routes.of(mapping), mapping.entries[0]?.expires);
+    const copy = this.parts.nerd?.match(eid, mapping?.record);
+    const route = copy ? routes.ofCopy(copy.record) : mapping && routes.of(mapping);
+    if (route) {
+      // RFC 6837 §7.3: NERD's entry counts as expired, so a live mapping is asked for while it carries the traffic.
+      this.forward(parcel, eid, route, mapping?.entries[0]?.expires ?? 0);
       return;
     }
     const place = this.waiting.hold(eid, parcel.packet);
@@ -90,7 +95,9 @@ export class Encapsulator {
     const { store, routes } = this.parts.overlay.systemFor(eid);
     const mapping = store.match("cached", eid);
     const answer = "records" in outcome ? outcome.records[0] : undefined;
-    const route = mapping ? routes.of(mapping) : answer && routes.transient(answer);
+    const copy = this.parts.nerd?.match(eid, mapping?.record ?? answer);
+    const live = mapping ? routes.of(mapping) : answer && routes.transient(answer);
+    const route = copy ? routes.ofCopy(copy.record) : live;
     for (const parcel of this.waiting.release(eid).map((packet) => this.parcelOf(packet))) {
       if (route) this.forward(parcel, eid, route, mapping?.entries[0]?.expires);
       else this.drop("no-mapping", parcel, "its lookup failed", "unreachable");

@@ -11,6 +11,7 @@ import { makeRoute, type Route } from "./route.ts";
 /** The `Route` of each map-cache entry that has carried traffic. */
 export class Routes {
   private readonly table = new PrefixTable<Route>();
+  private readonly copied = new WeakMap<MappingRecord, Route>();
   private readonly removed: Eid[] = [];
   private readonly alarm: Alarm;
 
@@ -38,6 +39,16 @@ export class Routes {
     if (former?.record === record) return former;
     const route = this.transient(record, former);
     this.table.set(eid, route);
+    return route;
+  }
+
+  /** For an entry of a NERD database. The route lasts as long as the record. */
+  ofCopy(record: MappingRecord): Route {
+    let route = this.copied.get(record);
+    if (!route) {
+      route = this.transient(record);
+      this.copied.set(record, route);
+    }
     return route;
   }
 

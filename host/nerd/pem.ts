@@ -1,0 +1,36 @@
+import { X509Certificate } from "node:crypto";
+import { readFileSync, statSync } from "node:fs";
+import { TextError } from "../../wire/ip.ts";
+import { fileCause } from "../errors.ts";
+
+const MAX_FILE = 16 << 20;
+
+/** Passes a small file to `parse`. Any failure becomes a `TextError` that names the file and what it should hold. */
+export function readCredential<T>(path: string, what: string, parse: (bytes: Buffer) => T): T {
+  let bytes: Buffer;
+  try {
+    if (statSync(path).size > MAX_FILE) throw new Error("it is too large");
+    bytes = readFileSync(path);
+  } catch (error) {
+    throw new TextError(`cannot read ${path}: ${fileCause(error)}; name a file with ${what}`);
+  }
+  try {
+    return parse(bytes);
+  } catch {
+    throw new TextError(`${path} does not hold ${what}; name a file that does`);
+  }
+}
+
+/** The PEM blocks whose label ends in `label`, or else the file itself as DER. */
+export function blocksOf(bytes: Buffer, label: string): Buffer[] {
+  const blocks = [...bytes.toString("latin1").matchAll(/-----BEGIN ([A-Z\d ]+)-----([^-]*)-----END/g)]
+    .filter(([, name]) => name?.endsWith(label))
+    .map(([, , body = ""]) => Buffer.from(body, "base64"));
+  return blocks.length > 0 ? blocks : [bytes];
+}
+
+export function readCertificates(path: string): X509Certificate[] {
+  return readCredential(path, "X.509 certificates", (bytes) =>
+    blocksOf(bytes, "CERTIFICATE").map((der) => new X509Certificate(der)),
+  );
+}

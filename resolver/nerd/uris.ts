@@ -1,0 +1,44 @@
+/** What lies under a database's name at a base distribution URI (RFC 6837 §4). */
+import { isNewer, parseVersion } from "./header.ts";
+
+export const VERSION_PATH = "current/version";
+export const ENTIRE_PATH = "current/entiredb";
+
+export function changesPath(from: number, to: number | "current" = "current"): string {
+  return `${to}/changes/${from}`;
+}
+
+export interface ChangeFile {
+  readonly from: number;
+  readonly to: number;
+  readonly file: string;
+}
+
+/** What a server has of one database. */
+export interface Listing {
+  readonly version: number;
+  readonly entire: string;
+  readonly changes: readonly ChangeFile[];
+}
+
+export type Resource = { readonly text: string } | { readonly file: string } | { readonly redirect: string };
+
+/** The change file that takes a router furthest from its version. */
+export function furthest({ changes, version }: Listing, from: number): ChangeFile | undefined {
+  let best: ChangeFile | undefined;
+  for (const change of changes)
+    if (change.from === from && !isNewer(change.to, version) && (!best || isNewer(change.to, best.to)))
+      best = change;
+  return best;
+}
+
+/** A redirect is relative, so that it holds behind a proxy too. */
+export function resourceAt(listing: Listing, path: string): Resource | undefined {
+  if (path === VERSION_PATH) return { text: `${listing.version}\n` };
+  if (path === ENTIRE_PATH) return { file: listing.entire };
+  const from = parseVersion(/^current\/changes\/(\d+)$/.exec(path)?.[1] ?? "");
+  if (from === undefined) return listing.changes.find(({ from, to }) => changesPath(from, to) === path);
+  const change = furthest(listing, from);
+  if (!change || change.to === listing.version) return change;
+  return { redirect: `../../${changesPath(from, change.to)}` };
+}
