@@ -84,7 +84,21 @@ export class NamespaceLab extends Lab {
   /** Records a LAN's UDP traffic. `read` gives tshark's values of some fields, a row for each frame so far. */
   async capture(lan) {
     const file = join(this.directory, `${lan}.pcap`);
-    const options = ["-n", "-U", "--immediate-mode", "-Z", "root", "-i", lan, "-w", file, "udp"];
+    // In immediate mode the default buffer holds only some thirty frames, and a burst overflows it.
+    const options = [
+      "-n",
+      "-B",
+      "65536",
+      "-U",
+      "--immediate-mode",
+      "-Z",
+      "root",
+      "-i",
+      lan,
+      "-w",
+      file,
+      "udp",
+    ];
     const tcpdump = this.switch.background(need(this.context, "tcpdump"), ...options);
     await tcpdump.waitFor(/listening on/);
     const read = async (filter, ...fields) => {
