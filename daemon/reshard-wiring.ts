@@ -45,7 +45,8 @@ export class ReshardWiring implements ResharderParts {
     this.nextSweep = 0;
     // Each server drops the old copies itself. A withdrawal from the ETR could spread by SCSP to the new set.
     const { relay } = this.system;
-    this.sweep.remove(({ record }) => plan?.phase === Phase.done && relay?.holds(record.eid) === false);
+    if (plan?.phase === Phase.done) this.sweep.remove(({ record }) => relay?.holds(record.eid) === false);
+    else this.sweep.cancel();
   }
 
   waitsFor({ phase, to }: Plan, members: readonly Member[]): string | undefined {

@@ -24,6 +24,10 @@ export class Sweep {
     this.alarm.by(0);
   }
 
+  cancel(): void {
+    this.work = undefined;
+  }
+
   remove(chosen: (entry: Entry) => boolean): void {
     const visit = (entry: Entry): boolean => {
       if (chosen(entry)) this.store.remove("registered", entry.record.eid, entry.owner);

@@ -18,7 +18,7 @@ function isTable(data: unknown): data is string[] {
 }
 
 /** The xTR that a message says it is from, or "" where it does not say. */
-export function senderOf({ identity }: Registration): string {
+export function senderOf({ identity }: Pick<Registration, "identity">): string {
   return identity ? `${bytesToHex(identity.xtrId)}/${bytesToHex(identity.siteId)}` : "";
 }
 

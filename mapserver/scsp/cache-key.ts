@@ -1,11 +1,13 @@
 /** The Cache Key: whose registration it is, and of which EID. */
+
 import { sha256 } from "@noble/hashes/sha2.js";
-import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
+import { hexToBytes } from "@noble/hashes/utils.js";
 import { Reader, WireError, Writer } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../../wire/eid-codec.ts";
-import { IDENTITY_SIZE, XTR_ID_SIZE } from "../../wire/header.ts";
+import { IDENTITY_SIZE, readIdentity } from "../../wire/header.ts";
 import { formatIp, parseIp } from "../../wire/ip.ts";
+import { senderOf } from "../replay-guard.ts";
 import { textOf, writeText } from "./packet.ts";
 
 /** A key has at most 255 bytes, and a name may have more. Past this size a hash stands for the EID. */
@@ -34,8 +36,7 @@ function encodeOwner(owner: string): string {
 }
 
 function decodeOwner(bytes: Uint8Array): string {
-  if (bytes.length === IDENTITY_SIZE)
-    return `${bytesToHex(bytes.subarray(0, XTR_ID_SIZE))}/${bytesToHex(bytes.subarray(XTR_ID_SIZE))}`;
+  if (bytes.length === IDENTITY_SIZE) return senderOf({ identity: readIdentity(new Reader(bytes)) });
   if (bytes.length === 4 || bytes.length === 16) return formatIp(bytes);
   if (bytes.length === 0) return "";
   throw new WireError("malformed", `a Cache Key with an owner of ${bytes.length} bytes`);
