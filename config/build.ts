@@ -54,6 +54,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     rlocs,
     stateDir: stateDirOf(builder, raw),
     mtu: raw.mtu,
+    http: raw.http,
     registerInterval,
     // Other routers may keep to the RFC's minute, however often this one registers.
     registrationTimeout: timeout ?? Math.max(registerInterval, DEFAULT_INTERVAL) * INTERVALS_PER_TIMEOUT,

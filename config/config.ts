@@ -9,7 +9,7 @@ import type { ScspOptions } from "../mapserver/scsp/sync.ts";
 import type { Site } from "../mapserver/sites.ts";
 import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
-import type { Ip } from "../wire/ip.ts";
+import type { Endpoint, Ip } from "../wire/ip.ts";
 import type { InstanceOptions } from "../xtr/data/instance.ts";
 import type { ProbeOptions } from "../xtr/data/reachability.ts";
 import type { EidOptions, Rloc } from "../xtr/local-eid.ts";
@@ -110,6 +110,8 @@ export interface Config {
   readonly registerInterval: number;
   readonly registrationTimeout: number;
   readonly limits: Limits;
+  /** Where the metrics and the status page are served. */
+  readonly http: Endpoint | undefined;
   /** The core, where there are layers. */
   readonly system: SystemConfig;
   readonly layers: readonly SystemConfig[];

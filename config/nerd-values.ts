@@ -14,8 +14,8 @@ export function baseUri(text: string): string {
   return url.origin + url.pathname.replace(/\/?$/, "/");
 }
 
-export function listenAddress(text: string): Endpoint {
-  const endpoint = parseEndpoint(text, DEFAULT_PORT);
+export function listenAddress(text: string, port = DEFAULT_PORT): Endpoint {
+  const endpoint = parseEndpoint(text, port);
   routerAddress(formatIp(endpoint.ip));
   return endpoint;
 }

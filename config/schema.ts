@@ -15,6 +15,8 @@ import * as values from "./values.ts";
 
 export const ALGORITHM_NAMES = ["hmac-sha-1", "hmac-sha-256", "hmac-sha-256-hkdf"] as const;
 
+const HTTP_PORT = 8342;
+
 function isBlank(value: unknown): boolean {
   return value === null || value === "" || value === "~" || value === "null";
 }
@@ -198,6 +200,7 @@ export const FILE = section({
   "register-interval": duration,
   "registration-timeout": duration,
   mtu: scalar(values.integer(576, 65_535)),
+  http: scalar((value) => listenAddress(value, HTTP_PORT)),
   limits: section({
     "per-source-rate": scalar((value) =>
       /^(off|false)$/i.test(value) ? Number.POSITIVE_INFINITY : count(value),

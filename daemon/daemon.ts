@@ -2,7 +2,7 @@ import { mkdirSync } from "node:fs";
 import type { Loaded } from "../config/load.ts";
 import { choice } from "../config/values.ts";
 import { DgramTransport } from "../host/dgram-transport.ts";
-import type { DropReason } from "../host/drops.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
 import { errorCode, errorMessage, fileCause } from "../host/errors.ts";
 import type { BoundTransport, Log } from "../host/host.ts";
 import { BatchTransport } from "../host/linux/batch-transport.ts";
@@ -15,6 +15,7 @@ import { interfaceAddress } from "../host/udp-socket.ts";
 import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
 import { listen } from "./control-socket.ts";
 import type { openDncp } from "./dncp-host.ts";
+import type { Listener } from "./http/listener.ts";
 import { endpointsOf, LispNode } from "./node.ts";
 import { handleRequest } from "./requests.ts";
 import { openTunnels } from "./tunnels.ts";
@@ -94,6 +95,17 @@ async function claimStateDir(
   }
 }
 
+async function openHttp(
+  { config, source }: Loaded,
+  current: () => LispNode | undefined,
+): Promise<Listener | undefined> {
+  if (!config.http) return undefined;
+  const { serveStatus } = await import("./http/status.ts");
+  return serveStatus(config.http, current).catch(
+    (error: unknown) => void source.error(["http"], errorMessage(error)),
+  );
+}
+
 /** Throws a `ConfigError` where the machine cannot give what the configuration asks for. */
 export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   const { config, source } = loaded;
@@ -115,11 +127,13 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   if (config.nerd) await nerd?.open(loaded, config.nerd);
   const tunnels =
     native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
+  const http = await openHttp(loaded, () => node);
   let dncp: Awaited<ReturnType<typeof openDncp>> | undefined;
   const close = async (): Promise<void> => {
     clock.close();
     exchanger.close();
     tunnels?.close();
+    await http?.close();
     await dncp?.close();
     await transport.close();
     await nerd?.close();

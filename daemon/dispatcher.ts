@@ -1,4 +1,4 @@
-import type { DropReason } from "../host/drops.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Datagram } from "../host/host.ts";
 import type { Refusal } from "../mapserver/authorise.ts";

@@ -1,5 +1,5 @@
 /** Everything that the running node can see to be wrong. */
-import type { DropReason } from "../host/drops.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
 import type { Agreement } from "./agreement.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";

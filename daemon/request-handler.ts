@@ -1,5 +1,5 @@
 import type { Context } from "../host/context.ts";
-import type { DropReason } from "../host/drops.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
 import { type Query, Reply, replyEndpoint } from "../resolver/query.ts";
 import type { Eid } from "../wire/eid.ts";
 import { ReplyFlag } from "../wire/map-reply.ts";

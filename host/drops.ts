@@ -1,44 +1,6 @@
-import type { WireFault } from "../wire/bytes.ts";
 import { type Endpoint, formatEndpoint } from "../wire/ip.ts";
+import type { DropReason } from "./drop-reasons.ts";
 import type { Clock, Log } from "./host.ts";
-
-/** docs/operation.md says what each one means. */
-export type DropReason =
-  | WireFault
-  | "rate-limited"
-  | "no-site"
-  | "unknown-key-id"
-  | "algorithm-refused"
-  | "bad-mac"
-  | "replay"
-  | "table-full"
-  | "unexpected-notify"
-  | "unexpected-reply"
-  | "reply-not-covering"
-  | "probe-in-ecm"
-  | "not-our-eid"
-  | "no-itr-rloc"
-  | "no-route"
-  | "loop"
-  | "aligning"
-  | "wrong-group"
-  | "not-a-peer"
-  | "sync-stale"
-  | "untrusted"
-  | "bad-hash"
-  | "id-collision"
-  | "foreign-data"
-  | "oversized"
-  | "congestion"
-  | "link-local"
-  | "foreign-source"
-  | "queue-full"
-  | "no-mapping"
-  | "no-locator"
-  | "denied"
-  | "too-big"
-  | "send-failed"
-  | "internal-error";
 
 const LOG_INTERVAL = 10_000;
 

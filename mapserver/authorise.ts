@@ -1,4 +1,4 @@
-import type { DropReason } from "../host/drops.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
 import type { Stamp } from "../store/mapping.ts";
 import { Algorithm, isKnownMac, type Key, type Signing, verify } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";

@@ -1,6 +1,6 @@
 import type { Directory } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
-import type { DropReason } from "../host/drops.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
 import type { Publisher } from "../mapserver/publisher.ts";
 import type { Mapping } from "../store/mapping.ts";
 import { around } from "../store/overlap.ts";

@@ -1,23 +1,14 @@
 /** Serves databases over HTTP, for an authority and for a router's peers (RFC 6837 §4, §5.3). */
-import { once } from "node:events";
+
 import { open } from "node:fs/promises";
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import type { AddressInfo } from "node:net";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
-import { errorCode } from "../../host/errors.ts";
 import { type Listing, resourceAt } from "../../resolver/nerd/uris.ts";
-import { type Endpoint, formatEndpoint, formatIp, TextError } from "../../wire/ip.ts";
-
-const MAX_CONNECTIONS = 256;
-const IDLE_TIMEOUT = 30_000;
+import type { Endpoint } from "../../wire/ip.ts";
+import { type Listener, listenHttp } from "../http/listener.ts";
 
 type Catalogue = (name: string) => Promise<Listing | undefined> | Listing | undefined;
-
-export interface NerdServer {
-  readonly url: string;
-  close(): Promise<void>;
-}
 
 async function sendFile(
   path: string,
@@ -54,8 +45,6 @@ async function answer(
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  if (request.method !== "GET" && request.method !== "HEAD")
-    return void response.writeHead(405, { allow: "GET, HEAD" }).end();
   const [, name, path = ""] = /^\/([\w-]+(?:\.[\w-]+)*)\/([^?]*)/.exec(request.url ?? "") ?? [];
   const listing = name && (await catalogue(name.toLowerCase()));
   const resource = listing && resourceAt(listing, path);
@@ -66,28 +55,6 @@ async function answer(
   else response.writeHead(302, { location: resource.redirect }).end();
 }
 
-export async function serveDatabases(endpoint: Endpoint, catalogue: Catalogue): Promise<NerdServer> {
-  const server = createServer((request, response) => {
-    answer(catalogue, request, response).catch((error: unknown) => {
-      if (response.headersSent) response.destroy();
-      else response.writeHead(errorCode(error) === "ENOENT" ? 404 : 500).end();
-    });
-  });
-  server.maxConnections = MAX_CONNECTIONS;
-  server.setTimeout(IDLE_TIMEOUT);
-  await once(server.listen(endpoint.port, formatIp(endpoint.ip)), "listening").catch((error: unknown) => {
-    const cause = errorCode(error) === "EADDRINUSE" ? "it is in use" : errorCode(error);
-    throw new TextError(
-      `cannot listen on ${formatEndpoint(endpoint)}: ${cause}; use a free port of this machine`,
-    );
-  });
-  // A failed accept must not end the process.
-  server.on("error", () => undefined);
-  return {
-    url: `http://${formatEndpoint({ ...endpoint, port: (server.address() as AddressInfo).port })}/`,
-    close: async () => {
-      server.close().closeAllConnections();
-      await once(server, "close");
-    },
-  };
+export function serveDatabases(endpoint: Endpoint, catalogue: Catalogue): Promise<Listener> {
+  return listenHttp(endpoint, (request, response) => answer(catalogue, request, response));
 }

@@ -1,4 +1,5 @@
 /** Runs a node's `nerd` block. Loaded only where there is one. */
+
 import { join } from "node:path";
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Loaded } from "../../config/load.ts";
@@ -11,8 +12,9 @@ import { bestMatch, type Conflict, Database, findConflicts } from "../../resolve
 import { Follower } from "../../resolver/nerd/follower.ts";
 import type { Eid } from "../../wire/eid.ts";
 import type { MappingRecord } from "../../wire/record.ts";
+import type { Listener } from "../http/listener.ts";
 import { Copy } from "./copy.ts";
-import { type NerdServer, serveDatabases } from "./server.ts";
+import { serveDatabases } from "./server.ts";
 
 /** After a round in which no source served. It doubles, up to the poll interval. */
 const FIRST_RETRY = 1000;
@@ -40,7 +42,7 @@ export class NerdService implements NerdCopies {
   private conflicts: readonly Conflict[] = [];
   private comparing: Promise<void> = Promise.resolve();
   private running: Promise<unknown> = Promise.resolve();
-  private server: NerdServer | undefined;
+  private server: Listener | undefined;
 
   constructor(private readonly log: Log) {}
 

@@ -1,5 +1,5 @@
 import { bytesToHex, concatBytes, hexToBytes } from "@noble/hashes/utils.js";
-import type { DropReason } from "../../host/drops.ts";
+import type { DropReason } from "../../host/drop-reasons.ts";
 import type { Alarm } from "../../host/host.ts";
 import { Reader, sameBytes } from "../../wire/bytes.ts";
 import type { Timing } from "./announcer.ts";

@@ -1,5 +1,5 @@
 import type { Context } from "../../host/context.ts";
-import type { DropReason } from "../../host/drops.ts";
+import type { DropReason } from "../../host/drop-reasons.ts";
 import type { Datagram } from "../../host/host.ts";
 import { DATA_HEADER_SIZE } from "../../wire/data-header.ts";
 import { ipEid } from "../../wire/eid.ts";

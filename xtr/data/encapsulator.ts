@@ -1,5 +1,5 @@
 import type { Context } from "../../host/context.ts";
-import type { DropReason } from "../../host/drops.ts";
+import type { DropReason } from "../../host/drop-reasons.ts";
 import type { NerdCopies } from "../../host/nerd/copies.ts";
 import type { Outbound } from "../../host/tunnels.ts";
 import { WireError } from "../../wire/bytes.ts";
