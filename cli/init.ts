@@ -66,6 +66,13 @@ sites:
     key: "${freshKey()}"
     prefixes: ${flow(prefixes.map(formatEid))}
 
+# Signs the answers to lookups (RFC 9303). The same on every member.
+lisp-sec:
+  key: "${freshKey()}"
+
+# Metrics and a status page.
+# http: "127.0.0.1:8342"
+
 ${options.mode === "push" ? pushBlock(seed) : pullBlock(options.domain ?? "map-server.example.com", eids)}
 `;
 }

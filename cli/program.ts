@@ -87,6 +87,11 @@ function addToolCommands(program: Command): void {
     .addOption(
       direct(option("--count <n>", "requests to send before giving up; default 3", values.integer(1, 5))),
     )
+    .addOption(
+      direct(new Option("--key <secret>", "protect the lookup with LISP-SEC, under the resolver's key")),
+    )
+    .addOption(direct(new Option("--key-file <file>", "likewise, with the key in a file").conflicts("key")))
+    .addOption(direct(option("--key-id <n>", "which of the resolver's keys it is; default 0", values.keyId)))
     .addOption(configOption("ask through the running node's ITR and map-cache"))
     .addOption(new Option("--refresh", "with -c: pass over the map-cache").conflicts("resolver"))
     .addOption(new Option(...LAYER_FLAG).conflicts("resolver"))

@@ -6,6 +6,8 @@ import type { Rloc } from "../xtr/local-eid.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { Config } from "./config.ts";
 import { buildDncp } from "./dncp.ts";
+import { buildLimits } from "./limits.ts";
+import { buildLispSec } from "./lisp-sec.ts";
 import { buildNerd } from "./nerd.ts";
 import type { RawFile } from "./schema.ts";
 import { buildCore, buildLayers } from "./systems.ts";
@@ -42,6 +44,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
   const rlocs = buildRlocs(builder, raw.rloc);
   const addresses = rlocs.map(({ address }) => address);
   const system = buildCore(builder, raw, addresses);
+  const layers = buildLayers(builder, raw.layers, system, addresses);
   const timeout = raw["registration-timeout"];
   const registerInterval =
     raw["register-interval"] ??
@@ -58,14 +61,10 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     registerInterval,
     // Other routers may keep to the RFC's minute, however often this one registers.
     registrationTimeout: timeout ?? Math.max(registerInterval, DEFAULT_INTERVAL) * INTERVALS_PER_TIMEOUT,
-    limits: {
-      perSourceRate: raw.limits?.["per-source-rate"] ?? 10_000,
-      registrations: raw.limits?.registrations ?? 2_000_000,
-      cacheEntries: raw.limits?.["cache-entries"] ?? 100_000,
-      subscriptions: raw.limits?.subscriptions ?? 100_000,
-    },
+    limits: buildLimits(builder, raw.limits, [system, ...layers]),
+    lispSec: buildLispSec(builder, raw["lisp-sec"], [system, ...layers]),
     system,
-    layers: buildLayers(builder, raw.layers, system, addresses),
+    layers,
     dncp: buildDncp(builder, raw, system, addresses),
     nerd: buildNerd(builder, raw.nerd),
     tunnels: buildTunnels(builder, raw, addresses),

@@ -5,11 +5,13 @@ import type { PullSettings } from "../decent/pull/pull-directory.ts";
 import type { GroupName } from "../decent/push/group.ts";
 import type { Underlay } from "../host/host.ts";
 import type { DeviceOptions } from "../host/tunnels.ts";
+import type { RegistrationLimits } from "../mapserver/room.ts";
 import type { ScspOptions } from "../mapserver/scsp/sync.ts";
 import type { Site } from "../mapserver/sites.ts";
 import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { SecPolicy } from "../wire/otk.ts";
 import type { InstanceOptions } from "../xtr/data/instance.ts";
 import type { ProbeOptions } from "../xtr/data/reachability.ts";
 import type { EidOptions, Rloc } from "../xtr/local-eid.ts";
@@ -93,10 +95,11 @@ export interface SystemConfig {
 
 export interface TunnelConfig extends InstanceOptions, Omit<DeviceOptions, "ownPrefixes"> {}
 
-export interface Limits {
+export interface Limits extends RegistrationLimits {
   /** Messages a second, or Infinity. */
   readonly perSourceRate: number;
-  readonly registrations: number;
+  /** Bytes a second to one ITR-RLOC, or Infinity. */
+  readonly replyBytes: number;
   readonly cacheEntries: number;
   readonly subscriptions: number;
 }
@@ -110,6 +113,7 @@ export interface Config {
   readonly registerInterval: number;
   readonly registrationTimeout: number;
   readonly limits: Limits;
+  readonly lispSec: SecPolicy | undefined;
   /** Where the metrics and the status page are served. */
   readonly http: Endpoint | undefined;
   /** The core, where there are layers. */

@@ -3,10 +3,9 @@ import { Algorithm, Key, type Signing, signingWith } from "../wire/auth.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import { ALGORITHM_NAMES, type RawKeyed, type RawSecret } from "./schema.ts";
 import type { Path } from "./source.ts";
-import { readTextFile } from "./text-file.ts";
+import { MAX_KEY_FILE, readTextFile } from "./text-file.ts";
 
 const SOURCES = ["key", "key-file", "key-env"] as const;
-const MAX_KEY_FILE = 4096;
 
 /** No message names the file or the variable, since a secret typed under the wrong key would then be shown. */
 function readSecret(builder: Builder, kind: (typeof SOURCES)[number], value: string, path: Path): string {

@@ -5,11 +5,12 @@
 
 import { z } from "zod";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
+import { MAX_REGISTRANTS } from "../mapserver/room.ts";
 import { SCSP_ALGORITHMS } from "../mapserver/scsp/authentication.ts";
 import { MAX_GROUP_ID } from "../mapserver/scsp/sync.ts";
-
 import { parseEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
+import { SEC_MODES } from "../wire/otk.ts";
 import { baseUri, listenAddress } from "./nerd-values.ts";
 import * as values from "./values.ts";
 
@@ -87,6 +88,8 @@ function section<Shape extends z.core.$ZodShape>(shape: Shape, shorthand?: keyof
   return z.preprocess(expand, z.strictObject(shape, { error }).optional()).optional();
 }
 
+const count = values.integer(1, 1_000_000_000);
+const rate = scalar((value) => (/^(off|false)$/i.test(value) ? Number.POSITIVE_INFINITY : count(value)));
 const text = scalar(asText);
 const boolean = scalar(values.boolean);
 const duration = scalar(values.duration);
@@ -97,7 +100,9 @@ const routers = list(scalar(values.routerAddress));
 const secret = { key: text, "key-file": text, "key-env": text, "key-id": scalar(values.keyId) };
 const keyed = { ...secret, keys: list(section(secret)), algorithm: scalar(values.choice(ALGORITHM_NAMES)) };
 
-const sites = list(section({ name: text, ...keyed, prefixes: list(eid), legacy: boolean }));
+const sites = list(
+  section({ name: text, ...keyed, prefixes: list(eid), legacy: boolean, "max-registrations": scalar(count) }),
+);
 const eids = list(
   section({ prefix: eid, ttl: scalar(values.ttl), "proxy-reply": boolean, merge: boolean }, "prefix"),
 );
@@ -137,8 +142,6 @@ export const DNS_KEYS = {
   "require-dnssec": boolean,
 };
 
-const count = values.integer(1, 1_000_000_000);
-
 const nerd = section({
   databases: list(
     section({
@@ -164,6 +167,12 @@ export const FILE = section({
   layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub, scsp })),
   pubsub,
   scsp,
+  "lisp-sec": section({
+    ...secret,
+    keys: keyed.keys,
+    mode: scalar(values.choice(SEC_MODES)),
+    "clear-otk-from": routers,
+  }),
   dncp: section({
     ...secret,
     keys: keyed.keys,
@@ -202,10 +211,11 @@ export const FILE = section({
   mtu: scalar(values.integer(576, 65_535)),
   http: scalar((value) => listenAddress(value, HTTP_PORT)),
   limits: section({
-    "per-source-rate": scalar((value) =>
-      /^(off|false)$/i.test(value) ? Number.POSITIVE_INFINITY : count(value),
-    ),
+    "per-source-rate": rate,
+    "reply-bytes": rate,
     registrations: scalar(count),
+    "site-registrations": scalar(count),
+    members: scalar(values.integer(1, MAX_REGISTRANTS)),
     "cache-entries": scalar(count),
     subscriptions: scalar(count),
   }),

@@ -37,6 +37,7 @@ export function buildSites(
       name: name ?? "",
       prefixes,
       legacy,
+      maxRegistrations: site["max-registrations"],
       ...buildKeys(builder, site, at, { legacy, defaultAlgorithm }),
     };
   });

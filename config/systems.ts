@@ -77,7 +77,7 @@ function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mo
     if (raw.limits && !raw.layers?.length && isPlainXtr(fixed, rlocs)) {
       builder.forbid(
         raw.limits,
-        ["registrations", "subscriptions"],
+        ["registrations", "site-registrations", "subscriptions"],
         ["limits"],
         "this has no effect on a plain xTR; remove it",
       );

@@ -39,3 +39,5 @@ export function readTextFile(path: string, maxBytes: number): string {
   if (text.includes("\0")) throw new TextError("it is not UTF-8 or UTF-16 text");
   return text.replace(/\r\n?/g, "\n");
 }
+
+export const MAX_KEY_FILE = 4096;

@@ -14,7 +14,6 @@ import { type Ecm, type Message, readMessage } from "../wire/message.ts";
 import { readInnerUdp, readIpPacket } from "../wire/udp.ts";
 import type { Decapsulator } from "../xtr/data/decapsulator.ts";
 import type { MappingSystem } from "./mapping-system.ts";
-import type { RateLimiter } from "./rate-limiter.ts";
 import type { RequestHandler } from "./request-handler.ts";
 import type { Shared } from "./shared.ts";
 import { receiveSync } from "./sync-wiring.ts";
@@ -37,9 +36,9 @@ export class Dispatcher {
   };
 
   constructor(
-    private readonly shared: Pick<Shared, "context" | "requester" | "notifier" | "outcasts">,
+    private readonly shared: Pick<Shared, "context" | "requester" | "notifier" | "outcasts" | "throttle">,
     private readonly systems: Systems,
-    private readonly limiter: RateLimiter,
+
     private readonly requests: RequestHandler,
     private readonly decapsulator: Decapsulator | undefined,
   ) {}
@@ -54,9 +53,8 @@ export class Dispatcher {
       else if (data && data.iid !== CONTROL_INSTANCE) {
         if (this.decapsulator) this.decapsulator.onData(datagram, data.iid ?? 0);
         else this.drop("foreign-data", datagram, "a data packet, and this node has no tunnel");
-      } else if (limited && !this.limiter.allows(datagram.from.ip)) {
-        this.drop("rate-limited", datagram, "a source sends faster than limits.per-source-rate");
-      } else if (reader.remaining > MAX_DATAGRAM)
+      } else if (limited && !this.shared.throttle.admits(datagram)) return;
+      else if (reader.remaining > MAX_DATAGRAM)
         this.drop("too-large", datagram, "a message is too large to answer");
       else if (data) this.onGroupData(reader, datagram);
       else if (isMulticast(datagram.to.ip)) this.onMulticast(reader, datagram);
@@ -79,7 +77,7 @@ export class Dispatcher {
         this.onEcm(message, datagram);
         break;
       case "map-request":
-        this.requests.handle({ request: message, datagram, encapsulated: false, replyPort: from.port });
+        this.requests.handle({ request: message, datagram, ecm: undefined, replyPort: from.port });
         break;
       case "map-reply":
         this.shared.requester.onMapReply(message, from);
@@ -149,8 +147,7 @@ export class Dispatcher {
     else if (header.ddt) this.drop("unsupported", datagram, "an ECM that asks for a LISP-DDT referral");
     else if (message.flags & RequestFlag.probe)
       this.drop("probe-in-ecm", datagram, "an RLOC-probe inside an ECM");
-    else
-      this.requests.handle({ request: message, datagram, encapsulated: true, replyPort: header.sourcePort });
+    else this.requests.handle({ request: message, datagram, ecm: header, replyPort: header.sourcePort });
   }
 
   private inGroup(address: Ip): MappingSystem[] {

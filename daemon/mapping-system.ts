@@ -75,7 +75,12 @@ export class MappingSystem {
     this.sites = sites;
     this.decent = decent;
     this.lookup = lookup;
-    this.registrar = new Registrar(context, identity, store, directory, { interval, timeout, trailer });
+    this.registrar = new Registrar(context, identity, store, directory, () => ({
+      trailer,
+      interval: shared.config.registerInterval,
+      timeout: shared.config.registrationTimeout,
+      security: shared.config.lispSec !== undefined,
+    }));
     this.etr = new Etr(store, directory);
     this.subscriber =
       pubsub &&
@@ -92,21 +97,15 @@ export class MappingSystem {
     this.publisher =
       pubsub &&
       new Publisher(context, store, lookup, notifier, {
-        signing: pubsub.signing,
-        limit: limits.subscriptions,
+        signing: () => (this.config.pubsub ?? pubsub).signing,
+        limit: () => shared.config.limits.subscriptions,
         blockLength,
       });
     this.relay = push || pull ? new Relay(context, directory) : undefined;
     this.sync =
       config.scsp &&
-      makeSync(
-        shared,
-        config.scsp,
-        store,
-        decent,
-        (entry, ip) =>
-          !shared.outcasts.owns(entry) &&
-          this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }) === true,
+      makeSync(shared, config.scsp, store, decent, (entry, ip) =>
+        shared.outcasts.owns(entry) ? undefined : this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }),
       );
     const { etr, itr, publisher, relay, sync } = this;
     const awaited = (eid: Eid): boolean =>
@@ -124,6 +123,8 @@ export class MappingSystem {
       plainXtr,
       neighbours,
       awaited,
+      security: () => shared.config.lispSec,
+      throttle: shared.throttle,
     });
     const sweep = new Sweep(context.clock, store);
     shared.outcasts.watch(() => {
@@ -131,10 +132,14 @@ export class MappingSystem {
       pull?.refresh();
     });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
-    const parts = { store, sites, replays, relay, sync, moves: shared.moveNotices, timeout, notifyWith };
+    const parts = { store, sites, replays, relay, sync, moves: shared.moveNotices, notifyWith };
     this.mapServer = plainXtr
       ? undefined
-      : new MapServer(context, { ...parts, maxRegistrations: limits.registrations });
+      : new MapServer(context, {
+          ...parts,
+          timeout: () => shared.config.registrationTimeout,
+          limits: () => shared.config.limits,
+        });
   }
 
   /** Calls `ready` once the node knows whom to ask, and perhaps again later. */

@@ -8,7 +8,6 @@ import { Agreement } from "./agreement.ts";
 import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { NodeNetwork } from "./network.ts";
-import { RateLimiter } from "./rate-limiter.ts";
 import { RequestHandler } from "./request-handler.ts";
 import { Shared } from "./shared.ts";
 import { Systems } from "./systems.ts";
@@ -51,24 +50,11 @@ export class LispNode {
     this.dataPlane = host.tunnels && new DataPlane(this.shared, this.systems, host.tunnels);
     this.agreement =
       config.dncp && host.streams && new Agreement(this.shared, this.systems.core, config.dncp, host.streams);
-    const limiter = new RateLimiter(clock, config.limits.perSourceRate, random.u32());
     const petrInstances = config.tunnels
       .filter(({ petr }) => petr && this.dataPlane)
       .map(({ instance }) => instance);
-    const requests = new RequestHandler(
-      this.context,
-      this.systems,
-      this.shared.requester,
-      limiter,
-      petrInstances,
-    );
-    this.dispatcher = new Dispatcher(
-      this.shared,
-      this.systems,
-      limiter,
-      requests,
-      this.dataPlane?.decapsulator,
-    );
+    const requests = new RequestHandler(this.shared, this.systems, petrInstances);
+    this.dispatcher = new Dispatcher(this.shared, this.systems, requests, this.dataPlane?.decapsulator);
     this.startedAt = clock.now();
   }
 

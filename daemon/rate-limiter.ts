@@ -13,17 +13,20 @@ export class RateLimiter {
 
   constructor(
     private readonly clock: Clock,
-    private readonly perSecond: number,
+    private readonly perSecond: () => number,
     private readonly seed: number,
   ) {}
 
-  allows(source: Ip, messages = 1): boolean {
-    if (this.perSecond === Number.POSITIVE_INFINITY) return true;
+  /** A full bucket allows any one cost, however large. */
+  allows(source: Ip, cost: number): boolean {
+    const perSecond = this.perSecond();
+    if (perSecond === Number.POSITIVE_INFINITY) return true;
     const slot = spread(source, 0, source.length, this.seed) % SLOTS;
     const now = this.clock.now();
-    const fullAt = Math.max(this.fullAt[slot] ?? 0, now) + (messages * 1000) / this.perSecond;
-    if (fullAt > now + BURST) return false;
-    this.fullAt[slot] = fullAt;
+    const owed = Math.max((this.fullAt[slot] ?? 0) - now, 0);
+    const owing = owed + (cost * 1000) / perSecond;
+    if (owed > 0 && owing > BURST) return false;
+    this.fullAt[slot] = now + owing;
     return true;
   }
 }

@@ -1,56 +1,104 @@
-import type { Context } from "../host/context.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
-import { type Query, Reply, replyEndpoint } from "../resolver/query.ts";
-import type { Eid } from "../wire/eid.ts";
+import type { Refusal } from "../mapserver/authorise.ts";
+import { openOtk, openProtection } from "../resolver/protection.ts";
+import { type Query, replyEndpoint } from "../resolver/query.ts";
+import { Reply } from "../resolver/reply.ts";
+import { type Eid, firstAddress } from "../wire/eid.ts";
+import type { Endpoint } from "../wire/ip.ts";
+import type { EcmAd, EidAd } from "../wire/lisp-sec.ts";
 import { ReplyFlag } from "../wire/map-reply.ts";
 import { RequestFlag } from "../wire/map-request.ts";
 import { emptyRecord, type MappingRecord } from "../wire/record.ts";
-import type { Requester } from "../xtr/requester.ts";
 import type { MappingSystem } from "./mapping-system.ts";
-import type { RateLimiter } from "./rate-limiter.ts";
+import type { Shared } from "./shared.ts";
 import type { Systems } from "./systems.ts";
+
+const NOT_OURS: Refusal = {
+  reason: "not-our-eid",
+  detail: () => "a Map-Server has sent a Protected Map-Request for an EID that is not this ETR's",
+};
 
 /** Sorts Map-Requests into lookups, RLOC-probes and solicitations. */
 export class RequestHandler {
   constructor(
-    private readonly context: Pick<Context, "network" | "drops">,
+    private readonly shared: Pick<Shared, "context" | "config" | "requester" | "throttle">,
     private readonly systems: Systems,
-    private readonly requester: Pick<Requester, "askerOf">,
-    private readonly limiter: RateLimiter,
     /** The instances for which this node is a PETR. */
     private readonly petrInstances: readonly number[],
   ) {}
 
   handle(query: Query): void {
-    const { request, datagram } = query;
-    const { network } = this.context;
+    const { request, ecm } = query;
+    const { context, config, throttle } = this.shared;
     const probe = (request.flags & RequestFlag.probe) !== 0;
     if (request.flags & RequestFlag.smr) this.onSolicitation(query);
     if (request.flags & RequestFlag.dontMapReply || (request.flags & RequestFlag.smr && !probe)) return;
-    const to = replyEndpoint(query, network);
-    if (!to) {
-      this.drop("no-itr-rloc", query, "a Map-Request has no ITR-RLOC that this node can reply to");
-      return;
-    }
-    // Each record counts against whoever gets the reply, who has paid for one if it is also the sender.
-    const cost = request.records.length - (to.ip === datagram.from.ip ? 1 : 0);
-    if (cost > 0 && !this.limiter.allows(to.ip, cost)) {
-      this.drop("rate-limited", query, "an ITR-RLOC is asked for faster than limits.per-source-rate");
-      return;
-    }
-    const reply = new Reply(network, query, to, probe ? ReplyFlag.probe : 0);
-    for (const record of request.records) {
-      const probed = probe && this.answerProbe(record.eid, query);
+    const to = replyEndpoint(query, context.network);
+    if (!to) this.drop("no-itr-rloc", query, "a Map-Request has no ITR-RLOC that this node can reply to");
+    else if (request.records.length > 1 && !throttle.allowsMore(query, request.records.length - 1)) return;
+    else if (probe) this.onProbe(query, to);
+    else if (ecm?.ad) this.onProtected(query, ecm.ad, to);
+    else if (config.lispSec?.mode === "require")
+      this.drop("unprotected", query, "a Map-Request without LISP-SEC, which this node requires");
+    else this.resolve(query, to);
+  }
+
+  private resolve(query: Query, to: Endpoint): void {
+    const reply = new Reply(this.shared.context.network, this.shared.throttle, query, to);
+    for (const record of query.request.records)
+      this.systemFor(record.eid, query).mapResolver.resolve(query, record, reply);
+    reply.send();
+  }
+
+  private onProbe(query: Query, to: Endpoint): void {
+    const reply = new Reply(this.shared.context.network, this.shared.throttle, query, to, ReplyFlag.probe);
+    for (const { eid } of query.request.records) {
+      const probed = this.answerProbe(eid, query);
       if (probed) reply.add([probed]);
-      else if (probe) this.drop("not-our-eid", query, "an RLOC-probe for an EID that is not this ETR's");
-      else this.systemFor(record.eid, query).mapResolver.resolve(query, record, reply);
+      else this.drop("not-our-eid", query, "an RLOC-probe for an EID that is not this ETR's");
     }
     reply.send();
   }
 
+  /** Only a Map-Server fills in the EID-AD, so one that is filled in is for the ETR. */
+  private onProtected(query: Query, ad: EcmAd, to: Endpoint): void {
+    const policy = this.shared.config.lispSec;
+    if (!policy)
+      this.drop("unknown-key-id", query, "a Protected Map-Request, and this node has no lisp-sec block");
+    else if (ad.eidAd) this.asEtr(query, ad, ad.eidAd, to);
+    else {
+      const protection = openProtection(ad, query.request.nonce, query.datagram.from.ip, policy);
+      if ("reason" in protection) this.refuse(protection, query);
+      else this.resolve({ ...query, protection }, to);
+    }
+  }
+
+  /** RFC 9303 §6.8. The key tells which of the node's systems the Map-Server is in. */
+  private asEtr(query: Query, ad: EcmAd, eidAd: EidAd, to: Endpoint): void {
+    const { nonce, records } = query.request;
+    let refusal = NOT_OURS;
+    // A Map-Server forwards one record at a time.
+    for (const { eid } of records.slice(0, 1)) {
+      for (const { etr, sites } of this.systems.all) {
+        const local = etr.match(eid) ?? etr.match(firstAddress(eid));
+        const site = local && sites.ownerOf(local.eid);
+        const msOtk = site ? openOtk(ad, nonce, site.keys, `site "${site.name}"`) : refusal;
+        if ("reason" in msOtk) refusal = msOtk;
+        else if (local) {
+          const seal = { eidAd, msOtk, requestedHmacId: ad.requestedHmacId };
+          const reply = new Reply(this.shared.context.network, this.shared.throttle, query, to, 0, seal);
+          reply.add(etr.answer(local, eid, reply.room));
+          reply.send();
+          return;
+        }
+      }
+    }
+    this.refuse(refusal, query);
+  }
+
   /** What one of this node's systems asks of itself stays in that system. */
   private systemFor(eid: Eid, { request }: Query): MappingSystem {
-    const asker = this.systems.all.length > 1 ? this.requester.askerOf(request.nonce) : undefined;
+    const asker = this.systems.all.length > 1 ? this.shared.requester.askerOf(request.nonce) : undefined;
     return (asker && this.systems.all.find(({ itr }) => itr === asker)) ?? this.systems.answering(eid);
   }
 
@@ -67,7 +115,11 @@ export class RequestHandler {
       this.systems.answering(eid).itr.solicited(eid);
   }
 
-  private drop(reason: DropReason, { datagram }: Query, detail: string): void {
-    this.context.drops.count(reason, datagram.from, () => detail);
+  private drop(reason: DropReason, query: Query, detail: string): void {
+    this.refuse({ reason, detail: () => detail }, query);
+  }
+
+  private refuse({ reason, detail }: Refusal, { datagram }: Query): void {
+    this.shared.context.drops.count(reason, datagram.from, detail);
   }
 }

@@ -56,6 +56,9 @@ export interface LigResult {
   /** Milliseconds; absent where the map-cache had the answer. */
   readonly rtt?: number;
   readonly records: readonly RecordView[];
+  /** LISP-SEC or the PubSubKey vouches for it. Absent for what the map-cache had. */
+  readonly protected?: boolean | undefined;
+  readonly etrCantSign?: boolean | undefined;
 }
 
 function answering({ systems }: LispNode, eid: Eid, name: string | undefined): MappingSystem {
@@ -82,7 +85,8 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
   const outcome = await new Promise<Outcome>((resolve) => system.itr.resolve(eid, resolve));
   if ("failure" in outcome) throw new Error(`cannot look up ${query}: ${outcome.failure}`);
   const rtt = Number((context.clock.now() - start).toFixed(3));
-  return { query, from: formatIp(outcome.from), rtt, records: outcome.records.map(describeRecord) };
+  const { records, from, ...security } = outcome;
+  return { query, from: formatIp(from), rtt, records: records.map(describeRecord), ...security };
 }
 
 /** Each EID with the system that was named, or else the one that passes `test` for it. */

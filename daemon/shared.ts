@@ -10,10 +10,12 @@ import { LoopGuard } from "../resolver/loop-guard.ts";
 import { XtrIdentity } from "../xtr/identity.ts";
 import { Requester } from "../xtr/requester.ts";
 import { Outcasts } from "./outcasts.ts";
+import { Throttle } from "./throttle.ts";
 
 /** What belongs to the node and not to one of its mapping systems. */
 export class Shared {
   readonly outcasts = new Outcasts();
+  readonly throttle: Throttle;
   readonly replays: ReplayGuard;
   readonly identity: XtrIdentity;
   readonly requester: Requester;
@@ -25,16 +27,18 @@ export class Shared {
 
   constructor(
     readonly host: Host,
-    readonly config: Config,
+    /** Replaced by a reload. */
+    public config: Config,
     readonly context: Context,
   ) {
     this.replays = new ReplayGuard(host.disk, host.clock);
     this.identity = new XtrIdentity(host);
-    this.requester = new Requester(context);
+    this.requester = new Requester(context, () => this.config.lispSec);
+    this.throttle = new Throttle(context, () => this.config.limits);
     this.rotation = new Rotation(host.clock);
     this.forwarder = new Forwarder(context, this.requester, this.rotation);
     this.loops = new LoopGuard(host.clock);
-    this.notifier = new Notifier(context);
+    this.notifier = new Notifier(context, this.throttle);
     this.moveNotices = new MoveNotices(host.random, this.replays, this.notifier);
   }
 }

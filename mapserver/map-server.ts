@@ -13,17 +13,10 @@ import { type Authorised, authorise, authoriseSynced, type Refusal } from "./aut
 import type { MoveNotices } from "./moves.ts";
 import type { Relay } from "./relay.ts";
 import { type ReplayGuard, senderOf } from "./replay-guard.ts";
+import { type Claim, excessOf, type RegistrationLimits } from "./room.ts";
 import type { Stamped } from "./scsp/body.ts";
 import type { Sync } from "./scsp/sync.ts";
 import type { Site, Sites } from "./sites.ts";
-
-/** The xTRs that may register one prefix, which also bounds a push group. */
-export const MAX_REGISTRANTS = 1024;
-
-const TABLE_FULL: Refusal = {
-  reason: "table-full",
-  detail: () => "a registration would pass the limit on registrations",
-};
 
 export interface MapServerParts {
   readonly store: MappingStore;
@@ -35,8 +28,8 @@ export interface MapServerParts {
   /** Absent without SCSP. */
   readonly sync: Sync | undefined;
   /** RFC 9301 §8.2: how long a registration lasts without a refresh, in milliseconds. */
-  readonly timeout: number;
-  readonly maxRegistrations: number;
+  readonly timeout: () => number;
+  readonly limits: () => RegistrationLimits;
   /** Records to acknowledge a direct Map-Register with in place of its own, in a Map-Notify each. */
   readonly notifyWith: (register: MapRegister, from: Ip) => readonly MappingRecord[] | undefined;
 }
@@ -50,12 +43,6 @@ export interface Arrival {
   readonly way: "direct" | "group" | "relayed";
   /** The xTR's address. */
   readonly source: Ip;
-}
-
-/** One record of a Map-Register, as it would be stored. */
-interface Claim {
-  readonly entry: Entry;
-  readonly site: Site;
 }
 
 /** Takes Map-Registers into the store. Map-Requests are answered from there by the Map-Resolver. */
@@ -93,25 +80,25 @@ export class MapServer {
     }
   }
 
-  /** Whether this node's own sites and limits allow a registration that has come by SCSP. If so, it is about to be stored. */
-  admitSynced(entry: Stamped, from: Endpoint): boolean {
-    const { store, sites, relay, replays, moves } = this.parts;
+  /** Where this node's own sites and limits allow a registration that has come by SCSP, its site. It is about to be stored. */
+  admitSynced(entry: Stamped, from: Endpoint): string | undefined {
+    const { store, sites, relay, replays, moves, limits } = this.parts;
     const { record, owner, stamp } = entry;
+    const refuse = ({ reason, detail }: Refusal): undefined =>
+      void this.context.drops.count(reason, from, detail);
     const verdict = authoriseSynced(record.eid, stamp, sites);
-    if ("reason" in verdict || !this.hasRoom([{ entry, site: verdict.site }])) {
-      const { reason, detail } = "reason" in verdict ? verdict : TABLE_FULL;
-      this.context.drops.count(reason, from, detail);
-      return false;
-    }
+    if ("reason" in verdict) return refuse(verdict);
+    const excess = excessOf([{ entry, site: verdict.site }], store, limits());
+    if (excess) return refuse(excess);
     // The two servers' DNS answers differ for now.
-    if (relay && !relay.holds(record.eid)) return false;
+    if (relay && !relay.holds(record.eid)) return undefined;
     const { site, key } = verdict;
     if (stamp.checked) replays.raise(owner.includes("/") ? owner : "", key, stamp.nonce);
     const mapping = record.ttl === 0 ? undefined : store.get("registered", record.eid);
     // What was registered before its rivals, and only arrives after them, is no move.
     if (mapping?.entries.every((held) => (held.stamp?.time ?? 0) <= stamp.time))
       moves.announce(entry, mapping, site, site.signing);
-    return true;
+    return site.name;
   }
 
   private missed(register: MapRegister, claims: readonly Claim[]): void {
@@ -124,13 +111,14 @@ export class MapServer {
     const { flags, records } = register;
     const now = this.context.clock.now();
     const proxy = (flags & RegisterFlag.proxyReply) !== 0;
+    const secKeyId = flags & RegisterFlag.security ? register.keyId : undefined;
     const direct = way === "direct" || includesIp(this.context.network.rlocs, source);
     const claims: Claim[] = [];
     for (const [index, sent] of records.entries()) {
       const site = sites[index];
       const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
       const lifetime =
-        (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timeout;
+        (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timeout();
       const owner = ownerOf(register, merge, source);
       const dated = !merge && isOwnKind(register.identity);
       const record = asRegistered(sent, dated ? 0 : sent.version);
@@ -141,6 +129,8 @@ export class MapServer {
         record,
         merge,
         proxy,
+        secKeyId,
+        site: site?.name,
         source,
         direct,
         since,
@@ -164,7 +154,8 @@ export class MapServer {
         detail: () => "a Map-Register was passed on to the wrong set; compare the settings",
       };
     }
-    if (!this.hasRoom(claims)) return TABLE_FULL;
+    const excess = excessOf(claims, this.parts.store, this.parts.limits());
+    if (excess) return excess;
     const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
     if (verdict === "fresh") return undefined;
     const detail = (): string =>
@@ -197,16 +188,6 @@ export class MapServer {
     // Once only: a third copy is a replay.
     for (const held of first) this.parts.store.put({ ...held, direct: true });
     return true;
-  }
-
-  private hasRoom(claims: readonly Claim[]): boolean {
-    const { store, maxRegistrations } = this.parts;
-    let room = maxRegistrations - store.size("registered");
-    return claims.every(({ entry: { record, owner } }) => {
-      const held = store.get("registered", record.eid)?.entries ?? [];
-      if (record.ttl === 0 || held.some((entry) => entry.owner === owner)) return true;
-      return --room >= 0 && held.length < MAX_REGISTRANTS;
-    });
   }
 
   private apply(

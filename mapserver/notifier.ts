@@ -21,6 +21,8 @@ export interface Notice {
   readonly signing: Signing;
   /** Tried in turn. */
   readonly to: readonly Endpoint[];
+  /** Whoever is at `to` has not shown that it has the key, and may never have asked. */
+  readonly unproven?: boolean;
   readonly done?: (acknowledged: boolean) => void;
 }
 
@@ -38,7 +40,10 @@ export class Notifier {
   private sliceEnd = 0;
   private sentInSlice = 0;
 
-  constructor(private readonly context: Pick<Context, "clock" | "network" | "drops">) {
+  constructor(
+    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly throttle: { allowsNotice(to: Endpoint, size: number): boolean },
+  ) {
     this.alarm = context.clock.alarm(() => this.run());
   }
 
@@ -62,10 +67,11 @@ export class Notifier {
   }
 
   /** Sends a Map-Notify that needs no acknowledgement. */
-  sendOnce({ nonce, records, signing }: Omit<Notice, "to">, to: Endpoint): void {
+  sendOnce({ nonce, records, signing, unproven }: Omit<Notice, "to">, to: Endpoint): void {
     const { network } = this.context;
-    writeSigned(network.begin(), { type: "map-notify", flags: 0, nonce, records }, signing);
-    network.send(to);
+    const writer = network.begin();
+    writeSigned(writer, { type: "map-notify", flags: 0, nonce, records }, signing);
+    if (!unproven || this.throttle.allowsNotice(to, writer.length)) network.send(to);
   }
 
   /** Some ETRs acknowledge every Map-Notify, so one that nothing waits for is no fault. */

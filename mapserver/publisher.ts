@@ -7,7 +7,7 @@ import { MAC_OFFSET, type Signing } from "../wire/auth.ts";
 import { asGroup, covers, type Eid, eidKey, inFormOf, sameEid, withLength } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../wire/header.ts";
-import { type Endpoint, formatEndpoint } from "../wire/ip.ts";
+import { type Endpoint, formatEndpoint, type Ip, ipKey } from "../wire/ip.ts";
 import { Action, emptyRecord, type MappingRecord, recordSize, sameRecord } from "../wire/record.ts";
 import type { Notifier } from "./notifier.ts";
 import { type Subscription, Subscriptions, subscriberOf } from "./subscriptions.ts";
@@ -17,6 +17,8 @@ const TEMPORARY = 15 * 60_000;
 /** A subscription outlives its mapping's TTL, but not the longest that an ITR caches. */
 const LASTING = 24 * 3_600_000;
 const MAX_PER_XTR = 8192;
+/** Anyone can ask, and only the key confirms. So that no one fills the table, this many may wait for each sender. */
+const MAX_UNPROVEN = 4096;
 const MAX_CHANGED = 1024;
 /** A large replication list goes in fragments, up to this size. */
 const MAX_RECORD = 32_768;
@@ -24,8 +26,8 @@ const MAX_EXCLUDED = 64;
 
 export interface PublisherOptions {
   /** With the PubSubKey. */
-  readonly signing: Signing;
-  readonly limit: number;
+  readonly signing: () => Signing;
+  readonly limit: () => number;
   readonly blockLength: (eid: Eid) => number;
 }
 
@@ -34,6 +36,8 @@ export interface Subscribe {
   readonly nonce: Nonce;
   readonly eid: Eid;
   readonly from: Endpoint;
+  /** Who sent it here, which may be a Map-Resolver. */
+  readonly sender: Ip;
 }
 
 export interface SubscriberView {
@@ -73,7 +77,13 @@ export class Publisher {
     if (!Array.isArray(records) || !answer || asGroup(asked) !== asked || recordSize(answer) > MAX_RECORD)
       return false;
     if (former) this.subscriptions.remove(former);
-    if (this.subscriptions.size >= this.options.limit || this.subscriptions.countOf(xtr) >= MAX_PER_XTR) {
+    const sender = ipKey(request.sender);
+    const { subscriptions } = this;
+    if (
+      subscriptions.size >= this.options.limit() ||
+      subscriptions.countOf(xtr) >= MAX_PER_XTR ||
+      subscriptions.unprovenOf(sender) >= MAX_UNPROVEN
+    ) {
       this.context.drops.count(
         "table-full",
         request.from,
@@ -94,7 +104,7 @@ export class Publisher {
       cancel: undefined,
       slot: 0,
     };
-    const subscription: Subscription = { xtr, asked, scope, to, nonce, expires, ...state };
+    const subscription: Subscription = { xtr, sender, asked, scope, to, nonce, expires, ...state };
     this.subscriptions.add(subscription);
     // A range with no single answer gets the rest of its mappings as publications.
     for (const { eid } of scope.length < answer.eid.length ? this.store.within("registered", scope) : []) {
@@ -131,7 +141,10 @@ export class Publisher {
         this.subscriptions.keepFor(subscription, TEMPORARY);
       }
     }
-    this.notifier.sendOnce({ nonce, records: [emptyRecord(eid, 0)], signing: this.options.signing }, from);
+    this.notifier.sendOnce(
+      { nonce, records: [emptyRecord(eid, 0)], signing: this.options.signing(), unproven: true },
+      from,
+    );
   }
 
   *list(): Generator<SubscriberView> {
@@ -160,7 +173,7 @@ export class Publisher {
 
   private roomFor(to: readonly Endpoint[]): number {
     const room = Math.min(...to.map(({ ip }) => this.context.network.room(ip)));
-    return room - MAC_OFFSET - this.options.signing.macLength;
+    return room - MAC_OFFSET - this.options.signing().macLength;
   }
 
   private onChange({ eid, previous }: Change): void {
@@ -205,12 +218,13 @@ export class Publisher {
 
   private notify(subscription: Subscription, published: readonly MappingRecord[]): void {
     const { nonce, to, asked, scope } = subscription;
-    const { signing } = this.options;
+    const signing = this.options.signing();
+    const unproven = !subscription.proven;
     const records = published.map((record) => ({ ...record, eid: inFormOf(asked, record.eid) }));
     const done = (acknowledged: boolean): void => {
       subscription.cancel = undefined;
       if (acknowledged) {
-        subscription.proven = true;
+        this.subscriptions.prove(subscription);
         this.publishNext(subscription);
         return;
       }
@@ -218,8 +232,8 @@ export class Publisher {
       // RFC 9437 §5: this tells an ITR whose acknowledgements were lost to subscribe again.
       const farewell = { ...emptyRecord(scope, 0), action: Action.authFailure };
       for (const first of to.slice(0, 1))
-        this.notifier.sendOnce({ nonce, records: [farewell], signing }, first);
+        this.notifier.sendOnce({ nonce, records: [farewell], signing, unproven }, first);
     };
-    subscription.cancel = this.notifier.send({ nonce, records, signing, to, done });
+    subscription.cancel = this.notifier.send({ nonce, records, signing, to, unproven, done });
   }
 }

@@ -12,6 +12,8 @@ export interface Site {
   readonly signing: Signing;
   /** Admits RFC 6830 peers: SHA-1, and nonces in any order. */
   readonly legacy: boolean;
+  /** In place of the limit that all sites have. */
+  readonly maxRegistrations?: number | undefined;
   /** The site of a push group's own EID, whose registrations are always merged. */
   readonly membership?: boolean;
 }

@@ -9,6 +9,8 @@ import type { Endpoint } from "../wire/ip.ts";
 export interface Subscription {
   /** The xTR-ID. */
   readonly xtr: string;
+  /** The key of the address that its request came from. */
+  readonly sender: string;
   readonly asked: Eid;
   /** The prefix whose changes it hears of: the wider of what it asked and what it was told. */
   readonly scope: Eid;
@@ -37,6 +39,7 @@ export function subscriberOf({ xtrId }: Identity): string {
 export class Subscriptions {
   private readonly byScope = new PrefixTable<Set<Subscription>>();
   private readonly byXtr = new Map<string, Set<Subscription>>();
+  private readonly unproven = new Map<string, number>();
   private readonly queue = new ExpiryQueue<Subscription>();
   private readonly alarm: Alarm;
 
@@ -53,6 +56,10 @@ export class Subscriptions {
 
   countOf(xtr: string): number {
     return this.byXtr.get(xtr)?.size ?? 0;
+  }
+
+  unprovenOf(sender: string): number {
+    return this.unproven.get(sender) ?? 0;
   }
 
   /** The xTR's subscriptions whose scope touches `eid`, the one that asked for `eid` first. */
@@ -80,8 +87,14 @@ export class Subscriptions {
     const { scope, xtr } = subscription;
     this.byScope.set(scope, (this.byScope.get(scope) ?? new Set<Subscription>()).add(subscription));
     this.byXtr.set(xtr, (this.byXtr.get(xtr) ?? new Set<Subscription>()).add(subscription));
+    this.countUnproven(subscription, 1);
     this.queue.add(subscription);
     this.alarm.by(subscription.expires);
+  }
+
+  prove(subscription: Subscription): void {
+    this.countUnproven(subscription, -1);
+    subscription.proven = true;
   }
 
   keepFor(subscription: Subscription, lifetime: number): void {
@@ -99,5 +112,12 @@ export class Subscriptions {
     this.queue.remove(subscription);
     subscription.active = false;
     subscription.cancel?.();
+    this.countUnproven(subscription, -1);
+  }
+
+  private countUnproven({ sender, proven }: Subscription, change: number): void {
+    const count = this.unprovenOf(sender) + (proven ? 0 : change);
+    if (count > 0) this.unproven.set(sender, count);
+    else this.unproven.delete(sender);
   }
 }

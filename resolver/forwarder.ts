@@ -2,11 +2,10 @@ import type { Rotation } from "../decent/rotation.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { PrefixTable } from "../store/prefix-table.ts";
-import { writeEncapsulatedRequest } from "../wire/ecm.ts";
 import { type Eid, ipEid, sameEid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
-import type { MapRequest } from "../wire/map-request.ts";
 import type { Question, Requester } from "../xtr/requester.ts";
+import { type Errand, writeErrand } from "./errand.ts";
 
 /** Half of a client's retry interval, so that its first request still succeeds. */
 const CHECK_TIMEOUT = 500;
@@ -15,17 +14,6 @@ const CHECK_INTERVAL = 200;
 const REPEAT_INTERVAL = 1000;
 /** Past this, a request is still forwarded but relies on its sender's retry. */
 const MAX_HELD = 256;
-
-/** A client's Map-Request, with one record, on its way to a Map-Server or ETR. */
-export interface Errand {
-  readonly eid: Eid;
-  readonly request: MapRequest;
-  readonly replyPort: number;
-  /** The ECM as it arrived, where it can go on unaltered. */
-  readonly ecm: Uint8Array | undefined;
-  /** What to do once every server has been silent. */
-  readonly lastResort?: (() => void) | undefined;
-}
 
 interface Held {
   readonly errand: Errand;
@@ -71,10 +59,9 @@ export class Forwarder {
     if (!watch.check) watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
   }
 
-  send({ ecm, request, replyPort }: Errand, to: Ip, via?: Ip): void {
+  send(errand: Errand, to: Ip, via?: Ip): void {
     const { network } = this.context;
-    if (ecm) network.begin().bytes(ecm);
-    else writeEncapsulatedRequest(network.begin(), request, replyPort, to);
+    writeErrand(network.begin(), errand, to);
     network.send({ ip: to, port: CONTROL_PORT }, via);
   }
 
@@ -107,10 +94,11 @@ export class Forwarder {
     watch.covered = watch.waiting.splice(0);
     watch.checkedAt = now;
     watch.checked = last.errand.eid;
-    watch.check = this.requester.ask(last.errand.eid, () => {
+    const alive = (): void => {
       this.rotation.answered(watch.server);
       this.endCheck(watch);
-    });
+    };
+    watch.check = this.requester.ask(last.errand.eid, alive, { onDowngrade: alive });
     watch.alarm.by(watch.checkedAt + CHECK_TIMEOUT);
     watch.check.send(watch.server);
   }

@@ -1,9 +1,11 @@
 /** What this node's own registrations say about an EID (RFC 9301 §8.3, §8.4). */
+
 import type { Directory } from "../decent/directory.ts";
 import type { Sites } from "../mapserver/sites.ts";
-import { type Mapping, sameXtr } from "../store/mapping.ts";
+import { type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
 import { answerFrom, around, uncacheable } from "../store/overlap.ts";
 import type { MappingStore } from "../store/store.ts";
+import type { Key } from "../wire/auth.ts";
 import { asGroup, type Eid, firstAddress } from "../wire/eid.ts";
 import { emptyRecord, MAX_COUNT, type MappingRecord } from "../wire/record.ts";
 
@@ -29,6 +31,18 @@ export class Lookup {
     if (verdict) return verdict;
     const best = this.store.match("registered", eid);
     return best && !best.proxy ? best : uncacheable(best?.record ?? emptyRecord(eid, 0), eid);
+  }
+
+  /** What the ETR of `mapping`, which `decide` gave for `eid`, may answer for. */
+  scopeOf(mapping: Mapping, eid: Eid): Eid {
+    const address = firstAddress(eid);
+    const floor = Math.max(this.directory.blockLength(address), this.neighbours(address));
+    return floor > mapping.eid.length ? around(address, floor) : mapping.eid;
+  }
+
+  /** The key with which an ETR registered, where it can sign and its site still has that key. */
+  secKeyOf({ record, secKeyId }: Entry): Key | undefined {
+    return this.sites.ownerOf(record.eid)?.keys.find(({ id }) => id === secKeyId);
   }
 
   private attempt(eid: Eid, room: number): Verdict | undefined {

@@ -2,20 +2,33 @@ import type { Directory } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
 import type { Publisher } from "../mapserver/publisher.ts";
-import type { Mapping } from "../store/mapping.ts";
+import type { Entry, Mapping } from "../store/mapping.ts";
 import { around } from "../store/overlap.ts";
 import { ipOf } from "../wire/address.ts";
-import { copyBytes } from "../wire/bytes.ts";
+import { sameBytes } from "../wire/bytes.ts";
 import { covers, type Eid, firstAddress } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, type Ip, includesIp } from "../wire/ip.ts";
 import { isUnsubscribe, type RequestRecord } from "../wire/map-request.ts";
+import type { SecPolicy } from "../wire/otk.ts";
+import { Action, compareAddresses, emptyRecord } from "../wire/record.ts";
 import type { Etr } from "../xtr/etr.ts";
 import type { Itr } from "../xtr/itr.ts";
-import type { Errand, Forwarder } from "./forwarder.ts";
+import { errandFor } from "./errand.ts";
+import type { Forwarder } from "./forwarder.ts";
 import type { Lookup } from "./lookup.ts";
 import type { LoopGuard } from "./loop-guard.ts";
-import { isFirstHand, itrEndpoints, type Query, type Reply } from "./query.ts";
+import { forEtr, forMapServer } from "./protection.ts";
+import { isFirstHand, itrEndpoints, type Query } from "./query.ts";
+import type { Reply } from "./reply.ts";
+
+/** Minutes. */
+const CANT_SIGN_TTL = 1;
+/**
+ * What forwarding adds to a request's cost, in messages. The next router holds this one to a rate too, and no single
+ * client may use that up: neither at a Map-Server, nor at the ETR behind it.
+ */
+const [MAP_SERVER_COST, ETR_COST] = [4, 1];
 
 export interface ResolverParts {
   readonly directory: Pick<Directory, "mapResolversFor" | "addressFor">;
@@ -30,6 +43,8 @@ export interface ResolverParts {
   readonly neighbours: (eid: Eid) => number;
   /** Whether an EID that has no registration here may be about to get one from another Map-Server. */
   readonly awaited: (eid: Eid) => boolean;
+  readonly security: () => SecPolicy | undefined;
+  readonly throttle: { allowsMore(query: Query, count: number): boolean };
 }
 
 /** Answers, forwards or denies each record of a Map-Request (RFC 9301 §8.3, §8.4). */
@@ -44,7 +59,7 @@ export class MapResolver {
     const { directory, lookup, etr } = this.parts;
     const { eid } = record;
     const resolvers = directory.mapResolversFor(eid);
-    const local = resolvers === "self" && query.encapsulated ? undefined : etr.match(eid);
+    const local = query.protection || (resolvers === "self" && query.ecm) ? undefined : etr.match(eid);
     if (local && this.isForEtr(query, local, resolvers)) reply.add(etr.answer(local, eid, reply.room));
     else if (resolvers !== "self") this.toResolvers(query, record, resolvers, reply);
     else if (record.subscribe && !isUnsubscribe(query.request) && this.holdsBack(eid)) return;
@@ -67,7 +82,7 @@ export class MapResolver {
     const { publisher } = this.parts;
     const { identity, nonce } = query.request;
     if (!publisher || !identity) return false;
-    const request = { identity, nonce, eid, from };
+    const request = { identity, nonce, eid, from, sender: query.datagram.from.ip };
     if (!isUnsubscribe(query.request))
       return publisher.subscribe(request, itrEndpoints(query, this.context.network));
     publisher.unsubscribe(request);
@@ -79,28 +94,51 @@ export class MapResolver {
    * router may have registered a more-specific of our EID at a set that we cannot see into.
    */
   private isForEtr(query: Query, local: Mapping, resolvers: readonly Ip[] | "self"): boolean {
-    if (!query.encapsulated || this.parts.plainXtr) return true;
+    if (!query.ecm || this.parts.plainXtr) return true;
     return !local.proxy && resolvers !== "self" && (!isFirstHand(query) || isFrom(query, resolvers));
   }
 
   private toEtr(query: Query, record: RequestRecord, mapping: Mapping, reply: Reply): void {
-    const { network } = this.context;
-    const { etr, forwarder, directory } = this.parts;
-    const local = etr.match(record.eid);
+    const { etr, forwarder, directory, lookup } = this.parts;
+    const { eid } = record;
+    const { protection, request } = query;
+    const local = etr.match(eid);
     if (local && local.eid.length >= mapping.eid.length) {
-      reply.add(etr.answer(local, record.eid, reply.room));
+      reply.add(etr.answer(local, eid, reply.room));
       return;
     }
+    const able = protection ? mapping.active.filter((entry) => lookup.secKeyOf(entry)) : mapping.active;
+    const to = this.locatorOf(mapping, able);
+    if (able.length === 0) addCannotSign(reply, lookup.scopeOf(mapping, eid));
+    else if (!to) this.drop("no-route", query, eid, "its ETR has no locator that this node can reach");
+    else if (this.mayForward(query, eid, ETR_COST)) {
+      const key = protection && lookup.secKeyOf(to.entry);
+      const etrCantSign = able.length < mapping.active.length;
+      const ad =
+        key &&
+        forEtr(protection, { prefixes: [lookup.scopeOf(mapping, eid)], etrCantSign }, key, request.nonce);
+      forwarder.send(errandFor(query, record, ad), to.ip, directory.addressFor?.(eid));
+    }
+  }
+
+  /** Where to reach one of the ETRs that have made these entries of `mapping`. */
+  private locatorOf(mapping: Mapping, entries: readonly Entry[]): { ip: Ip; entry: Entry } | undefined {
+    const { network } = this.context;
     const candidates = mapping.record.locators
       .toSorted((a, b) => Number(b.reachable) - Number(a.reachable) || a.priority - b.priority)
-      .flatMap((locator) => ipOf(locator.address) ?? [])
-      .filter((ip) => network.canReach(ip) && !includesIp(network.rlocs, ip));
-    // The locator that the registration came from is known to be up.
-    const sources = mapping.active.flatMap((entry) => entry.source ?? []);
-    const to = candidates.find((ip) => includesIp(sources, ip)) ?? candidates[0];
-    if (!to) this.drop("no-route", query, record.eid, "its ETR has no locator that this node can reach");
-    else if (this.mayForward(query, record.eid))
-      forwarder.send(errandFor(query, record), to, directory.addressFor?.(record.eid));
+      .flatMap(({ address }) => {
+        const ip = ipOf(address);
+        if (!ip || !network.canReach(ip) || includesIp(network.rlocs, ip)) return [];
+        const sender = entries.find(({ source }) => source && sameBytes(source, ip));
+        const entry =
+          sender ??
+          entries.find(({ record }) =>
+            record.locators.some((each) => compareAddresses(each.address, address) === 0),
+          );
+        return entry ? [{ ip, entry, heard: sender !== undefined }] : [];
+      });
+    // The locator that a registration came from is known to be up.
+    return candidates.find(({ heard }) => heard) ?? candidates[0];
   }
 
   private toResolvers(query: Query, record: RequestRecord, resolvers: readonly Ip[], reply: Reply): void {
@@ -116,29 +154,36 @@ export class MapResolver {
     const families = query.request.itrRlocs.map((rloc) => ipOf(rloc)?.length);
     const able = resolvers.filter((ip) => families.includes(ip.length) || isUnsubscribe(query.request));
     const floor = this.parts.neighbours(eid);
-    if (!this.mayForward(query, eid)) return;
-    const relay = (): void => this.relay(eid, floor, reply);
+    if (!this.mayForward(query, eid, MAP_SERVER_COST)) return;
+    const relay = (): void => this.relay(query, eid, floor, reply);
     const lastResort = able.length < resolvers.length ? relay : undefined;
+    const key = this.parts.security()?.key;
+    const ad = query.protection && key && forMapServer(query.protection, key, query.request.nonce);
     if (floor > 0) relay();
-    else this.parts.forwarder.forward({ ...errandFor(query, record), lastResort }, able);
+    else this.parts.forwarder.forward({ ...errandFor(query, record, ad), lastResort }, able);
   }
 
   /**
    * Asks in the client's place: where the client and the living servers share no address family, or where the
    * answer must be cut to `floor` bits so that it hides none of this node's layers.
    */
-  private relay(eid: Eid, floor: number, reply: Reply): void {
+  private relay({ protection }: Query, eid: Eid, floor: number, reply: Reply): void {
     this.parts.itr.resolve(eid, (outcome) => {
-      const [best, ...inside] = "records" in outcome ? outcome.records : [];
+      if ("failure" in outcome) return;
+      const [best, ...inside] = outcome.records;
       if (!best) return;
       const top = best.eid.length < floor ? around(firstAddress(eid), floor) : best.eid;
       const records = [{ ...best, eid: top }, ...inside.filter((record) => covers(top, record.eid))];
-      reply.add(records.map((record) => ({ ...record, authoritative: false })));
+      reply.etrCantSign = outcome.etrCantSign === true;
+      // This node vouches for nothing that it was told unprotected.
+      if (protection && !outcome.protected) addCannotSign(reply, top);
+      else reply.add(records.map((record) => ({ ...record, authoritative: false })));
       reply.send();
     });
   }
 
-  private mayForward(query: Query, eid: Eid): boolean {
+  private mayForward(query: Query, eid: Eid, cost: number): boolean {
+    if (!this.parts.throttle.allowsMore(query, cost)) return false;
     if (this.parts.loops.allows(query.request.nonce, eid)) return true;
     this.drop("loop", query, eid, "it keeps coming back; compare the routers' settings and DNS answers");
     return false;
@@ -157,9 +202,8 @@ function isFrom({ datagram }: Query, servers: readonly Ip[]): boolean {
   return datagram.from.port === CONTROL_PORT && includesIp(servers, datagram.from.ip);
 }
 
-/** A request with several records is split, since each may belong somewhere else. */
-function errandFor({ request, datagram, encapsulated, replyPort }: Query, record: RequestRecord): Errand {
-  const whole = encapsulated && request.records.length === 1;
-  const ecm = whole ? copyBytes(datagram.buffer, datagram.start, datagram.end) : undefined;
-  return { eid: record.eid, request: whole ? request : { ...request, records: [record] }, replyPort, ecm };
+/** RFC 9303 §6.7, the third rule: a Protected Map-Request has no protected answer. */
+function addCannotSign(reply: Reply, scope: Eid): void {
+  reply.etrCantSign = true;
+  reply.add([{ ...emptyRecord(scope, CANT_SIGN_TTL), action: Action.policyDenied }]);
 }

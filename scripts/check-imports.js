@@ -21,7 +21,7 @@ const RULES = {
 };
 
 const IMPORT = /(?:^(?:import|export)\s+(type\s)?[^;"]*?from\s*|^import\s*|\bimport\(\s*)"([^"]+)"/gm;
-const PURE_PACKAGES = /^(@noble\/hashes\/|ip-address$|dns-packet$)/;
+const PURE_PACKAGES = /^(@noble\/|ip-address$|dns-packet$)/;
 const AMBIENT =
   /\b(Date\.now|new Date|Math\.random|performance\.|process\.|set(Timeout|Interval|Immediate)\(|randomBytes)/;
 

@@ -21,7 +21,7 @@ const [TIME, HORIZON, NONCE, SEQUENCE, STAMP_SIZE] = [-2, -4, -6, -7, 8];
 const MAX_PACKED = 256;
 
 /** What all of one xTR's registrations have in common. */
-interface Registrant extends Pick<Entry, "owner" | "source" | "direct" | "proxy"> {
+interface Registrant extends Pick<Entry, "owner" | "source" | "direct" | "proxy" | "secKeyId" | "site"> {
   readonly signer: Pick<Stamp, "originator" | "keyId" | "checked"> | undefined;
   readonly key: string;
   uses: number;
@@ -47,9 +47,11 @@ class PackedMapping implements Mapping {
 
   get entries(): readonly Entry[] {
     const { origin, record, expires, stamp } = this;
-    const { owner, source, direct, proxy } = this.registrant;
+    const { owner, source, direct, proxy, secKeyId, site } = this.registrant;
     const since = Number.isNaN(this.since) ? undefined : this.since;
-    this.made ??= [{ origin, owner, record, merge: false, proxy, source, direct, since, stamp, expires }];
+    this.made ??= [
+      { origin, owner, record, merge: false, proxy, secKeyId, site, source, direct, since, stamp, expires },
+    ];
     return this.made;
   }
 
@@ -190,7 +192,7 @@ export class Cells implements Keys, Order {
     words[end + SEQUENCE] = stamp.sequence;
   }
 
-  private hold({ owner, source, direct, proxy, stamp }: Entry): number {
+  private hold({ owner, source, direct, proxy, secKeyId, site, stamp }: Entry): number {
     let registrant = this.registrants.find(this.lastRegistrant);
     if (
       registrant?.owner !== owner ||
@@ -199,13 +201,15 @@ export class Cells implements Keys, Order {
       registrant.signer?.keyId !== stamp?.keyId ||
       registrant.signer?.checked !== stamp?.checked ||
       registrant.direct !== direct ||
+      registrant.secKeyId !== secKeyId ||
+      registrant.site !== site ||
       registrant.proxy !== proxy
     ) {
       const signer = stamp && { originator: stamp.originator, keyId: stamp.keyId, checked: stamp.checked };
-      const key = `${owner} ${direct} ${proxy} ${source && ipKey(source)} ${signer && Object.values(signer)}`;
+      const key = `${owner} ${direct} ${proxy} ${source && ipKey(source)} ${signer && Object.values(signer)} ${secKeyId} ${site}`;
       this.lastRegistrant =
         this.registrantsByKey.get(key) ??
-        this.registrants.add({ key, owner, source, direct, proxy, signer, uses: 0 });
+        this.registrants.add({ key, owner, source, direct, proxy, secKeyId, site, signer, uses: 0 });
       this.registrantsByKey.set(key, this.lastRegistrant);
       registrant = this.registrants.get(this.lastRegistrant);
     }

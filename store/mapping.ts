@@ -32,6 +32,10 @@ export interface Entry {
   /** The merge-request and proxy Map-Reply bits of RFC 9301 §5.6. */
   readonly merge: boolean;
   readonly proxy: boolean;
+  /** Where its ETR can sign Map-Replies (RFC 9303 §6.3), the key-id that it registered with. */
+  readonly secKeyId?: number | undefined;
+  /** The site whose limit it counts towards. */
+  readonly site?: string | undefined;
   /** The address that it came from. */
   readonly source?: Ip | undefined;
   /** Its xTR sent it to this node itself, not to a group or through a relay. */

@@ -24,6 +24,14 @@ class Table {
   readonly trie = new Trie(this.cells);
   readonly heap = new Heap(this.cells);
   entries = 0;
+  readonly bySite = new Map<string, number>();
+
+  count(site: string | undefined, change: number): void {
+    if (site === undefined) return;
+    const count = (this.bySite.get(site) ?? 0) + change;
+    if (count > 0) this.bySite.set(site, count);
+    else this.bySite.delete(site);
+  }
 
   read(cell: number): Mapping | undefined {
     return cell === 0 ? undefined : this.cells.read(cell);
@@ -69,6 +77,10 @@ export class MappingStore {
     const before = entries.find((held) => held.owner === owner);
     const unchanged = before?.merge === merge && before.proxy === proxy && sameRecord(before.record, record);
     this.alarm.by(entry.expires);
+    if (before?.site !== entry.site) {
+      table.count(before?.site, -1);
+      table.count(entry.site, 1);
+    }
     const others = entries.filter((held) => held !== before);
     const place = placeOf(entry, others);
     const keepsPlace =
@@ -143,6 +155,10 @@ export class MappingStore {
     return this.tables[origin].entries;
   }
 
+  registrationsOf(site: string): number {
+    return this.tables.registered.bySite.get(site) ?? 0;
+  }
+
   nextToExpire(origin: Origin): Mapping | undefined {
     const table = this.tables[origin];
     return table.read(table.heap.first);
@@ -168,6 +184,7 @@ export class MappingStore {
       mapping.entries.filter((entry) => entry !== before),
     );
     table.entries--;
+    table.count(before.site, -1);
     this.announce({
       origin,
       eid: mapping.eid,

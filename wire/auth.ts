@@ -64,6 +64,11 @@ export class Key {
     return new Hmac(hash, this.#secret);
   }
 
+  /** HKDF-SHA256 of `prefix` followed by the secret, with no salt or info. */
+  derive(prefix: Uint8Array, length: number): Uint8Array {
+    return hkdf(sha256, concatBytes(prefix, this.#secret), undefined, undefined, length);
+  }
+
   /**
    * The full MAC of the message from `start` to `end`, with its Authentication Data taken as zero
    * (RFC 9301 §5.6). It is lent until the next call.

@@ -1,9 +1,11 @@
 /** The Encapsulated Control Message (RFC 9301 §5.8). */
+
 import { ipOf } from "./address.ts";
 import { type Reader, u16At, WireError, type Writer } from "./bytes.ts";
 import { isGroupEid, isIpEid, splitGroup } from "./eid.ts";
 import { Type } from "./header.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint, type Ip } from "./ip.ts";
+import { type EcmAd, readEcmAd, writeEcmAd } from "./lisp-sec.ts";
 import { type MapRequest, writeMapRequest } from "./map-request.ts";
 import { hasGoodChecksum, readInnerUdp, readIpPacket, readUdp, type UdpDatagram, writeUdp } from "./udp.ts";
 
@@ -12,6 +14,10 @@ const DDT = 1 << 26;
 
 export interface EcmHeader extends UdpDatagram {
   readonly ddt: boolean;
+  /** Present in a Protected Map-Request (RFC 9303). */
+  readonly ad: EcmAd | undefined;
+  /** Where the encapsulated packet starts in the buffer that was read. */
+  readonly innerStart: number;
   /** Absent where there is no inner IP header. */
   readonly source?: Ip | undefined;
   readonly destination?: Ip | undefined;
@@ -24,7 +30,8 @@ function startsWithUdp({ buffer, offset, remaining }: Reader): boolean {
 
 export function readEcmHeader(reader: Reader): EcmHeader {
   const word = reader.u32();
-  if (word & SECURITY) throw new WireError("unsupported", "an ECM with LISP-SEC data (RFC 9303)");
+  const ad = word & SECURITY ? readEcmAd(reader) : undefined;
+  const innerStart = reader.offset;
   const packet = startsWithUdp(reader) ? undefined : readIpPacket(reader);
   const udp = packet ? readInnerUdp(packet) : readUdp(reader);
   // RFC 9301 §5.8 forbids a zero checksum, but lispers.net sends one and the outer checksum covers it all.
@@ -37,6 +44,8 @@ export function readEcmHeader(reader: Reader): EcmHeader {
   const ddt = (word & DDT) !== 0;
   return {
     ddt,
+    ad,
+    innerStart,
     source: packet?.source,
     destination: packet?.destination,
     sourcePort,
@@ -57,15 +66,25 @@ export function writeEncapsulatedRequest(
   request: MapRequest,
   replyPort: number,
   to: Ip,
+  ad?: EcmAd,
 ): void {
   const destination = innerDestination(request) ?? to;
   const { sourceEid, itrRlocs } = request;
   const sources = [sourceEid && isIpEid(sourceEid) ? sourceEid.bytes : undefined, ...itrRlocs.map(ipOf)];
   const source =
     sources.find((ip) => ip?.length === destination.length) ?? new Uint8Array(destination.length);
-  writeEncapsulated(writer, { ip: source, port: replyPort }, destination, () =>
-    writeMapRequest(writer, request),
+  writeEncapsulated(
+    writer,
+    { ip: source, port: replyPort },
+    destination,
+    () => writeMapRequest(writer, request),
+    ad,
   );
+}
+
+export function writeEcmHeader(writer: Writer, ad: EcmAd | undefined): void {
+  writer.u32((Type.ecm << 28) | (ad ? SECURITY : 0));
+  if (ad) writeEcmAd(writer, ad);
 }
 
 export function writeEncapsulated(
@@ -73,7 +92,8 @@ export function writeEncapsulated(
   from: Endpoint,
   destination: Ip,
   writeMessage: () => void,
+  ad?: EcmAd,
 ): void {
-  writer.u32(Type.ecm << 28);
+  writeEcmHeader(writer, ad);
   writeUdp(writer, from, { ip: destination, port: CONTROL_PORT }, writeMessage);
 }

@@ -1,6 +1,7 @@
 import type { Reader, Writer } from "./bytes.ts";
 import { covers, type Eid, firstAddress } from "./eid.ts";
 import { type Nonce, readNonce, Type, writeHeader } from "./header.ts";
+import { type ReplyAd, readReplyAd } from "./lisp-sec.ts";
 import { type MappingRecord, readRecords, writeRecord } from "./record.ts";
 
 /** RFC 9301 §5.4. */
@@ -12,12 +13,24 @@ export interface MapReply {
   readonly flags: number;
   readonly nonce: Nonce;
   readonly records: readonly MappingRecord[];
+  /** Present where it is protected (RFC 9303). */
+  readonly ad?: ReplyAd;
 }
 
 export function readMapReply(reader: Reader): MapReply {
+  const start = reader.offset;
   const word = reader.u32();
   const flags = word & (ReplyFlag.probe | ReplyFlag.echoNonce | ReplyFlag.security);
-  return { type: "map-reply", flags, nonce: readNonce(reader), records: readRecords(reader, word & 0xff) };
+  const reply: MapReply = {
+    type: "map-reply",
+    flags,
+    nonce: readNonce(reader),
+    records: readRecords(reader, word & 0xff),
+  };
+  // Before RFC 9303 the bit could mean no more than that the sender was able.
+  return flags & ReplyFlag.security && reader.remaining > 0
+    ? { ...reply, ad: readReplyAd(reader, start) }
+    : reply;
 }
 
 export function writeMapReply(writer: Writer, reply: Omit<MapReply, "type">): void {

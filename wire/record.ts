@@ -12,7 +12,14 @@ export const ACTION_NAMES = [
   "drop-policy-denied",
   "drop-auth-failure",
 ] as const;
-export const Action = { none: 0, nativelyForward: 1, sendMapRequest: 2, drop: 3, authFailure: 5 } as const;
+export const Action = {
+  none: 0,
+  nativelyForward: 1,
+  sendMapRequest: 2,
+  drop: 3,
+  policyDenied: 4,
+  authFailure: 5,
+} as const;
 
 /** A priority that forbids the locator's use. */
 export const UNUSABLE = 255;

@@ -67,6 +67,7 @@ export interface Flight {
   readonly channel: Channel;
   readonly target: Target;
   readonly items: readonly Item[];
+  readonly signing: Signing;
   readonly sent: number;
 }
 
@@ -93,7 +94,7 @@ export class Channel {
   constructor(
     private readonly owner: ChannelOwner,
     public target: Target,
-    readonly options: ChannelOptions,
+    public options: ChannelOptions,
   ) {
     this.alarm = owner.context.clock.alarm(() => this.run());
   }
@@ -103,6 +104,18 @@ export class Channel {
     const item = { key, record, since: this.now(), confirmed: undefined, company: MAX_COUNT };
     this.items.set(key, item);
     this.due.add(item);
+    this.alarm.by(0);
+  }
+
+  /** What is registered stays so, and is sent again at once where the Map-Server would see a difference. */
+  configure(options: ChannelOptions): void {
+    const formOf = ({ signing: { key, algorithm }, flags, interval }: ChannelOptions): string =>
+      `${key.id} ${key.fingerprint} ${algorithm} ${flags} ${interval}`;
+    const differs = formOf(options) !== formOf(this.options);
+    this.options = options;
+    if (!differs) return;
+    for (const flight of this.open) this.close(flight);
+    this.refreshAt = this.misses = 0;
     this.alarm.by(0);
   }
 
@@ -320,7 +333,7 @@ export class Channel {
   }
 
   private launch(key: string, target: Target, items: readonly Item[], sent: number): void {
-    const flight = { key, channel: this, target, items, sent };
+    const flight = { key, channel: this, target, items, signing: this.options.signing, sent };
     this.owner.flights.set(key, flight);
     this.open.add(flight);
   }

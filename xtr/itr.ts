@@ -109,7 +109,8 @@ export class Itr {
         this.cache.learn(answer.records, answer.from);
         finish(answer);
       },
-      { ...options, asker: this },
+      // The server has answered, so it is asked again.
+      { ...options, asker: this, onDowngrade: () => tried.pop() },
     );
     const step = (): void => {
       if (lookup.outcome) {

@@ -24,7 +24,8 @@ export const DEFAULT_TTL = 10;
 /** An EID that this ETR registers. */
 export interface LocalEid {
   readonly record: MappingRecord;
-  readonly site: Site;
+  /** Replaced by a reload. */
+  site: Site;
   readonly proxy: boolean;
   readonly merge: boolean;
   /** Where it comes from: the file, `eid add`, or membership of a push group. */

@@ -1,6 +1,7 @@
 import type { Directory, Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import type { Site, Sites } from "../mapserver/sites.ts";
 import type { MappingStore } from "../store/store.ts";
 import { verify } from "../wire/auth.ts";
 import { type Eid, eidKey } from "../wire/eid.ts";
@@ -8,8 +9,15 @@ import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nonceDistance } from "../wire/header.ts";
 import { type Endpoint, formatIp, ipKey } from "../wire/ip.ts";
 import { type MapNotify, RegisterFlag } from "../wire/map-register.ts";
-import { flag } from "../wire/record.ts";
-import { Channel, type ChannelOwner, type Flight, flightKey, type RegistrationState } from "./channel.ts";
+import { flag, sameRecord } from "../wire/record.ts";
+import {
+  Channel,
+  type ChannelOptions,
+  type ChannelOwner,
+  type Flight,
+  flightKey,
+  type RegistrationState,
+} from "./channel.ts";
 import type { XtrIdentity } from "./identity.ts";
 import type { LocalEid } from "./local-eid.ts";
 
@@ -21,6 +29,8 @@ export interface RegistrarOptions {
   /** Milliseconds. */
   readonly interval: number;
   readonly timeout: number;
+  /** The ETR can sign Map-Replies (RFC 9303 §6.3). */
+  readonly security: boolean;
 }
 
 export interface RegistrationView {
@@ -59,7 +69,7 @@ export class Registrar implements ChannelOwner {
     readonly identity: XtrIdentity,
     private readonly store: MappingStore,
     private readonly directory: Directory,
-    private readonly options: RegistrarOptions,
+    private readonly options: () => RegistrarOptions,
   ) {
     this.alarm = context.clock.alarm(() => this.reconcile());
     directory.watch({
@@ -96,6 +106,34 @@ export class Registrar implements ChannelOwner {
     this.alarm.by(0);
   }
 
+  get all(): LocalEid[] {
+    return [...this.locals.values()];
+  }
+
+  /** Changes an EID that is registered already, which is no new claim to it. */
+  update(local: LocalEid): void {
+    const former = this.get(local.record.eid);
+    const addition = former && this.additions.get(former);
+    const same =
+      former?.kind === local.kind &&
+      flagsOf(former) === flagsOf(local) &&
+      sameRecord(former.record, local.record);
+    if (same) return;
+    this.add(local);
+    if (addition) this.additions.set(local, addition);
+  }
+
+  /** The sites or the options have changed. */
+  reconfigure(sites: Sites): void {
+    for (const local of this.locals.values()) local.site = sites.ownerOf(local.record.eid) ?? local.site;
+    const byName = new Map(sites.all.map((site) => [site.name, site]));
+    for (const channel of this.allChannels()) {
+      const { siteName: name, signing, flags } = channel.options;
+      channel.configure(this.optionsFor(byName.get(name) ?? { name, signing }, flags));
+    }
+    this.alarm.by(0);
+  }
+
   /** Withdraws the EID wherever it is registered. */
   remove(eid: Eid): void {
     const key = eidKey(eid);
@@ -117,7 +155,8 @@ export class Registrar implements ChannelOwner {
     const { drops } = this.context;
     const flight = this.flightOf(notify, from);
     if (!flight) return undefined;
-    const { signing, siteName } = flight.channel.options;
+    const { signing } = flight;
+    const { siteName } = flight.channel.options;
     if (notify.algorithm !== signing.algorithm || !verify(notify, signing.key)) {
       drops.count("bad-mac", from, () => `a Map-Notify for site "${siteName}" has a wrong MAC or algorithm`);
       return undefined;
@@ -181,7 +220,20 @@ export class Registrar implements ChannelOwner {
 
   private flightOf({ nonce }: MapNotify, from: Endpoint): Flight | undefined {
     const flight = this.flights.get(flightKey(nonce, from.ip)) ?? this.flights.get(flightKey(nonce));
-    return flight && this.context.clock.now() - flight.sent <= this.options.timeout ? flight : undefined;
+    return flight && this.context.clock.now() - flight.sent <= this.options().timeout ? flight : undefined;
+  }
+
+  private optionsFor(
+    { name: siteName, signing }: Pick<Site, "name" | "signing">,
+    flags: number,
+  ): ChannelOptions {
+    const { security, ...common } = this.options();
+    return {
+      ...common,
+      siteName,
+      signing,
+      flags: (flags & ~RegisterFlag.security) | flag(security, RegisterFlag.security),
+    };
   }
 
   private allChannels(): Channel[] {
@@ -200,17 +252,15 @@ export class Registrar implements ChannelOwner {
   }
 
   private registerEverywhere(key: string, local: LocalEid): Set<Channel> {
-    const { name: siteName, signing } = local.site;
     const flags = flagsOf(local);
-    const kind = `${flags} ${siteName}`;
+    const kind = `${flags} ${local.site.name}`;
     const byServer = this.channels.get(kind) ?? new Map<string, Channel>();
     this.channels.set(kind, byServer);
     const used = new Set<Channel>();
     let lead: Channel | undefined;
     for (const target of this.directory.mapServersFor(local.record.eid)) {
       const server = ipKey(target.address);
-      const channel =
-        byServer.get(server) ?? new Channel(this, target, { ...this.options, siteName, signing, flags });
+      const channel = byServer.get(server) ?? new Channel(this, target, this.optionsFor(local.site, flags));
       byServer.set(server, channel);
       channel.target = target;
       channel.follow(lead);

@@ -5,14 +5,27 @@ import type { Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import type { Identity, Nonce } from "../wire/header.ts";
 import { CONTROL_PORT, type Endpoint, type Ip, onePerFamily } from "../wire/ip.ts";
+import type { EcmAd } from "../wire/lisp-sec.ts";
 import { type MapReply, ReplyFlag, recordsAnswering } from "../wire/map-reply.ts";
 import { type MapRequest, RequestFlag, writeMapRequest } from "../wire/map-request.ts";
+import {
+  makeOtk,
+  protectRequest,
+  type SecPolicy,
+  type Unverified,
+  type Verified,
+  verifyReply,
+} from "../wire/otk.ts";
 import type { MappingRecord } from "../wire/record.ts";
 
 export interface Answer {
   /** The best match, then its more-specifics. */
   readonly records: readonly MappingRecord[];
   readonly from: Ip;
+  /** LISP-SEC has verified it, or it came under the PubSubKey. */
+  readonly protected?: boolean;
+  /** A plain request might have reached ETRs that cannot sign. */
+  readonly etrCantSign?: boolean;
 }
 
 /** One question, which may be sent many times under one nonce so that a late reply still counts. */
@@ -30,6 +43,8 @@ export interface AskOptions {
   readonly flags?: number;
   /** Who asks, for `askerOf`. */
   readonly asker?: object;
+  /** A Map-Server has said that no ETR of the EID can sign, so the next request will be plain (RFC 9303 §6.7). */
+  readonly onDowngrade?: (() => void) | undefined;
   /** Makes it a subscription (RFC 9437), whose nonce must rise and so starts with `high`. */
   readonly subscribing?: { readonly identity: Identity; readonly high: number };
 }
@@ -39,7 +54,15 @@ interface Pending {
   /** Absent for an RLOC-probe, whose reply says no more than that the locator is there. */
   readonly eid: Eid | undefined;
   readonly onAnswer: (answer: Answer) => void;
-  readonly asker: object | undefined;
+  readonly options: AskOptions;
+  /** Present while only a protected reply will do. */
+  otk: Uint8Array | undefined;
+  downgraded?: boolean;
+}
+
+function downgrade(pending: Pending): void {
+  pending.otk = undefined;
+  pending.downgraded = true;
 }
 
 /** Sends Map-Requests, and passes on only the replies that match the nonce and cover the request. */
@@ -47,17 +70,37 @@ export class Requester {
   /** By the low half of the nonce. */
   private readonly pending = new Map<number, Pending>();
 
-  constructor(private readonly context: Pick<Context, "random" | "network" | "drops">) {}
+  constructor(
+    private readonly context: Pick<Context, "random" | "network" | "drops">,
+    private readonly security: () => SecPolicy | undefined,
+  ) {}
 
-  ask(eid: Eid, onAnswer: (answer: Answer) => void, options: AskOptions = {}): Question {
+  ask(
+    eid: Eid,
+    onAnswer: (answer: Answer) => void,
+    options: AskOptions = {},
+  ): Question & { downgrade(): void } {
     const { network } = this.context;
     const { sourceEid, flags = 0, subscribing } = options;
     // One record a request: RFC 9301 §5.2 requires it, and two crash Open Overlay Router.
     const records = [{ eid, subscribe: subscribing !== undefined }];
-    return this.open(eid, onAnswer, options, (fields, to) => {
+    return this.open(eid, onAnswer, options, (fields, to, otk) => {
       const request = { ...fields, flags, sourceEid, records, identity: subscribing?.identity };
-      writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, to);
+      writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, to, this.protect(otk, fields.nonce));
     });
+  }
+
+  /** Sends a request that expects no Map-Reply. */
+  tell(request: MapRequest, to: Ip): void {
+    const { network } = this.context;
+    writeEncapsulatedRequest(
+      network.begin(),
+      request,
+      CONTROL_PORT,
+      to,
+      this.protect(this.newOtk(), request.nonce),
+    );
+    network.send({ ip: to, port: CONTROL_PORT });
   }
 
   /** An RLOC-probe (RFC 9301 §7.1). `eid` is asked for at each try. */
@@ -74,7 +117,7 @@ export class Requester {
   /** Who is waiting for the answer to a request of this node's own. */
   askerOf({ high, low }: Nonce): object | undefined {
     const pending = this.pending.get(low);
-    return pending?.nonce.high === high ? pending.asker : undefined;
+    return pending?.nonce.high === high ? pending.options.asker : undefined;
   }
 
   onMapReply(reply: MapReply, from: Endpoint): void {
@@ -85,36 +128,93 @@ export class Requester {
       drops.count("unexpected-reply", from, () => "a Map-Reply's nonce matches no request in flight");
       return;
     }
-    const { eid } = pending;
-    const records = eid ? recordsAnswering(reply.records, eid) : reply.records;
-    if (eid && records.length === 0)
-      drops.count("reply-not-covering", from, () => `a Map-Reply does not cover ${formatEid(eid)}`);
-    else if (probe && !records.every(({ authoritative }) => authoritative)) {
-      // RFC 9301 §5.4.
-      drops.count("malformed", from, () => "the reply to an RLOC-probe is not authoritative");
-    } else {
-      this.pending.delete(reply.nonce.low);
-      pending.onAnswer({ records, from: from.ip });
+    const { eid, otk } = pending;
+    if (eid && otk) this.onProtectedReply(pending, eid, verifyReply(reply, otk), from);
+    // A second copy of what made it downgrade is no answer to the plain request.
+    else if (eid && !(pending.downgraded && reply.ad))
+      this.take(pending, eid, { records: reply.records, from: from.ip }, from);
+    else if (probe && reply.records.every(({ authoritative }) => authoritative))
+      this.finish(pending, { records: reply.records, from: from.ip });
+    // RFC 9301 §5.4.
+    else if (probe) drops.count("malformed", from, () => "the reply to an RLOC-probe is not authoritative");
+  }
+
+  private onProtectedReply(pending: Pending, eid: Eid, verdict: Verified | Unverified, from: Endpoint): void {
+    const { drops } = this.context;
+    if ("reason" in verdict) {
+      drops.count(verdict.reason, from, () => `a Map-Reply for ${formatEid(eid)} ${verdict.cause}`);
+      return;
     }
+    const { records, overclaimed, etrCantSign } = verdict;
+    if (overclaimed)
+      drops.count(
+        "overclaim",
+        from,
+        () => `a Map-Reply claims ${formatEid(overclaimed)}, which is more than its Map-Server vouches for`,
+      );
+    const denied = etrCantSign && recordsAnswering(records, eid)[0]?.locators.length === 0;
+    if (denied && this.security()?.mode !== "require") {
+      downgrade(pending);
+      pending.options.onDowngrade?.();
+    } else this.take(pending, eid, { records, from: from.ip, protected: true, etrCantSign }, from);
+  }
+
+  private take(pending: Pending, eid: Eid, answer: Answer, from: Endpoint): void {
+    const records = recordsAnswering(answer.records, eid);
+    if (records.length > 0) this.finish(pending, { ...answer, records });
+    else
+      this.context.drops.count(
+        "reply-not-covering",
+        from,
+        () => `a Map-Reply does not cover ${formatEid(eid)}`,
+      );
+  }
+
+  private finish(pending: Pending, answer: Answer): void {
+    this.pending.delete(pending.nonce.low);
+    pending.onAnswer(answer);
+  }
+
+  private newOtk(): Uint8Array | undefined {
+    const mode = this.security()?.mode;
+    return mode === "protect" || mode === "require" ? makeOtk(this.context.random) : undefined;
+  }
+
+  private protect(otk: Uint8Array | undefined, nonce: Nonce): EcmAd | undefined {
+    const key = this.security()?.key;
+    return otk && key && protectRequest(otk, key, nonce);
   }
 
   private open(
     eid: Eid | undefined,
     onAnswer: Pending["onAnswer"],
-    { subscribing, asker }: AskOptions,
-    write: (fields: Pick<MapRequest, "type" | "nonce" | "itrRlocs">, to: Ip) => void,
-  ): Question {
+    options: AskOptions,
+    write: (
+      fields: Pick<MapRequest, "type" | "nonce" | "itrRlocs">,
+      to: Ip,
+      otk: Uint8Array | undefined,
+    ) => void,
+  ): Question & { downgrade(): void } {
     const { random, network } = this.context;
     let low = random.u32();
     while (this.pending.has(low)) low = random.u32();
-    const nonce = { high: subscribing?.high ?? random.u32(), low };
-    const pending = { nonce, eid, onAnswer, asker };
+    const nonce = { high: options.subscribing?.high ?? random.u32(), low };
+    const pending: Pending = { nonce, eid, onAnswer, options, otk: undefined };
     this.pending.set(low, pending);
     const send = (to: Ip, via?: Ip): void => {
       const itrRlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs).map(ipAddress);
-      write({ type: "map-request", nonce, itrRlocs }, to);
+      // A reload may have turned LISP-SEC on or off since the last try.
+      const otk =
+        eid && (!pending.downgraded || this.security()?.mode === "require") ? this.newOtk() : undefined;
+      pending.otk = otk && (pending.otk ?? otk);
+      write({ type: "map-request", nonce, itrRlocs }, to, pending.otk);
       network.send({ ip: to, port: CONTROL_PORT }, via);
     };
-    return { nonce, send, close: () => this.pending.get(low) === pending && this.pending.delete(low) };
+    return {
+      nonce,
+      send,
+      downgrade: () => downgrade(pending),
+      close: () => this.pending.get(low) === pending && this.pending.delete(low),
+    };
   }
 }

@@ -3,11 +3,10 @@ import type { Alarm } from "../host/host.ts";
 import { NO_ADDRESS } from "../wire/address.ts";
 import { type Key, type Signing, verifyWithAny } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
-import { writeEncapsulatedRequest } from "../wire/ecm.ts";
 import { covers, type Eid, eidKey, overlaps } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../wire/header.ts";
-import { CONTROL_PORT, type Endpoint, formatIp, type Ip } from "../wire/ip.ts";
+import { type Endpoint, formatIp, type Ip } from "../wire/ip.ts";
 import { type MapNotify, writeAcknowledgement } from "../wire/map-register.ts";
 import { recordsAnswering } from "../wire/map-reply.ts";
 import { Action, ttlMilliseconds } from "../wire/record.ts";
@@ -75,11 +74,17 @@ export class Subscriber {
 
   /** Like `Requester.ask`, but answered by a Map-Notify where the Map-Server takes the subscription. */
   ask(eid: Eid, onAnswer: (answer: Answer) => void, options?: AskOptions): Question {
-    const plain = this.requester.ask(eid, onAnswer, options);
+    let downgraded = false;
+    const onDowngrade = (): void => {
+      downgraded = true;
+      plain.downgrade();
+      options?.onDowngrade?.();
+    };
+    const plain = this.requester.ask(eid, onAnswer, { ...options, onDowngrade });
     const tries: { question: Question; feed: Feed }[] = [];
     let sends = 0;
     const send = (resolver: Ip, via?: Ip): void => {
-      const subscription = ++sends % PLAIN_EVERY === 0 ? undefined : this.subscriptionTo(eid);
+      const subscription = downgraded || ++sends % PLAIN_EVERY === 0 ? undefined : this.subscriptionTo(eid);
       if (!subscription) {
         plain.send(resolver, via);
         return;
@@ -91,6 +96,7 @@ export class Subscriber {
       );
       const question = this.requester.ask(eid, onAnswer, {
         ...options,
+        onDowngrade,
         subscribing: { identity: this.options.identity, high: Math.floor(floor) },
       });
       const feed = { nonce: question.nonce, waiting: onAnswer };
@@ -204,7 +210,7 @@ export class Subscriber {
     this.keep(subscription, best.ttl);
     // The rest of a range follows as publications. What does not come again is gone.
     if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.lifetime);
-    if (feed.waiting) feed.waiting({ records, from: from.ip });
+    if (feed.waiting) feed.waiting({ records, from: from.ip, protected: true });
     else this.cache.learn(records, from.ip);
   }
 
@@ -239,7 +245,6 @@ export class Subscriber {
 
   /** RFC 9437 §5: a subscribing request whose one ITR-RLOC has no address. Returns whether any was sent. */
   private unsubscribe({ eid, feeds }: Subscription): boolean {
-    const { network } = this.context;
     const live = feeds.filter(({ server, ended }) => server && !ended);
     for (const feed of live) {
       feed.ended = true;
@@ -247,8 +252,7 @@ export class Subscriber {
       const { nonce, server = new Uint8Array() } = feed;
       const fields = { flags: 0, nonce, itrRlocs: [NO_ADDRESS], identity: this.options.identity };
       const request = { type: "map-request", ...fields, records: [{ eid, subscribe: true }] } as const;
-      writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, server);
-      network.send({ ip: server, port: CONTROL_PORT });
+      this.requester.tell(request, server);
     }
     return live.length > 0;
   }

@@ -6,7 +6,15 @@ import { readNonce } from "../../wire/header.ts";
 import { flag, type MappingRecord, readRecord, writeRecord } from "../../wire/record.ts";
 import { readText, type Summary, writeText } from "./packet.ts";
 
-const Flag = { refresh: 0x80, proxy: 0x40, merge: 0x20, checked: 0x10, pushed: 0x08, dated: 0x04 } as const;
+const Flag = {
+  refresh: 0x80,
+  proxy: 0x40,
+  merge: 0x20,
+  checked: 0x10,
+  pushed: 0x08,
+  dated: 0x04,
+  security: 0x02,
+} as const;
 const DIGEST_SIZE = 8;
 const MAX_TIME = 2 ** 48 - 1;
 
@@ -63,7 +71,8 @@ export function writeBody(entry: Stamped, now: number, full: boolean): Uint8Arra
         flag(entry.merge, Flag.merge) |
         flag(stamp.checked, Flag.checked) |
         flag(stamp.originator === "", Flag.pushed) |
-        flag(since !== undefined, Flag.dated),
+        flag(since !== undefined, Flag.dated) |
+        flag(entry.secKeyId !== undefined, Flag.security),
     );
   scratch.u8(stamp.keyId);
   writeNonce(entry);
@@ -102,6 +111,7 @@ export function readBody(reader: Reader, summary: Summary, now: number): Body {
     content,
     proxy: (flags & Flag.proxy) !== 0,
     merge: (flags & Flag.merge) !== 0,
+    secKeyId: flags & Flag.security ? keyId : undefined,
     source,
     since,
     expires,

@@ -123,8 +123,8 @@ export class Replica implements Cache {
     return adopted;
   }
 
-  /** Stores a neighbour's record if it is news and `admit` allows it. */
-  take(summary: Summary, reader: Reader, admit: (entry: Stamped) => boolean): Outcome {
+  /** Stores a neighbour's record if it is news and `admit` names a site for it. */
+  take(summary: Summary, reader: Reader, admit: (entry: Stamped) => string | undefined): Outcome {
     const now = this.host.clock.now();
     const { content, ...body } = readBody(reader, summary, now);
     const { eid: named, owner } = this.keys.parse(summary.key);
@@ -145,8 +145,10 @@ export class Replica implements Cache {
     if (order <= 0) return order < 0 ? "stale" : "known";
     if (typeof content === "string" && (isWithdrawal(entry) || digestOf(entry) !== content)) return "lacks";
     if (!held && entry.expires - now < (isWithdrawal(entry) ? SHORTEST_MEMORY : 1)) return "known";
-    if (!admit(entry)) return "known";
-    this.put(isWithdrawal(entry) ? { ...entry, expires: Math.max(entry.expires, stamp.horizon) } : entry);
+    const site = admit(entry);
+    if (site === undefined) return "known";
+    const expires = isWithdrawal(entry) ? Math.max(entry.expires, stamp.horizon) : entry.expires;
+    this.put({ ...entry, site, expires });
     return held && saysTheSame(held, entry) ? "refreshed" : "changed";
   }
 

@@ -36,8 +36,8 @@ export interface SyncParts {
   readonly serverId: Uint8Array;
   /** The largest UDP payload for a peer. */
   readonly room: (peer: Ip) => number;
-  /** Applies this node's own rules to a registration that a neighbour has sent. */
-  readonly admit: (entry: Stamped, from: Ip) => boolean;
+  /** Applies this node's own rules to a registration that a neighbour has sent. If they allow it, gives its site. */
+  readonly admit: (entry: Stamped, from: Ip) => string | undefined;
   /** In push mode, calls on an address as a possible member. */
   readonly introduce: ((address: Ip) => void) | undefined;
   /** In pull mode, the Map-Servers that hold an EID together with this one. Otherwise all hold everything. */
@@ -79,11 +79,15 @@ export class Sync implements LocalServer {
 
   /** Whether a registration that is not here may be about to come. */
   get isAligning(): boolean {
-    const all = [...this.neighbours.values()];
-    const heardAll = all.length > 0 && all.every(({ hasAligned }) => hasAligned);
+    let heardAll = this.neighbours.size > 0;
+    let aligning = false;
+    for (const { hasAligned, isAligning } of this.neighbours.values()) {
+      heardAll &&= hasAligned;
+      aligning ||= isAligning;
+    }
     if (this.graceEnds !== undefined && (heardAll || this.context.clock.now() >= this.graceEnds))
       this.graceEnds = undefined;
-    return this.graceEnds !== undefined || all.some(({ isAligning }) => isAligning);
+    return this.graceEnds !== undefined || aligning;
   }
 
   get seeksPeers(): boolean {

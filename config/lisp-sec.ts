@@ -1,0 +1,31 @@
+import { Algorithm } from "../wire/auth.ts";
+import type { SecPolicy } from "../wire/otk.ts";
+import type { Builder } from "./builder.ts";
+import type { SystemConfig } from "./config.ts";
+import { buildKeys } from "./keys.ts";
+import type { RawFile } from "./schema.ts";
+
+export function buildLispSec(
+  builder: Builder,
+  raw: RawFile["lisp-sec"],
+  systems: readonly SystemConfig[],
+): SecPolicy | undefined {
+  if (!raw) return undefined;
+  const path = ["lisp-sec"];
+  const { keys, signing } = buildKeys(builder, raw, path, {
+    legacy: false,
+    defaultAlgorithm: Algorithm.sha256,
+  });
+  const fingerprints = new Set(keys.map(({ fingerprint }) => fingerprint));
+  const twin = systems
+    .flatMap(({ sites }) => sites)
+    .find((site) => site.keys.some((key) => fingerprints.has(key.fingerprint)));
+  // RFC 9303 §6.5.
+  if (twin && builder.env && !builder.source.hasErrorAt(path))
+    builder.source.error(
+      path,
+      `"${twin.name}" has this key too, which would let its routers forge answers; choose another`,
+    );
+  const clearFrom = (raw["clear-otk-from"] ?? []).filter((ip) => ip !== undefined);
+  return { mode: raw.mode ?? "protect", keys, key: signing.key, clearFrom };
+}

@@ -1,0 +1,39 @@
+import { copyBytes, type Writer } from "../wire/bytes.ts";
+import { writeEcmHeader, writeEncapsulatedRequest } from "../wire/ecm.ts";
+import type { Eid } from "../wire/eid.ts";
+import type { Ip } from "../wire/ip.ts";
+import type { EcmAd } from "../wire/lisp-sec.ts";
+import type { MapRequest, RequestRecord } from "../wire/map-request.ts";
+import type { Query } from "./query.ts";
+
+/** A client's Map-Request, with one record, on its way to a Map-Server or ETR. */
+export interface Errand {
+  readonly eid: Eid;
+  readonly request: MapRequest;
+  readonly replyPort: number;
+  /** What goes on unaltered, where it can: the ECM as it arrived, or with `ad`, the packet inside it. */
+  readonly unaltered: Uint8Array | undefined;
+  /** The new Authentication Data of a Protected Map-Request. */
+  readonly ad: EcmAd | undefined;
+  /** What to do once every server has been silent. */
+  readonly lastResort?: (() => void) | undefined;
+}
+
+/** A request with several records is split, since each may belong somewhere else. */
+export function errandFor(
+  { request, datagram, ecm, replyPort }: Query,
+  record: RequestRecord,
+  ad: EcmAd | undefined,
+): Errand {
+  const { eid } = record;
+  if (!ecm || request.records.length > 1)
+    return { eid, request: { ...request, records: [record] }, replyPort, unaltered: undefined, ad };
+  const unaltered = copyBytes(datagram.buffer, ad ? ecm.innerStart : datagram.start, datagram.end);
+  return { eid, request, replyPort, unaltered, ad };
+}
+
+export function writeErrand(writer: Writer, { unaltered, ad, request, replyPort }: Errand, to: Ip): void {
+  if (unaltered && ad) writeEcmHeader(writer, ad);
+  if (unaltered) writer.bytes(unaltered);
+  else writeEncapsulatedRequest(writer, request, replyPort, to, ad);
+}

@@ -1,0 +1,80 @@
+import type { Network } from "../host/host.ts";
+import { covers, type Eid, inFormOf, isGroupEid } from "../wire/eid.ts";
+import type { Endpoint } from "../wire/ip.ts";
+import { REPLY_HEADER_SIZE, writeMapReply } from "../wire/map-reply.ts";
+import { authorise, type Seal, sealSize, writeProtectedReply } from "../wire/otk.ts";
+import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
+import type { Query } from "./query.ts";
+
+/** Keeps the node a poor reflector. */
+export interface Meter {
+  /** Whether a reply of `size` bytes may go. If so, it is counted. */
+  allowsReply(to: Endpoint, size: number, query: Query): boolean;
+}
+
+function outermost(records: readonly MappingRecord[]): Eid[] {
+  const prefixes: Eid[] = [];
+  for (const { eid } of records) if (!prefixes.some((prefix) => covers(prefix, eid))) prefixes.push(eid);
+  return prefixes;
+}
+
+/** Collects the answers to a request's records into as few Map-Replies as the MTU allows. */
+export class Reply {
+  /** The bytes that one answer may take: its share of a Map-Reply, so that many records amplify no more than one. */
+  readonly room: number;
+  private readonly capacity: number;
+  private records: readonly MappingRecord[] = [];
+  /** Tells the ITR of a Protected Map-Request that a plain one might be answered better. */
+  etrCantSign = false;
+
+  /** @param seal what a Map-Server has given this node, as the ETR, to sign with */
+  constructor(
+    private readonly network: Network,
+    private readonly meter: Meter,
+    private readonly query: Query,
+    readonly to: Endpoint,
+    private readonly flags = 0,
+    private readonly seal?: Seal,
+  ) {
+    const { records } = query.request;
+    const protection = query.ecm?.ad ? sealSize(seal?.eidAd.prefixes ?? records.map(({ eid }) => eid)) : 0;
+    this.capacity = network.room(to.ip) - REPLY_HEADER_SIZE - protection;
+    this.room = this.capacity / records.length;
+  }
+
+  /** The records of one answer stay in one message. */
+  add(records: readonly MappingRecord[]): void {
+    const asked = this.query.request.records[0]?.eid;
+    const answer =
+      asked && isGroupEid(asked)
+        ? records.map((each) => ({ ...each, eid: inFormOf(asked, each.eid) }))
+        : records;
+    const together = this.records.length > 0 ? [...this.records, ...answer] : answer;
+    if (together !== answer && !this.fits(together)) {
+      this.send();
+      this.records = answer;
+    } else this.records = together;
+  }
+
+  send(): void {
+    const { records, flags, query, to, etrCantSign } = this;
+    if (records.length === 0) return;
+    this.records = [];
+    const { protection } = query;
+    const seal = protection
+      ? authorise(protection.itrOtk, protection, { prefixes: outermost(records), etrCantSign })
+      : this.seal;
+    const writer = this.network.begin();
+    const reply = { flags, nonce: query.request.nonce, records };
+    if (seal) writeProtectedReply(writer, reply, seal);
+    else writeMapReply(writer, reply);
+    if (this.meter.allowsReply(to, writer.length, query)) this.network.send(to, query.datagram.to.ip);
+  }
+
+  private fits(records: readonly MappingRecord[]): boolean {
+    return (
+      records.length <= MAX_COUNT &&
+      records.reduce((size, record) => size + recordSize(record), 0) <= this.capacity
+    );
+  }
+}
