@@ -8,7 +8,7 @@ import type { BatchTransport } from "../host/linux/batch-transport.ts";
 import { DataSender } from "../host/linux/data-sender.ts";
 import type { Libc } from "../host/linux/libc.ts";
 import { TunDevice } from "../host/linux/tun-device.ts";
-import type { DeviceOptions, Tunnels } from "../host/tunnels.ts";
+import type { DeviceOptions, Routing, Tunnels } from "../host/tunnels.ts";
 import { localAddresses } from "../host/udp-socket.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { Family } from "../wire/eid.ts";
@@ -18,13 +18,23 @@ function interfaceOf(address: Ip): string | undefined {
   return localAddresses().find(({ ip, device }) => device !== "lo" && sameBytes(ip, address))?.device;
 }
 
-function deviceOptions({ rlocs, system, layers }: Config, tunnel: TunnelConfig): DeviceOptions {
+/** What `reroute` takes for one of the configuration's tunnels. */
+export function routingOf({ system, layers }: Config, { routes, table, instance }: TunnelConfig): Routing {
   const eids = [system, ...layers].flatMap((each) => each.eids.map(({ eid }) => eid));
+  return { routes, ownPrefixes: table === undefined ? eids.filter(({ iid }) => iid === instance) : [] };
+}
+
+function deviceOptions(config: Config, tunnel: TunnelConfig): DeviceOptions {
   // Another instance, or another table, is another network: nothing of it leaves unless the file says where.
   const shared = tunnel.instance === 0 && tunnel.table === undefined;
-  const uplink = shared ? rlocs.map(({ address }) => interfaceOf(address)).find(Boolean) : undefined;
-  const ownPrefixes = tunnel.table === undefined ? eids.filter(({ iid }) => iid === tunnel.instance) : [];
-  return { ...tunnel, nativeInterface: tunnel.nativeInterface ?? uplink, ownPrefixes };
+  const uplink = shared ? config.rlocs.map(({ address }) => interfaceOf(address)).find(Boolean) : undefined;
+  return { ...tunnel, ...routingOf(config, tunnel), nativeInterface: tunnel.nativeInterface ?? uplink };
+}
+
+function takesDefault(tunnels: readonly TunnelConfig[]): boolean {
+  return tunnels.some(
+    ({ table, routes }) => table === undefined && routes.some(({ length }) => length === 0),
+  );
 }
 
 function warnUnlessForwarding({ tunnels }: Config, log: Log): void {
@@ -49,13 +59,12 @@ export function openTunnels(
   onWriteError: (cause: string) => void,
 ): Tunnels & { close(): void } {
   const { libc, transport, log } = host;
-  const takesDefault = config.tunnels.some(
-    ({ table, routes }) => table === undefined && routes.some(({ length }) => length === 0),
-  );
   const sender = new DataSender(
     libc,
-    config.rlocs.map(({ address }) => ({ address, device: takesDefault ? interfaceOf(address) : undefined })),
+    config.rlocs.map(({ address }) => ({ address, device: interfaceOf(address) })),
   );
+  let current = config.tunnels;
+  sender.confine(takesDefault(current));
   const devices = new Map<string, TunDevice>();
   for (const [index, tunnel] of config.tunnels.entries()) {
     if (tunnel.nativeInterface && libc.interfaceIndex(tunnel.nativeInterface) === 0) {
@@ -70,16 +79,22 @@ export function openTunnels(
     }
   }
   if (devices.size === config.tunnels.length) warnUnlessForwarding(config, log);
+  const device = (name: string): TunDevice => {
+    const found = devices.get(name);
+    if (!found) throw new Error(`the device ${name} is not open`);
+    return found;
+  };
   return {
-    device: (name) => {
-      const device = devices.get(name);
-      if (!device) throw new Error(`the device ${name} is not open`);
-      return device;
+    device,
+    reroute: (name, routing) => {
+      device(name).routing.change(routing);
+      current = current.map((each) => (each.device === name ? { ...each, routes: routing.routes } : each));
+      sender.confine(takesDefault(current));
     },
     encapsulate: (packet, outer) => sender.encapsulate(packet, outer),
     pathMtu: (from, to) => sender.pathMtu(from, to),
     close: () => {
-      for (const device of devices.values()) device.close();
+      for (const each of devices.values()) each.close();
       sender.close();
     },
   };

@@ -26,16 +26,20 @@ export interface Outer {
   readonly mayFragment: boolean;
 }
 
-export interface DeviceOptions {
+/** What can change while a device stays open. */
+export interface Routing {
+  readonly routes: readonly Eid[];
+  /** The router's own addresses in these become the source of what it sends through the device. */
+  readonly ownPrefixes: readonly Eid[];
+}
+
+export interface DeviceOptions extends Routing {
   readonly device: string;
   readonly mtu: number;
-  readonly routes: readonly Eid[];
   /** The routing table; undefined for the main one. */
   readonly table: number | undefined;
   /** Where packets leave that are not encapsulated; undefined for nowhere. */
   readonly nativeInterface: string | undefined;
-  /** The router's own addresses in these become the source of what it sends through the device. */
-  readonly ownPrefixes: readonly Eid[];
 }
 
 export interface TunnelDevice {
@@ -49,6 +53,8 @@ export interface TunnelDevice {
 export interface Tunnels {
   /** One that was opened from the configuration. */
   device(name: string): TunnelDevice;
+  /** Adds what is new, and then removes what is old. Where that fails it undoes its work, and throws. */
+  reroute(name: string, routing: Routing): void;
   /** Returns why it could not be sent. */
   encapsulate(packet: Outbound, outer: Outer): string | undefined;
   /** What the kernel knows of the path, which includes what ICMP has told it. */

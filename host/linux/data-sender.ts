@@ -17,7 +17,7 @@ const IPPROTO_RAW = 255;
 
 interface Source {
   readonly address: Ip;
-  /** The interface to keep to, where a tunnel has taken over the default route. */
+  /** The interface that has the address. */
   readonly device: string | undefined;
   /** By flow. The one after the last may fragment. */
   readonly sockets: (Socket | undefined)[];
@@ -30,6 +30,7 @@ export class DataSender {
   private readonly messages: Messages;
   private readonly arena: Pinned;
   private segmentation = true;
+  private confined = false;
 
   constructor(
     private readonly libc: Libc,
@@ -81,6 +82,13 @@ export class DataSender {
         ? "that needs CAP_NET_RAW; give the process that, or set use-petr"
         : `${device}: ${code}`;
     }
+  }
+
+  /** Whether each RLOC's packets keep to its interface, as they must where a tunnel has the default route. */
+  confine(confined: boolean): void {
+    if (confined === this.confined) return;
+    this.confined = confined;
+    for (const { sockets } of this.sources) for (const socket of sockets.splice(0)) socket?.close();
   }
 
   pathMtu(from: Ip, to: Ip): number | undefined {
@@ -140,7 +148,7 @@ export class DataSender {
 
   private open({ address, device }: Source, discovery: number): Socket {
     return Socket.open(this.libc, address, (socket) => {
-      if (device) socket.bindToDevice(device);
+      if (device && this.confined) socket.bindToDevice(device);
       socket.set(optionsOf(address).mtuDiscover, discovery);
       socket.trySet(SOCKET.sendBuffer, SOCKET_BUFFER);
       // Nothing reads from it.

@@ -1,16 +1,14 @@
 import { closeSync, constants, openSync } from "node:fs";
 import { setU16 } from "../../wire/bytes.ts";
 import { complement } from "../../wire/checksum.ts";
-import { covers, halves, ipEid } from "../../wire/eid.ts";
-import { formatEid } from "../../wire/eid-text.ts";
 import type { Ip } from "../../wire/ip.ts";
 import type { Packet } from "../../wire/ip-header.ts";
 import { errorCode, errorMessage } from "../errors.ts";
 import type { DeviceOptions, Outbound, TunnelDevice } from "../tunnels.ts";
-import { localAddresses } from "../udp-socket.ts";
 import type { DataSender } from "./data-sender.ts";
+import { DeviceRouting } from "./device-routing.ts";
 import type { Libc, Pinned } from "./libc.ts";
-import { addHostAddress, addRoute, bringUp } from "./netlink.ts";
+import { bringUp } from "./links.ts";
 import { Coalescer, NEEDS_CHECKSUM, sumOf, tcpHeaderEnd, VNET_HEADER_SIZE, Vnet } from "./offload.ts";
 
 const Ioctl = { setInterface: 0x400454ca, setOffload: 0x400454d0 } as const;
@@ -39,6 +37,7 @@ function openError(error: unknown, device: string): Error {
 
 /** A device that lasts as long as its descriptor, so its routes go with the process however that ends. */
 export class TunDevice implements TunnelDevice {
+  readonly routing: DeviceRouting;
   private readonly descriptor: number;
   private readonly input: Pinned;
   private readonly coalescer: Coalescer;
@@ -57,7 +56,9 @@ export class TunDevice implements TunnelDevice {
     }
     try {
       this.create();
-      this.configure();
+      bringUp(libc, libc.interfaceIndex(options.device), options.mtu, QUEUE_LENGTH);
+      this.routing = new DeviceRouting(libc, options.device, options.table);
+      this.routing.change(options);
     } catch (error) {
       closeSync(this.descriptor);
       throw error;
@@ -122,32 +123,6 @@ export class TunDevice implements TunnelDevice {
     }
     // Where the kernel refuses, it hands over ordinary packets.
     libc.ioctl(descriptor, Ioctl.setOffload, OFFLOADS);
-  }
-
-  private configure(): void {
-    const { libc } = this;
-    const { device, mtu, routes, table, ownPrefixes } = this.options;
-    const index = libc.interfaceIndex(device);
-    const own = localAddresses().filter(({ ip }) =>
-      ownPrefixes.some((prefix) => covers(prefix, ipEid(prefix.iid, ip))),
-    );
-    bringUp(libc, index, mtu, QUEUE_LENGTH);
-    for (const size of [4, 16]) {
-      const address = own.find(({ ip }) => ip.length === size);
-      if (address) addHostAddress(libc, index, address.ip);
-    }
-    for (const route of routes) {
-      try {
-        // Two halves outrank the machine's default route, which stays for the outer packets.
-        for (const part of route.length === 0 ? halves(route) : [route]) addRoute(libc, index, part, table);
-      } catch (error) {
-        const cause =
-          errorCode(error) === "EEXIST"
-            ? "it exists already; remove it, or use another table"
-            : errorMessage(error);
-        throw new Error(`cannot add the route ${formatEid(route)}: ${cause}`);
-      }
-    }
   }
 
   private unwrap(end: number): Outbound {

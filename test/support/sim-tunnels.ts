@@ -27,6 +27,9 @@ export class SimTunnels {
   delivered = [];
   native = [];
   mtu = 1500;
+  /** By device, what `reroute` last gave it. While `rerouteFailure` is set, that throws it instead. */
+  routing = new Map();
+  rerouteFailure;
   #receivers = new Map();
 
   constructor(sim) {
@@ -55,6 +58,11 @@ export class SimTunnels {
       deliver: ({ buffer, start, end }) => this.delivered.push(buffer.slice(start, end)),
       forwardNatively: ({ buffer, start, end }) => void this.native.push(buffer.slice(start, end)),
     };
+  }
+
+  reroute(name, { routes, ownPrefixes }) {
+    if (this.rerouteFailure) throw new Error(this.rerouteFailure);
+    this.routing.set(name, { routes, ownPrefixes });
   }
 
   encapsulate({ buffer, start, end }, { from, to, lispHeader, flow, ttl, tos, mayFragment }) {
