@@ -106,7 +106,7 @@ async function pullDemo(lab: LoopbackLab): Promise<LabNode> {
 
 export async function demo({ keep }: { readonly keep?: boolean }): Promise<void> {
   const signal = interrupted();
-  const lab = await LoopbackLab.create();
+  const lab = await LoopbackLab.create({ pages: keep });
   try {
     const [push, pull] = [await pushDemo(lab), await pullDemo(lab)];
     if (!keep) {
@@ -116,7 +116,10 @@ export async function demo({ keep }: { readonly keep?: boolean }): Promise<void>
       return;
     }
     await print(
-      "Both are running; Ctrl-C stops them. In another terminal, try:",
+      "Both are running; Ctrl-C stops them. Their status pages are at:",
+      `  push  ${push.page}`,
+      `  pull  ${pull.page}`,
+      "In another terminal, try:",
       `  lisp-decent eid add 10.99.0.0/24 -c ${push.file}`,
       `  lisp-decent lig 10.99.0.1 --resolver ${lab.address(2)}`,
       `  lisp-decent show registrations -c ${pull.file}`,

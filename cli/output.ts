@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { printableJson } from "../host/printable-json.ts";
 import type { LocatorView, RecordView } from "../wire/describe.ts";
 import { printable } from "../wire/ip.ts";
 
@@ -21,10 +22,7 @@ export async function print(...lines: string[]): Promise<void> {
 }
 
 export async function printJson(value: unknown): Promise<void> {
-  // JSON.stringify leaves C1 controls and direction marks, which a terminal would obey.
-  const escapeUnits = (text: string): string =>
-    text.replace(/[\s\S]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
-  await print(JSON.stringify(value).replace(/[\p{C}\p{Zl}\p{Zp}]/gu, escapeUnits));
+  await print(printableJson(JSON.stringify(value)));
 }
 
 /** Prints `value` as JSON, or else the lines that `text` gives. */

@@ -3,7 +3,7 @@
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Mapping, Origin } from "../store/mapping.ts";
 import { ipOf, rleEntriesOf } from "../wire/address.ts";
-import { describeRecord, type RecordView } from "../wire/describe.ts";
+import { describeRecord, formatAddress, type LocatorView, type RecordView } from "../wire/describe.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { formatIp, includesIp, TextError } from "../wire/ip.ts";
 import type { Locator } from "../wire/record.ts";
@@ -20,6 +20,30 @@ export interface MappingView extends RecordView {
   readonly expiresIn: number | undefined;
 }
 
+/** What has been sent to a locator, and what probes say of it. */
+export interface LocatorUse {
+  readonly state: string;
+  readonly rtt: number | undefined;
+  readonly mtu: number | undefined;
+  readonly packets: number;
+  readonly bytes: number;
+}
+
+export interface CacheView extends MappingView {
+  readonly locators: readonly (LocatorView & LocatorUse)[];
+  readonly packets: number;
+}
+
+/** What the NERD service says of a database. The figures are absent until it has a copy. */
+export interface NerdView {
+  readonly name: string;
+  readonly version?: number | undefined;
+  readonly entries?: number | undefined;
+  /** Seconds since a source last answered. */
+  readonly checked?: number | undefined;
+  readonly problem?: string | undefined;
+}
+
 /** Undefined where the topic does not apply to the system. */
 type View = (system: MappingSystem, node: LispNode) => Iterable<object> | undefined;
 
@@ -34,12 +58,20 @@ export function describeMapping({ context }: LispNode, { record, origin, active 
   };
 }
 
+export function nerdDatabases({ shared }: LispNode): readonly NerdView[] | undefined {
+  return shared.host.nerd?.list();
+}
+
+export function modeOf({ config: { directory }, mapServer }: MappingSystem): string {
+  if (directory.mode !== "fixed") return directory.mode;
+  return mapServer ? "map-server" : "xtr";
+}
+
 function* status(system: MappingSystem, node: LispNode): Generator<object> {
-  const { config, store, registrar, decent, mapServer, moves } = system;
-  const { mode } = config.directory;
+  const { store, registrar, decent, moves } = system;
   const states = [...registrar.list()].filter(({ membership }) => !membership).map(({ state }) => state);
   yield {
-    mode: mode === "fixed" ? (mapServer ? "map-server" : "xtr") : mode,
+    mode: modeOf(system),
     rlocs: node.config.rlocs.map(({ address }) => formatIp(address)),
     xtrId: bytesToHex(node.shared.identity.xtrId),
     transport: node.shared.host.transport.name,
@@ -83,7 +115,7 @@ function* eids({ store, registrar, moves }: MappingSystem): Generator<object> {
 }
 
 /** `route` is absent for an entry that has carried no traffic. */
-function describeUse(locator: Locator, route: Route | undefined): object {
+function describeUse(locator: Locator, route: Route | undefined): LocatorUse {
   const addresses = [locator.address, ...rleEntriesOf(locator.address).map(({ address }) => address)].flatMap(
     (each) => ipOf(each) ?? [],
   );
@@ -98,16 +130,18 @@ function describeUse(locator: Locator, route: Route | undefined): object {
   };
 }
 
-function* cache({ store, routes }: MappingSystem, node: LispNode): Generator<object> {
-  for (const mapping of store.list("cached")) {
-    const route = routes.get(mapping.eid) && routes.of(mapping);
-    const described = describeMapping(node, mapping);
-    const locators = mapping.record.locators.map((locator, index) => ({
-      ...described.locators[index],
-      ...describeUse(locator, route),
-    }));
-    yield { ...described, locators, packets: route?.packets ?? 0 };
-  }
+export function describeCached(node: LispNode, { routes }: MappingSystem, mapping: Mapping): CacheView {
+  const route = routes.get(mapping.eid) && routes.of(mapping);
+  const locators = mapping.record.locators.map((locator) => ({
+    ...locator,
+    address: formatAddress(locator.address),
+    ...describeUse(locator, route),
+  }));
+  return { ...describeMapping(node, mapping), locators, packets: route?.packets ?? 0 };
+}
+
+function* cache(system: MappingSystem, node: LispNode): Generator<object> {
+  for (const mapping of system.store.list("cached")) yield describeCached(node, system, mapping);
 }
 
 function* sites(system: MappingSystem): Generator<object> {
@@ -131,7 +165,7 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   sets: ({ decent }) => decent.pull?.list(),
   sync: ({ sync }) => sync?.list(),
   agreement: (system, { agreement, systems }) => (system === systems.core ? agreement?.list() : undefined),
-  nerd: (system, { systems, shared }) => (system === systems.core ? shared.host.nerd?.list() : undefined),
+  nerd: (system, node) => (system === node.systems.core ? nerdDatabases(node) : undefined),
   subscribers: ({ publisher }) => publisher?.list(),
   subscriptions: ({ subscriber }) => subscriber?.list(),
   sites,

@@ -3,6 +3,7 @@ import type { DropReason } from "./drop-reasons.ts";
 import type { Clock, Log } from "./host.ts";
 
 const LOG_INTERVAL = 10_000;
+const MAX_RECENT = 30;
 
 export interface DropView {
   readonly reason: DropReason;
@@ -10,6 +11,12 @@ export interface DropView {
   /** The peer and the cause of the last one that was logged. */
   readonly peer: string | undefined;
   readonly detail: string;
+}
+
+/** One drop that was logged. */
+export interface LoggedDrop extends Omit<DropView, "count"> {
+  /** On the monotonic clock. */
+  readonly time: number;
 }
 
 interface Tally {
@@ -22,6 +29,7 @@ interface Tally {
 /** Counts every dropped packet by reason, and logs each reason at most once in ten seconds. */
 export class Drops {
   private readonly tallies = new Map<DropReason, Tally>();
+  private readonly logged: LoggedDrop[] = [];
 
   constructor(
     private readonly clock: Clock,
@@ -36,6 +44,8 @@ export class Drops {
     tally.loggedAt = now;
     tally.peer = peer && formatEndpoint(peer);
     tally.detail = detail();
+    if (this.logged.push({ reason, peer: tally.peer, detail: tally.detail, time: now }) > MAX_RECENT)
+      this.logged.shift();
     this.log.warn({ reason, peer: tally.peer, total: tally.count }, `dropped: ${tally.detail}`);
   }
 
@@ -48,6 +58,11 @@ export class Drops {
     }
     tally.count++;
     return tally;
+  }
+
+  /** The last few that were logged, newest first. */
+  recent(): LoggedDrop[] {
+    return this.logged.toReversed();
   }
 
   /** With `within`, only the reasons that were logged in the last so many milliseconds. */

@@ -1,5 +1,7 @@
 import { randomBytes, randomInt } from "node:crypto";
+import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { stringify } from "yaml";
@@ -15,6 +17,8 @@ import { serveZone, type Zone } from "./dns-server.ts";
 export interface LabNode extends Daemon {
   readonly address: string;
   readonly file: string;
+  /** The address of its status page, where it has one. */
+  readonly page: string | undefined;
 }
 
 /** Finds a /24 of 127/8 whose first address is free, so that two labs can run at once. */
@@ -38,6 +42,15 @@ async function freeNetwork(): Promise<string> {
   throw new Error(`another program holds UDP port ${CONTROL_PORT} on every loopback address; stop it`);
 }
 
+/** The configuration takes no port 0, so the system is asked for a free one beforehand. */
+async function freeTcpPort(address: string): Promise<number> {
+  const server = createServer();
+  await once(server.listen(0, address), "listening");
+  const { port } = server.address() as AddressInfo;
+  await once(server.close(), "close");
+  return port;
+}
+
 /** Real nodes in this process, on loopback, with their files in a temporary directory. */
 export class LoopbackLab {
   /** A key for this lab alone. */
@@ -46,10 +59,14 @@ export class LoopbackLab {
   private readonly nodes = new Set<LabNode>();
   private readonly closers: (() => Promise<void>)[] = [];
 
-  private constructor(private readonly network: string) {}
+  private constructor(
+    private readonly network: string,
+    private readonly pages: boolean,
+  ) {}
 
-  static async create(): Promise<LoopbackLab> {
-    return new LoopbackLab(await freeNetwork());
+  /** With `pages`, every node serves its status page. */
+  static async create({ pages = false } = {}): Promise<LoopbackLab> {
+    return new LoopbackLab(await freeNetwork(), pages);
   }
 
   address(host: number): string {
@@ -59,8 +76,10 @@ export class LoopbackLab {
   async start(name: string, host: number, settings: object): Promise<LabNode> {
     const address = this.address(host);
     const file = join(this.directory, `${name}.yaml`);
-    writeFileSync(file, stringify({ rloc: address, ...settings }), { mode: 0o600 });
-    const node = { ...(await startDaemon(loadConfig(Source.open(file), {}), SILENT)), address, file };
+    const http = this.pages ? `${address}:${await freeTcpPort(address)}` : undefined;
+    writeFileSync(file, stringify({ rloc: address, http, ...settings }), { mode: 0o600 });
+    const daemon = await startDaemon(loadConfig(Source.open(file), {}), SILENT);
+    const node = { ...daemon, address, file, page: http && `http://${http}/` };
     this.nodes.add(node);
     await node.ready;
     return node;
