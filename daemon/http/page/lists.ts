@@ -109,8 +109,8 @@ function registrations(
   search: Search,
 ): List<Held & { row: RegistrationView }> {
   function* items(): Generator<Held & { row: RegistrationView }> {
+    // The picture shows who has let this node into its group.
     for (const system of all)
-      // The picture shows who has let this node into its group.
       for (const row of system.registrar.list())
         if (
           !(
