@@ -95,8 +95,8 @@ test("a push group is drawn with each member's state, beside refusals and the do
 });
 
 test.for([1, 2, 3, 9, 30, 100])("no two of %i members are drawn over each other", async (count, context) => {
-  const { sim, nodes } = pushGroup(count);
-  nodes[count - 1 || count]?.kill();
+  const { sim, nodes } = pushGroup(count, { eids: [] });
+  if (count > 1) nodes.at(-1).kill();
   sim.run(100_000);
   const { page, texts, inspect } = await open(context, nodes[0]);
   const boxes = await page

@@ -50,7 +50,9 @@ function locatorLines(locators: readonly (LocatorView & Partial<LocatorUse>)[], 
   const lines = locators.slice(0, MAX_LOCATORS).map(({ address, priority, weight, reachable, state }) => {
     const shown = reachable ? state : "down";
     const use = shown !== undefined && shown !== "unprobed" && badge(shown === "up" ? "good" : "warn", shown);
-    return html`<div>${code(address)} <span class="quiet" title="priority/weight">${priority}/${weight}</span> ${use}</div>`;
+    // Every entry of a replication list gets a copy, so its priority says nothing.
+    const rank = !address.includes("rle(") && html`<small>priority ${priority}, weight ${weight}</small>`;
+    return html`<div>${code(address)} ${use} ${rank}</div>`;
   });
   return [lines, locators.length > MAX_LOCATORS && `and ${locators.length - MAX_LOCATORS} more`];
 }
@@ -175,7 +177,7 @@ export async function listSections(node: LispNode, query: Query, signal: AbortSi
   return [
     html`<form id="search" role="search" action="#search">
 <input type="search" name="q" value="${query.search}" maxlength="${MAX_SEARCH}" aria-label="Search the lists"
-placeholder="Address, prefix, locator or any text" autocapitalize="off" spellcheck="false">
+placeholder="Address, prefix or text" autocapitalize="off" spellcheck="false">
 <button>Search</button></form>`,
     await render(mappings(node, search)),
     await render(cache(node, search)),

@@ -16,8 +16,8 @@ import { systemSection } from "./systems.ts";
 function header(node: LispNode, name: string, { healthy, reasons }: Health): Markup {
   const uptime = duration((node.context.clock.now() - node.startedAt) / 1000);
   return html`<header><div><h1>${name}</h1>
-<p class="quiet">lisp-decent ${VERSION} · ${modeOf(node.systems.core)} · up ${uptime} ·
-<a href="metrics">metrics</a> · <a href="healthz">healthz</a></p></div>
+<p class="quiet">lisp-decent ${VERSION} · ${modeOf(node.systems.core)} · up ${uptime}&emsp;
+<span><a href="metrics">metrics</a> · <a href="healthz">healthz</a></span></p></div>
 <div id="health">${healthy ? badge("good", "Healthy") : badge("bad", "Unhealthy")}
 ${reasons.map((reason) => html`<p>${clip(reason)}</p>`)}</div></header>`;
 }

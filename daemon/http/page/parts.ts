@@ -26,7 +26,7 @@ export function duration(seconds: number): string {
 }
 
 export function code(text: string | undefined): Content {
-  return text !== undefined && html`<code>${clip(text)}</code>`;
+  return text && html`<code>${clip(text)}</code>`;
 }
 
 export function badge(tone: Tone, text: string): Markup {
@@ -41,13 +41,14 @@ export function section(id: string, title: string, note: Content, ...body: reado
   return html`<section id="${id}"><h2>${title} <span class="quiet">${note}</span></h2>${body}</section>`;
 }
 
-/** Nothing where there are no rows. On a narrow screen each cell shows its column's title. */
+/** Empty columns are left out, and so is an empty table. On a narrow screen each cell shows its column's title. */
 export function table(titles: readonly string[], rows: readonly (readonly Content[])[]): Content {
-  const cells = (row: readonly Content[]): Markup[] =>
-    row.map((cell, index) => html`<td data-title="${titles[index]}"><div>${cell}</div></td>`);
+  const used = titles.map((_, index) => rows.some((row) => row[index] || row[index] === 0));
+  const cells = (row: readonly Content[]): Content =>
+    row.map((cell, index) => used[index] && html`<td data-title="${titles[index]}"><div>${cell}</div></td>`);
   return (
     rows.length > 0 &&
-    html`<table><thead><tr>${titles.map((title) => html`<th>${title}</th>`)}</tr></thead>
+    html`<table><thead><tr>${titles.map((title, index) => used[index] && html`<th>${title}</th>`)}</tr></thead>
 <tbody>${rows.map((row) => html`<tr>${cells(row)}</tr>`)}</tbody></table>`
   );
 }

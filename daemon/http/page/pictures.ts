@@ -1,4 +1,4 @@
-/** SVG pictures that fit a phone. Trouble has a shape as well as a colour. */
+/** SVG pictures that fit a phone. A router in trouble has a sign as well as a colour. */
 import { type Content, html, type Markup } from "./html.ts";
 import { type PullSet, type Router, type Standing, worstFirst } from "./routers.ts";
 
@@ -53,8 +53,8 @@ function around({ x, y }: Point, radius: number, turn: number, flatten = 1): Poi
 
 function labelledStar(self: Router, others: readonly Router[]): Markup {
   const reach = others.length > 2 ? 95 : 0;
-  const centre = { x: WIDTH / 2, y: reach + 36 };
-  // One or two stand beside this node, and three leave its label's place free.
+  const centre = { x: WIDTH / 2 - (others.length === 1 ? 62 : 0), y: reach + 36 };
+  // One or two stand beside this node. More are turned so that no line runs down through its label.
   const first = others.length > 2 ? (1 - (others.length % 2)) / 2 / others.length : 0.25;
   const placed = others.map((router, index) => ({
     router,
@@ -118,9 +118,9 @@ function cell(at: Point, width: number, height: number, sets: readonly PullSet[]
     sets.length > 1
       ? `sets ${sets[0]?.index} to ${sets.at(-1)?.index}; ${worst.name}: ${worst.state}`
       : `${worst.name}: ${worst.state} (${worst.servers.slice(0, MAX_LABELLED).join(", ")})`;
-  return html`<g class="set ${worst.tone}"><title>${title}</title>
+  return html`<g class="set ${worst.tone} ${!text && "tiny"}"><title>${title}</title>
 <rect x="${round(at.x)}" y="${round(at.y)}" width="${round(width)}" height="${round(height)}" rx="${round(height / 5)}"/>
-${text ? html`<text x="${middle.x}" y="${middle.y + 4}" text-anchor="middle">${text}</text>` : sign(middle, height / 2, worst)}</g>`;
+${text && html`<text x="${middle.x}" y="${middle.y + 4}" text-anchor="middle">${text}</text>`}</g>`;
 }
 
 function wiredSets(sets: readonly PullSet[], servers: readonly Router[]): Markup {

@@ -23,13 +23,14 @@ body {
 }
 h1, h2, h3, p, ul, figure { margin: 0; padding: 0; }
 h1 { font: 600 1.5rem/1.3 var(--mono); }
-h2 { font-size: 1rem; }
-h2 .quiet { margin-left: .4rem; font-size: .875rem; font-weight: 400; }
+h2 { font-size: 1rem; display: flex; flex-wrap: wrap; gap: 0 .7rem; align-items: baseline; }
+h2 .quiet { font-size: .875rem; font-weight: 400; }
 h3 { font-size: .875rem; }
 a, summary { color: var(--self); }
 summary { cursor: pointer; }
 code { font: .93em var(--mono); unicode-bidi: isolate; }
-.quiet { color: var(--quiet); }
+.quiet, small { color: var(--quiet); }
+small, header span { display: inline-block; }
 header { display: flex; flex-wrap: wrap; gap: .6rem 2rem; justify-content: space-between; margin-bottom: 1rem; }
 #health { max-width: 30rem; text-align: right; }
 #health .badge { margin: .2rem 0; padding: .15rem .8rem; font-size: .95rem; font-weight: 600; }
@@ -44,7 +45,7 @@ th { font-size: .75rem; font-weight: 600; color: var(--quiet); white-space: nowr
 th, td { padding: .3rem 1rem .3rem 0; text-align: left; vertical-align: baseline; }
 td { border-top: 1px solid var(--rule); }
 td > div { min-width: 4.5rem; max-width: 34rem; }
-td > div > code { display: inline-block; width: max-content; max-width: 21rem; }
+td > div > code { display: inline-flex; width: max-content; max-width: 21rem; }
 form { display: flex; gap: .5rem; padding: .75rem 0; }
 input, button, .pager a { padding: .45rem .9rem; border: 1px solid var(--rule); border-radius: 8px; font: inherit; }
 input { flex: 1; min-width: 0; font-size: 1rem; color: inherit; background: var(--card); }
@@ -64,6 +65,7 @@ figcaption { display: flex; flex-wrap: wrap; gap: .1rem 1rem; justify-content: c
 .router.idle circle { fill: var(--card); stroke: var(--tone); stroke-width: 1.5; }
 .set text { fill: var(--card); }
 .set.good rect { fill: color-mix(in srgb, var(--tone) 30%, var(--card)); }
+.set.self.tiny rect { fill-opacity: .55; }
 .set.good text { fill: var(--text); }
 .sign { fill: none; stroke: var(--card); stroke-width: 1.8; stroke-linecap: round; }
 .label { fill: var(--text); stroke: var(--card); stroke-width: 4; paint-order: stroke; }

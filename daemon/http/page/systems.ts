@@ -10,7 +10,7 @@ import { setsPicture, star } from "./pictures.ts";
 import { groupMembers, judgeSets, mapServers, type Router, type Standing, worstFirst } from "./routers.ts";
 
 /** Routers that are listed beside the picture, and in all. */
-const MAX_BESIDE = 8;
+const MAX_BESIDE = 10;
 const MAX_LISTED = 1024;
 
 interface Portrait {
