@@ -39,9 +39,12 @@ function addSetupCommands(program: Command): void {
   configured(program, "check", "validate a configuration")
     .option(...JSON_FLAG)
     .action(async (options) => (await import("./check.ts")).check(options));
-  configured(program, "run", "run a node until it is sent SIGTERM or SIGINT").action(async (options) =>
-    (await import("./run.ts")).run(options),
+  configured(program, "run", "run a node until it is sent SIGTERM or SIGINT; SIGHUP reloads it").action(
+    async (options) => (await import("./run.ts")).run(options),
   );
+  configured(program, "reload", "make the running node take its file anew")
+    .option(...JSON_FLAG)
+    .action(async (options) => (await import("./reload.ts")).reload(options));
 }
 
 function addNodeCommands(program: Command): void {

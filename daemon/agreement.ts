@@ -42,14 +42,14 @@ export class Agreement {
   readonly trust: Trust | undefined;
   /** Present in pull mode. */
   readonly resharder: Resharder | undefined;
-  private readonly settings: Settings;
+  private settings: Settings;
   private readonly salt: string;
   private readonly alarm: Alarm;
 
   constructor(
     private readonly shared: Shared,
     private readonly system: MappingSystem,
-    readonly config: DncpConfig,
+    public config: DncpConfig,
     private readonly streams: Streams,
   ) {
     const { context, host, identity } = shared;
@@ -80,7 +80,9 @@ export class Agreement {
       onRefusal: (reason, detail) => context.drops.count(reason, undefined, () => detail),
     });
     this.connections = new Connections(context, streams, this.engine, {
-      listed: config.peers,
+      get listed(): readonly Ip[] {
+        return shared.config.dncp?.peers ?? [];
+      },
       candidates: () => this.candidates(),
       readOnly,
       vet: ({ chain, address }, standing) => this.trust?.vet(chain, formatIp(address), standing),
@@ -96,6 +98,16 @@ export class Agreement {
   /** The members but this one. */
   get others(): Member[] {
     return this.engine.nodes.flatMap((node) => (node.id === this.engine.id ? [] : (memberOf(node) ?? [])));
+  }
+
+  /** The system has its new configuration already. */
+  reconfigure(config: DncpConfig): void {
+    this.config = config;
+    this.settings = new Settings(this.system.config);
+    if (config.trust.method === "consensus")
+      this.trust?.reconfigure(config.trust.trusted, config.trust.firstUse);
+    this.connections.refresh();
+    this.alarm.by(0);
   }
 
   /** Something that this node publishes has changed. */

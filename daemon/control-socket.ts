@@ -2,6 +2,7 @@
  * The Unix socket in the state directory. A client sends one JSON line, and gets a line for each
  * row and then a last line that says how it went.
  */
+
 import { once } from "node:events";
 import { chmodSync, closeSync, openSync, rmSync } from "node:fs";
 import { connect, createServer, type Socket } from "node:net";
@@ -10,6 +11,7 @@ import { createInterface } from "node:readline";
 import { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { isMainThread } from "node:worker_threads";
 import { errorCode, errorMessage, fileCause } from "../host/errors.ts";
 import { TextError } from "../wire/ip.ts";
 
@@ -85,7 +87,12 @@ export async function listen(directory: string, handler: Handler): Promise<() =>
     clients.add(socket.on("close", () => clients.delete(socket)));
     serve(socket, handler);
   });
-  await once(server.listen(path), "listening");
+  // The mask holds from the socket's first moment. A worker thread may not set one, and relies on the mode below.
+  const mask = isMainThread ? process.umask(0o077) : undefined;
+  const listening = once(server.listen(path), "listening");
+  if (mask !== undefined) process.umask(mask);
+  await listening;
+
   chmodSync(path, 0o600);
   return async () => {
     for (const client of clients) client.destroy();

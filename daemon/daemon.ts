@@ -1,9 +1,8 @@
-import { mkdirSync } from "node:fs";
 import type { Loaded } from "../config/load.ts";
 import { choice } from "../config/values.ts";
 import { DgramTransport } from "../host/dgram-transport.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
-import { errorCode, errorMessage, fileCause } from "../host/errors.ts";
+import { errorCode, errorMessage } from "../host/errors.ts";
 import type { BoundTransport, Log } from "../host/host.ts";
 import { BatchTransport } from "../host/linux/batch-transport.ts";
 import { type Libc, loadLibc } from "../host/linux/libc.ts";
@@ -13,11 +12,12 @@ import { SystemExchanger } from "../host/system-exchanger.ts";
 import { SystemRandom } from "../host/system-random.ts";
 import { interfaceAddress } from "../host/udp-socket.ts";
 import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
-import { listen } from "./control-socket.ts";
 import type { openDncp } from "./dncp-host.ts";
-import type { Listener } from "./http/listener.ts";
+import { StatusPort } from "./http/status-port.ts";
 import { endpointsOf, LispNode } from "./node.ts";
-import { handleRequest } from "./requests.ts";
+import { Reloader, type ReloadResult } from "./reloader.ts";
+import { handleRequest, isReload } from "./requests.ts";
+import { claimStateDir } from "./state-claim.ts";
 import { openTunnels } from "./tunnels.ts";
 
 const TRANSPORT_VARIABLE = "LISP_DECENT_TRANSPORT";
@@ -27,6 +27,8 @@ export interface Daemon {
   readonly node: LispNode;
   /** Resolves once the node knows whom to ask, and has loaded its NERD copies. */
   readonly ready: Promise<void>;
+  /** Takes the configuration anew, or else logs why not and keeps the one that it has. */
+  reload(): Promise<ReloadResult>;
   /** Withdraws the node's registrations and releases everything. */
   stop(): Promise<void>;
   /** Releases everything without a word to anyone. */
@@ -77,39 +79,14 @@ function checkInterfaces({ config, source }: Loaded): void {
   }
 }
 
-/** Returns the function that closes the control socket. */
-async function claimStateDir(
-  { config, source }: Loaded,
-  current: () => LispNode | undefined,
-): Promise<(() => Promise<void>) | undefined> {
-  try {
-    mkdirSync(config.stateDir, { recursive: true, mode: 0o700 });
-    return await listen(config.stateDir, async (request) => {
-      const node = current();
-      if (node) return handleRequest(node, request);
-      throw new Error("the node is not ready; try again");
-    });
-  } catch (error) {
-    source.error(["state-dir"], `cannot use ${config.stateDir}: ${fileCause(error)}; name another directory`);
-    return undefined;
-  }
-}
-
-async function openHttp(
-  { config, source }: Loaded,
-  current: () => LispNode | undefined,
-): Promise<Listener | undefined> {
-  if (!config.http) return undefined;
-  const { serveStatus } = await import("./http/status.ts");
-  return serveStatus(config.http, current).catch(
-    (error: unknown) => void source.error(["http"], errorMessage(error)),
-  );
-}
-
-/** Throws a `ConfigError` where the machine cannot give what the configuration asks for. */
-export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
+/**
+ * Throws a `ConfigError` where the machine cannot give what the configuration asks for.
+ * @param reread loads the configuration again, where it came from a file
+ */
+export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loaded): Promise<Daemon> {
   const { config, source } = loaded;
   let node: LispNode | undefined;
+  let reloader: Reloader | undefined;
   const counter =
     (reason: DropReason) =>
     (error: unknown): void =>
@@ -122,18 +99,23 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
   const disk = new StateDir(config.stateDir, log, counter("internal-error"));
   await bindAll(loaded, transport);
   checkInterfaces(loaded);
-  const stopListening = await claimStateDir(loaded, () => node);
+  const stopListening = await claimStateDir(loaded, async (request) => {
+    if (!node || !reloader) throw new Error("the node is not ready; try again");
+    return isReload(request) ? [await reloader.reload()] : handleRequest(node, request);
+  });
   const nerd = config.nerd && stopListening && new (await import("./nerd/service.ts")).NerdService(log);
   if (config.nerd) await nerd?.open(loaded, config.nerd);
   const tunnels =
     native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
-  const http = await openHttp(loaded, () => node);
+  const http = new StatusPort(() => node);
+  (await http.prepare(loaded)).commit();
   let dncp: Awaited<ReturnType<typeof openDncp>> | undefined;
   const close = async (): Promise<void> => {
+    await reloader?.close();
     clock.close();
     exchanger.close();
     tunnels?.close();
-    await http?.close();
+    await http.close();
     await dncp?.close();
     await transport.close();
     await nerd?.close();
@@ -163,12 +145,19 @@ export async function startDaemon(loaded: Loaded, log: Log): Promise<Daemon> {
       config,
     );
     node = started;
+    const reloading = new Reloader(started, loaded.source.file, reread, [http, nerd, dncp]);
+    reloader = reloading;
     const asking = new Promise<void>((resolve) => started.start(resolve));
     const ready = Promise.all([asking, nerd?.start()]).then(() => undefined);
     return {
       node: started,
       ready,
-      stop: () => new Promise<void>((resolve) => started.stop(resolve)).then(close),
+      reload: () => reloading.reload(),
+      stop: async () => {
+        await reloading.close();
+        await new Promise<void>((resolve) => started.stop(resolve));
+        await close();
+      },
       close,
     };
   } catch (error) {

@@ -18,25 +18,35 @@ export interface Wiring {
   readonly client?: ClientDirectory;
   readonly pull?: PullDirectory;
   readonly group?: Group;
+  /** Takes the parts of a new configuration that can change. */
+  reconfigure(mode: SystemConfig["directory"]): void;
 }
 
 function wireGroup(shared: Shared, mode: GroupMode, store: MappingStore): Wiring {
-  const { context, host, config } = shared;
+  const { context, host } = shared;
+  const dns = new DnsClient(host, mode.dns);
   const underlay = mode.mode === "push" && mode.underlay !== undefined;
-  const group = new Group(host, new DnsClient(host, mode.dns), {
+  const group = new Group(host, dns, {
     ...mode.group,
     dnsRefresh: mode.dns.refresh,
     legacy: mode.mode === "push" && mode.site.legacy,
     accepts: (address) => !underlay || context.network.rlocs.some((rloc) => rloc.length === address.length),
   });
   const contacts = new Contacts(context.clock, host.disk, group.name, mode.seeds);
+  const reconfigure =
+    (directory: PushDirectory | ClientDirectory): Wiring["reconfigure"] =>
+    (next) => {
+      if (!("seeds" in next)) return;
+      dns.options = next.dns;
+      directory.useSeeds(next.seeds);
+    };
   if (mode.mode === "client") {
     const client = new ClientDirectory(context, store, contacts, group);
-    return { directory: client, client, group };
+    return { directory: client, client, group, reconfigure: reconfigure(client) };
   }
-  const timing = { interval: config.registerInterval, timeout: config.registrationTimeout };
-  const push = new PushDirectory(context, store, contacts, group, { underlay, ...timing });
-  return { directory: push, push, group };
+
+  const push = new PushDirectory(context, store, contacts, group, { underlay, timing: shared.timing });
+  return { directory: push, push, group, reconfigure: reconfigure(push) };
 }
 
 export function wireDirectory(
@@ -47,14 +57,24 @@ export function wireDirectory(
 ): Wiring {
   const { context, host } = shared;
   const mode = config.directory;
-  if (mode.mode === "fixed")
-    return { directory: new FixedDirectory(context.network, mode.mapServers, mode.mapResolvers) };
+  if (mode.mode === "fixed") {
+    const directory = new FixedDirectory(context.network);
+    directory.use(mode.mapServers, mode.mapResolvers);
+    return {
+      directory,
+      reconfigure: (next) => next.mode === "fixed" && directory.use(next.mapServers, next.mapResolvers),
+    };
+  }
   if (mode.mode !== "pull") return wireGroup(shared, mode, store);
-  const pull = new PullDirectory({ ...context, disk: host.disk }, new DnsClient(host, mode.dns), mode, {
+  const dns = new DnsClient(host, mode.dns);
+  const pull = new PullDirectory({ ...context, disk: host.disk }, dns, mode, {
     domain: mode.domain,
     excludes: (ip) => shared.outcasts.hasAddress(ip),
     dnsRefresh: mode.dns.refresh,
     inSites: (eid) => sites.spaceOf(eid) !== undefined || sites.hasInside(eid),
   });
-  return { directory: pull, pull };
+  const reconfigure: Wiring["reconfigure"] = (next) => {
+    if (next.mode === "pull") dns.options = next.dns;
+  };
+  return { directory: pull, pull, reconfigure };
 }

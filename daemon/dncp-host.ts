@@ -1,4 +1,5 @@
 /** Opens DNCP's sockets on this machine. */
+
 import { sha256 } from "@noble/hashes/sha2.js";
 import { utf8ToBytes } from "@noble/hashes/utils.js";
 import type { DncpConfig } from "../config/config.ts";
@@ -11,6 +12,7 @@ import type { Discovery } from "../host/streams.ts";
 import { type Credentials, DNCP_PORT, TlsStreams } from "../host/tls-streams.ts";
 import { interfaceAddress } from "../host/udp-socket.ts";
 import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
+import type { Reloadable } from "./reloader.ts";
 
 /** Neither is assigned: one is administratively scoped, and the other is for experiments (RFC 4727). */
 const GROUPS = { ipv4: parseIp("239.255.43.44"), ipv6: parseIp("ff02::114") };
@@ -48,7 +50,7 @@ export async function openDncp(
   dncp: DncpConfig,
   disk: Disk,
   report: { readonly sendError: (error: unknown) => void; readonly fault: (error: unknown) => void },
-): Promise<{ streams: TlsStreams; close(): Promise<unknown> }> {
+): Promise<Reloadable & { streams: TlsStreams; close(): Promise<unknown> }> {
   const rlocs = config.rlocs.map(({ address }) => address);
   const [first = new Uint8Array(4)] = rlocs;
   const credentials = await credentialsOf(dncp, disk, formatIp(first));
@@ -66,5 +68,14 @@ export async function openDncp(
   const streams = new TlsStreams(credentials, discovery, report.fault);
   for (const rloc of rlocs)
     await streams.listen(rloc).catch(refuse(["dncp"], `DNCP needs TCP port ${DNCP_PORT} of each rloc`));
-  return { streams, close: () => Promise.all([streams.close(), transport.close()]) };
+  const prepare: Reloadable["prepare"] = async (next) => {
+    try {
+      const setup = streams.prepare(await credentialsOf(next.config.dncp ?? dncp, disk, formatIp(first)));
+      return { commit: () => streams.use(setup) };
+    } catch (error) {
+      next.source.error(["dncp"], `TLS cannot use these credentials: ${errorMessage(error)}`);
+      return { commit: () => undefined };
+    }
+  };
+  return { streams, prepare, close: () => Promise.all([streams.close(), transport.close()]) };
 }

@@ -8,7 +8,16 @@ import { FINGERPRINTED } from "./settings.ts";
 export interface Finding {
   /** A note is worth knowing, and is no fault. */
   readonly level: "problem" | "note";
-  readonly check: "dns" | "registration" | "refusal" | "scsp" | "dncp" | "agreement" | "reshard" | "nerd";
+  readonly check:
+    | "dns"
+    | "registration"
+    | "refusal"
+    | "scsp"
+    | "dncp"
+    | "agreement"
+    | "reshard"
+    | "nerd"
+    | "reload";
   /** The node, name or EID that it is about. */
   readonly subject: string;
   readonly setting?: string;
@@ -106,7 +115,16 @@ function* checkAgreement(agreement: Agreement, { config: { directory } }: Mappin
     );
 }
 
-export function* doctor({ systems, context, config, agreement, shared }: LispNode): Generator<Finding> {
+export function* doctor({
+  systems,
+  context,
+  config,
+  agreement,
+  shared,
+  reloadFailed,
+}: LispNode): Generator<Finding> {
+  if (reloadFailed)
+    yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
   // A router that is refused keeps trying, so a refusal that has not come again lately is over.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))

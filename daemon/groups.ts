@@ -33,8 +33,8 @@ export function joinGroup(shared: Shared, system: MappingSystem): void {
   group.watch((eid, former) => {
     if (former) system.registrar.remove(former);
     // The former EID stays the group's, so that the other members can withdraw it too.
-    system.sites.claim(eid, mode.site);
-    register(shared, system, eid, mode.site, shared.identity.incarnation);
+    const site = system.sites.claimGroup(eid);
+    if (site) register(shared, system, eid, site, shared.identity.incarnation);
     leave?.();
     leave = mode.underlay && shared.host.transport.join(groupAddress(eid), mode.underlay);
   });

@@ -8,7 +8,7 @@ import { type Site, Sites } from "../mapserver/sites.ts";
 import { Lookup } from "../resolver/lookup.ts";
 import { MapResolver } from "../resolver/map-resolver.ts";
 import { MappingStore } from "../store/store.ts";
-import { asGroup, type Eid } from "../wire/eid.ts";
+import { asGroup, type Eid, eidKey } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { ownSiteId } from "../wire/header.ts";
 import { TextError } from "../wire/ip.ts";
@@ -25,6 +25,11 @@ import { type Wiring, wireDirectory } from "./decent-wiring.ts";
 import type { Shared } from "./shared.ts";
 import { Sweep } from "./sweep.ts";
 import { makeSync, startSync } from "./sync-wiring.ts";
+
+function lacking(eids: readonly Eid[], others: readonly Eid[]): Eid[] {
+  const keys = new Set(others.map(eidKey));
+  return eids.filter((eid) => !keys.has(eidKey(eid)));
+}
 
 /** The four roles, wired over one store and one directory. */
 export class MappingSystem {
@@ -47,15 +52,17 @@ export class MappingSystem {
   /** Absent without a PubSub key. */
   readonly publisher: Publisher | undefined;
   readonly subscriber: Subscriber | undefined;
+  private readonly sweep: Sweep;
+  private reviewPeers: (() => void) | undefined;
 
   /** @param neighbours the shortest prefix around an EID that hides nothing of the node's other systems */
   constructor(
     private readonly shared: Shared,
-    readonly config: SystemConfig,
+    public config: SystemConfig,
     neighbours: (eid: Eid) => number,
   ) {
-    const { context, identity, replays, requester, rotation, forwarder, loops, notifier } = shared;
-    const { registerInterval: interval, registrationTimeout: timeout, limits } = shared.config;
+    const { context, timing, identity, replays, requester, rotation, forwarder, loops, notifier } = shared;
+
     const store = new MappingStore(context.clock);
     const sites = new Sites(config.sites);
     const decent = wireDirectory(shared, config, store, sites);
@@ -65,7 +72,7 @@ export class MappingSystem {
       xtrId: identity.xtrId,
       siteId: ownSiteId(Boolean(push ?? pull)),
     };
-    const cache = new MapCache(context.clock, store, limits.cacheEntries);
+    const cache = new MapCache(context.clock, store, () => shared.config.limits.cacheEntries);
     const lookup = new Lookup(store, sites, directory, neighbours);
     const { pubsub } = config;
     const stale = (eid: Eid): void => this.watchlist.hurry(eid);
@@ -77,8 +84,7 @@ export class MappingSystem {
     this.lookup = lookup;
     this.registrar = new Registrar(context, identity, store, directory, () => ({
       trailer,
-      interval: shared.config.registerInterval,
-      timeout: shared.config.registrationTimeout,
+      ...timing,
       security: shared.config.lispSec !== undefined,
     }));
     this.etr = new Etr(store, directory);
@@ -86,14 +92,14 @@ export class MappingSystem {
       pubsub &&
       new Subscriber(context, requester, cache, {
         identity: trailer,
-        keys: pubsub.keys,
-        lifetime: timeout,
+        keys: () => (this.config.pubsub ?? pubsub).keys,
+        timing,
         stale,
       });
     this.itr = new Itr(context, cache, { requester, subscriber: this.subscriber, directory, rotation });
     this.routes = new Routes(context, store);
-    this.moves = new Moves(context, this.registrar, this.itr, timeout);
-    this.watchlist = new Watchlist(context.clock, this.itr, interval);
+    this.moves = new Moves(context, this.registrar, this.itr, timing);
+    this.watchlist = new Watchlist(context.clock, this.itr, timing);
     this.publisher =
       pubsub &&
       new Publisher(context, store, lookup, notifier, {
@@ -126,9 +132,9 @@ export class MappingSystem {
       security: () => shared.config.lispSec,
       throttle: shared.throttle,
     });
-    const sweep = new Sweep(context.clock, store);
+    this.sweep = new Sweep(context.clock, store);
     shared.outcasts.watch(() => {
-      sweep.remove((entry) => shared.outcasts.owns(entry));
+      this.evict();
       pull?.refresh();
     });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
@@ -137,7 +143,7 @@ export class MappingSystem {
       ? undefined
       : new MapServer(context, {
           ...parts,
-          timeout: () => shared.config.registrationTimeout,
+          timing,
           limits: () => shared.config.limits,
         });
   }
@@ -147,16 +153,33 @@ export class MappingSystem {
     const { group, pull } = this.decent;
     for (const options of this.config.eids) this.addEid(options, "configured");
     for (const eid of this.config.pubsub?.subscribe ?? []) this.watchlist.add(asGroup(eid));
-    let { sync } = this;
+    const { sync } = this;
     const started = (): void => {
-      if (sync) startSync(this.shared, sync, this.config.scsp?.peers ?? [], this.decent);
-      sync = undefined;
+      this.reviewPeers ??=
+        sync && startSync(this.shared, sync, () => this.config.scsp?.peers ?? [], this.decent);
       this.watchlist.start();
       ready();
     };
     const source = pull ?? group;
     if (source) source.start(started);
     else started();
+  }
+
+  /** `config` differs from the running one only in what a reload may change. */
+  reconfigure(config: SystemConfig): void {
+    const former = this.config;
+    this.config = config;
+    this.sites.replace(config.sites);
+    if (former.sites.some(({ prefixes }) => prefixes.some((prefix) => !this.sites.ownerOf(prefix))))
+      this.evict();
+    this.decent.reconfigure(config.directory);
+    this.registrar.reconfigure(this.sites);
+    this.updateEids();
+    const [before = [], after = []] = [former, config].map(({ pubsub }) => pubsub?.subscribe.map(asGroup));
+    for (const eid of lacking(before, after)) this.watchlist.remove(eid);
+    for (const eid of lacking(after, before)) this.watchlist.add(eid);
+    if (config.scsp) this.sync?.useKeys(config.scsp);
+    this.reviewPeers?.();
   }
 
   stop(done: () => void): void {
@@ -171,12 +194,40 @@ export class MappingSystem {
     if (site && !site.membership && this.registrar.get(eid)?.kind !== "membership") return site;
     const cause = site
       ? "is the node's own group, which it registers by itself"
-      : "is under no site; add a prefix that covers it to sites, and restart";
+      : "is under no site; add a prefix that covers it to sites, and reload";
     throw new TextError(`${formatEid(eid)} ${cause}`);
   }
 
   addEid(options: EidOptions, kind: LocalEid["kind"]): void {
     const site = this.siteFor(options.eid);
     this.registrar.add(localEid(options, site, this.shared.config.rlocs, kind));
+  }
+
+  /** What `eid add` has added stays, with the present priorities and weights. */
+  private updateEids(): void {
+    const { registrar } = this;
+    const { rlocs } = this.shared.config;
+    const listed = new Set(this.config.eids.map(({ eid }) => eidKey(eid)));
+    for (const {
+      record: { eid, ttl },
+      site,
+      proxy,
+      merge,
+      kind,
+    } of registrar.all) {
+      if (kind === "membership" || listed.has(eidKey(eid))) continue;
+      if (kind === "configured") registrar.remove(eid);
+      else registrar.update(localEid({ eid, ttl, proxyReply: proxy, merge }, site, rlocs, kind));
+    }
+    for (const options of this.config.eids) {
+      const site = this.sites.ownerOf(options.eid);
+      if (site && registrar.get(options.eid)?.kind !== "membership")
+        registrar.update(localEid(options, site, rlocs, "configured"));
+    }
+  }
+
+  /** Removes the registrations that would be refused now. */
+  private evict(): void {
+    this.sweep.remove((entry) => this.shared.outcasts.owns(entry) || !this.sites.ownerOf(entry.record.eid));
   }
 }

@@ -26,7 +26,7 @@ export class NodeNetwork implements Network {
     clock: Clock,
     private readonly transport: Transport,
     readonly rlocs: readonly Ip[],
-    private readonly mtu: number | undefined,
+    private readonly mtu: () => number | undefined,
     private readonly hooks: { loop(datagram: Datagram): void; unreachable(to: Endpoint): void },
   ) {
     this.alarm = clock.alarm(() => {
@@ -43,7 +43,7 @@ export class NodeNetwork implements Network {
   }
 
   room(ip: Ip): number {
-    const mtu = ip.length === 4 ? (this.mtu ?? IPV4_MTU) : Math.max(this.mtu ?? 0, IPV6_MTU);
+    const mtu = ip.length === 4 ? (this.mtu() ?? IPV4_MTU) : Math.max(this.mtu() ?? 0, IPV6_MTU);
     return Math.min(mtu - udpOverhead(ip), MAX_DATAGRAM);
   }
 

@@ -31,15 +31,18 @@ export class LispNode {
   readonly startedAt: number;
   readonly dataPlane: DataPlane | undefined;
   readonly agreement: Agreement | undefined;
+  /** The file was refused at the last reload, so the node does not run what it says. */
+  reloadFailed = false;
+  stopping = false;
 
   constructor(
     private readonly host: Host,
-    readonly config: Config,
+    config: Config,
   ) {
     const { clock, random, log, transport } = host;
     const drops = new Drops(clock, log);
     const rlocs = config.rlocs.map(({ address }) => address);
-    const network = new NodeNetwork(clock, transport, rlocs, config.mtu, {
+    const network = new NodeNetwork(clock, transport, rlocs, () => this.config.mtu, {
       loop: (datagram) => this.dispatcher.receive(datagram, false),
       unreachable: (to) =>
         drops.count("no-route", to, () => "this node has no RLOC from which to send there"),
@@ -58,6 +61,10 @@ export class LispNode {
     this.startedAt = clock.now();
   }
 
+  get config(): Config {
+    return this.shared.config;
+  }
+
   start(ready: () => void): void {
     const { transport } = this.host;
     const { drops } = this.context;
@@ -69,6 +76,7 @@ export class LispNode {
 
   /** Withdraws this node's registrations. */
   stop(done: () => void): void {
+    this.stopping = true;
     this.systems.stop(() => {
       this.dataPlane?.solicitor.announce();
       done();

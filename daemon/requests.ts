@@ -45,7 +45,14 @@ const REQUEST = z.discriminatedUnion("command", [
   z.object({ command: z.literal("remove"), layer, eids: z.array(z.string()) }),
 ]);
 
-export type Request = z.infer<typeof REQUEST>;
+const RELOAD = z.object({ command: z.literal("reload") });
+
+export type Request = z.infer<typeof REQUEST | typeof RELOAD>;
+
+/** The daemon answers this one itself. */
+export function isReload(input: unknown): boolean {
+  return RELOAD.safeParse(input).success;
+}
 
 export interface LigResult {
   readonly query: string;

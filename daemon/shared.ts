@@ -1,6 +1,6 @@
 import type { Config } from "../config/config.ts";
 import { Rotation } from "../decent/rotation.ts";
-import type { Context } from "../host/context.ts";
+import type { Context, Timing } from "../host/context.ts";
 import type { Host } from "../host/host.ts";
 import { MoveNotices } from "../mapserver/moves.ts";
 import { Notifier } from "../mapserver/notifier.ts";
@@ -15,6 +15,7 @@ import { Throttle } from "./throttle.ts";
 /** What belongs to the node and not to one of its mapping systems. */
 export class Shared {
   readonly outcasts = new Outcasts();
+  readonly timing: Timing;
   readonly throttle: Throttle;
   readonly replays: ReplayGuard;
   readonly identity: XtrIdentity;
@@ -31,6 +32,15 @@ export class Shared {
     public config: Config,
     readonly context: Context,
   ) {
+    const current = (): Config => this.config;
+    this.timing = {
+      get interval(): number {
+        return current().registerInterval;
+      },
+      get timeout(): number {
+        return current().registrationTimeout;
+      },
+    };
     this.replays = new ReplayGuard(host.disk, host.clock);
     this.identity = new XtrIdentity(host);
     this.requester = new Requester(context, () => this.config.lispSec);

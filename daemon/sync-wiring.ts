@@ -7,7 +7,7 @@ import { Replica } from "../mapserver/scsp/replica.ts";
 import { familyOf, type Peer, Sync, type SyncParts } from "../mapserver/scsp/sync.ts";
 import type { MappingStore } from "../store/store.ts";
 import { compareBytes } from "../wire/bytes.ts";
-import { type Ip, includesIp, parseIp } from "../wire/ip.ts";
+import { type Ip, includesIp, ipKey } from "../wire/ip.ts";
 import { udpOverhead } from "../wire/udp.ts";
 import type { Wiring } from "./decent-wiring.ts";
 import type { Shared } from "./shared.ts";
@@ -23,15 +23,15 @@ export function makeSync(
   { push, pull }: Wiring,
   admit: SyncParts["admit"],
 ): Sync {
-  const { context, host, config, identity } = shared;
+  const { context, host, identity, timing } = shared;
   return new Sync(context, scsp, {
     transport: host.transport,
     replica: new Replica(host, store, {
-      timeout: config.registrationTimeout,
-      limit: config.limits.registrations,
+      timing,
+      limit: () => shared.config.limits.registrations,
     }),
     serverId: identity.xtrId,
-    room: (peer) => Math.min(config.mtu ?? DEFAULT_MTU, 9000) - udpOverhead(peer),
+    room: (peer) => Math.min(shared.config.mtu ?? DEFAULT_MTU, 9000) - udpOverhead(peer),
     admit,
     introduce: push && ((address) => push.hearOf([address])),
 
@@ -52,37 +52,33 @@ function nearest(members: readonly Ip[], rlocs: readonly Ip[]): Ip[] {
   );
 }
 
-/** Starts SCSP, and keeps its peers in step with the group or the sets. */
+/** Starts SCSP, and keeps its peers in step with the group or the sets. Returns the function to call when `peers` has changed. */
 export function startSync(
   { context: { clock, network }, outcasts }: Shared,
   sync: Sync,
-  listed: readonly Ip[],
+  peers: () => readonly Ip[],
   { directory, push, pull }: Wiring,
-): void {
+): () => void {
   let former = { indexes: "", servers: "" };
   const update = (): void => {
-    const sets = pull?.list().filter(({ self }) => self) ?? [];
-    const servers = sets.flatMap((set) => set.servers).map(parseIp);
-    const members =
-      push
-        ?.list()
-        .flatMap(({ address, state }) =>
-          state === "self" || state === "member" ? [parseIp(address)] : [],
-        ) ?? [];
+    const sets = pull?.ownSets() ?? [];
+    const servers = sets.flatMap((set) => set.servers);
+    const members = push?.members() ?? [];
+    const listed = peers();
     const addresses = listed.length > 0 ? listed : pull ? servers : nearest(members, network.rlocs);
-    const peers = addresses.flatMap((address): Peer[] => {
+    const usable = addresses.flatMap((address): Peer[] => {
       const sources =
         includesIp(network.rlocs, address) || outcasts.hasAddress(address) ? [] : network.sourcesFor(address);
       const local = sources.find((ip) => includesIp(servers, ip)) ?? sources[0];
       return local ? [{ address, local }] : [];
     });
     sync.setPeers(
-      peers,
-      Boolean(pull) || (Boolean(push) && peers.every(({ address }) => includesIp(members, address))),
+      usable,
+      Boolean(pull) || (Boolean(push) && usable.every(({ address }) => includesIp(members, address))),
     );
     const present = {
       indexes: sets.map(({ index }) => index).join(),
-      servers: `${pull?.moduli} ${sets.map((set) => set.servers.join()).join(" ")}`,
+      servers: `${pull?.moduli} ${sets.map((set) => set.servers.map(ipKey).join()).join(" ")}`,
     };
     if (present.indexes !== former.indexes) sync.begin();
     else if (present.servers !== former.servers) sync.realign();
@@ -94,6 +90,7 @@ export function startSync(
   outcasts.watch(changed);
   sync.begin();
   update();
+  return changed;
 }
 
 /** Hands a datagram on SCSP's port to the mapping system that it is for. */

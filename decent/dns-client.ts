@@ -95,7 +95,7 @@ export class DnsClient {
 
   constructor(
     private readonly host: { readonly clock: Clock; readonly random: Random; readonly exchanger: Exchanger },
-    private readonly options: DnsOptions,
+    public options: DnsOptions,
   ) {}
 
   resolve(name: string, type: AddressType, done: (result: DnsResult) => void): void {

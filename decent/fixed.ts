@@ -1,17 +1,22 @@
 import type { Network } from "../host/host.ts";
 import { type Ip, includesIp } from "../wire/ip.ts";
-import type { Directory, Target } from "./directory.ts";
+import type { Directory, DirectoryWatcher, Target } from "./directory.ts";
 
 /** A classic mapping system: the configured Map-Servers, or with none, this node alone. */
 export class FixedDirectory implements Directory {
-  private readonly targets: readonly Target[];
-  private readonly resolvers: readonly Ip[] | "self";
+  private targets: readonly Target[] = [];
+  private resolvers: readonly Ip[] | "self" = "self";
+  private readonly watchers: DirectoryWatcher[] = [];
 
-  constructor(network: Network, mapServers: readonly Ip[], mapResolvers: readonly Ip[]) {
-    const servers = mapServers.length > 0 ? mapServers : network.rlocs.slice(0, 1);
+  constructor(private readonly network: Network) {}
+
+  use(mapServers: readonly Ip[], mapResolvers: readonly Ip[]): void {
+    const { rlocs } = this.network;
+    const servers = mapServers.length > 0 ? mapServers : rlocs.slice(0, 1);
     const resolvers = mapResolvers.length > 0 ? mapResolvers : servers;
     this.targets = servers.map((address) => ({ address }));
-    this.resolvers = resolvers.some((ip) => includesIp(network.rlocs, ip)) ? "self" : resolvers;
+    this.resolvers = resolvers.some((ip) => includesIp(rlocs, ip)) ? "self" : resolvers;
+    for (const watcher of this.watchers) watcher.changed();
   }
 
   mapServersFor(): readonly Target[] {
@@ -26,7 +31,7 @@ export class FixedDirectory implements Directory {
     return 0;
   }
 
-  watch(): void {
-    // The configuration does not change.
+  watch(watcher: DirectoryWatcher): void {
+    this.watchers.push(watcher);
   }
 }

@@ -9,3 +9,11 @@ export interface Context {
   readonly drops: Drops;
   readonly log: Log;
 }
+
+/** In milliseconds. A reload may change them, so they are read when they are needed. */
+export interface Timing {
+  /** Between Map-Registers. */
+  readonly interval: number;
+  /** For which a registration lasts without a refresh (RFC 9301 §8.2). */
+  readonly timeout: number;
+}

@@ -8,6 +8,7 @@ import {
   type TLSSocket,
   type TlsOptions,
 } from "node:tls";
+import { sameBytes } from "../wire/bytes.ts";
 import { formatIp, type Ip } from "../wire/ip.ts";
 import { errorCode, errorMessage } from "./errors.ts";
 import type { Certificate, Discovery, Stream, Streams } from "./streams.ts";
@@ -24,6 +25,21 @@ const MAX_UNSENT = 64 << 20;
 export type Credentials =
   | { readonly keys: ReadonlyMap<string, Uint8Array> }
   | { readonly cert: string; readonly key: string; readonly ca?: string | undefined };
+
+interface Setup {
+  readonly credentials: Credentials;
+  readonly chain: readonly Certificate[];
+  readonly common: TlsOptions;
+  readonly handshaker: Server;
+}
+
+function keepsTrust(before: Credentials, after: Credentials): boolean {
+  if ("cert" in before) return "cert" in after && before.ca === after.ca && before.cert === after.cert;
+  return (
+    "keys" in after &&
+    [...before.keys].every(([name, key]) => sameBytes(key, after.keys.get(name) ?? new Uint8Array()))
+  );
+}
 
 function describe(certificate: X509Certificate): Certificate {
   const name = /^CN=(.*)$/m.exec(certificate.subject ?? "")?.[1] ?? "";
@@ -57,9 +73,7 @@ function causeOf(error: unknown): string {
 /** TLS 1.3 over TCP. */
 export class TlsStreams implements Streams {
   readonly port = DNCP_PORT;
-  readonly chain: readonly Certificate[];
-  private readonly common: TlsOptions;
-  private readonly handshaker: Server;
+  private setup: Setup;
   private readonly listeners: Server[] = [];
   private readonly sockets = new Set<Socket>();
   private readonly callers = new WeakMap<object, Ip>();
@@ -68,17 +82,33 @@ export class TlsStreams implements Streams {
 
   /** @param onError is given what a receiver throws, which would otherwise end the process */
   constructor(
-    private readonly credentials: Credentials,
+    credentials: Credentials,
     readonly discovery: Discovery | undefined,
     private readonly onError: (error: unknown) => void,
   ) {
+    this.setup = this.prepare(credentials);
+  }
+
+  get chain(): readonly Certificate[] {
+    return this.setup.chain;
+  }
+
+  /** A connection that was let in by what is no longer trusted must not outlast it, so then all are made anew. */
+  use(setup: Setup): void {
+    const revokes = !keepsTrust(this.setup.credentials, setup.credentials);
+    this.setup = setup;
+    if (revokes) for (const socket of this.sockets) socket.destroy();
+  }
+
+  /** Throws where OpenSSL refuses the credentials. It changes nothing. */
+  prepare(credentials: Credentials): Setup {
     const psk = "keys" in credentials ? credentials.keys : undefined;
     const pems =
       "cert" in credentials
         ? credentials.cert.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g)
         : [];
-    this.chain = (pems ?? []).map((pem) => describe(new X509Certificate(pem)));
-    this.common = {
+    const chain = (pems ?? []).map((pem) => describe(new X509Certificate(pem)));
+    const common: TlsOptions = {
       minVersion: "TLSv1.3",
       // OpenSSL ties a key that is given this way to SHA-256.
       ...("cert" in credentials
@@ -87,14 +117,14 @@ export class TlsStreams implements Streams {
       rejectUnauthorized: "ca" in credentials && credentials.ca !== undefined,
     };
     const options: TlsOptions = {
-      ...this.common,
+      ...common,
       // A refusal by TLS itself would not say whom it refused.
       rejectUnauthorized: false,
       requestCert: !psk,
       handshakeTimeout: HANDSHAKE_TIMEOUT,
       ...(psk && { pskCallback: (_socket, identity) => psk.get(identity) ?? null }),
     };
-    this.handshaker = createTlsServer(options, (socket) => this.onSecure(socket)).on(
+    const handshaker = createTlsServer(options, (socket) => this.onSecure(socket)).on(
       "tlsClientError",
       (error, socket) => {
         const from = this.callers.get(Reflect.get(socket, "_parent") ?? socket);
@@ -102,6 +132,7 @@ export class TlsStreams implements Streams {
         socket.destroy();
       },
     );
+    return { credentials, chain, common, handshaker };
   }
 
   async listen(ip: Ip): Promise<void> {
@@ -109,7 +140,7 @@ export class TlsStreams implements Streams {
       if (!socket.remoteAddress || !this.accept || this.sockets.size >= MAX_SOCKETS) socket.destroy();
       else {
         this.callers.set(this.track(socket), peerIp(socket.remoteAddress));
-        this.handshaker.emit("connection", socket);
+        this.setup.handshaker.emit("connection", socket);
       }
     });
     await once(listener.listen(DNCP_PORT, formatIp(ip)), "listening");
@@ -117,10 +148,10 @@ export class TlsStreams implements Streams {
   }
 
   dial(from: Ip, to: Ip, done: (result: Stream | string) => void): void {
-    const { credentials } = this;
+    const { credentials, common } = this.setup;
     const [offered] = "keys" in credentials ? credentials.keys : [];
     const socket: TLSSocket = connect({
-      ...this.common,
+      ...common,
       socket: this.track(connectTcp({ host: formatIp(to), port: DNCP_PORT, localAddress: formatIp(from) })),
       // A member is known by its key or its certificate, and not by a name.
       checkServerIdentity: () => undefined,
@@ -159,7 +190,8 @@ export class TlsStreams implements Streams {
   private onSecure(socket: TLSSocket): void {
     socket.on("error", () => socket.destroy());
     const from = socket.remoteAddress ? peerIp(socket.remoteAddress) : undefined;
-    const refused = this.common.rejectUnauthorized && !(socket.authorized && socket.getPeerCertificate().raw);
+    const refused =
+      this.setup.common.rejectUnauthorized && !(socket.authorized && socket.getPeerCertificate().raw);
     if (from && refused)
       this.report?.(from, `its certificate is not from the dncp ca (${socket.authorizationError})`);
     if (from && !refused) this.guarded(() => this.accept?.(this.wrap(socket, from)));

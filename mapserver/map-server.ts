@@ -1,4 +1,4 @@
-import type { Context } from "../host/context.ts";
+import type { Context, Timing } from "../host/context.ts";
 import type { Entry } from "../store/mapping.ts";
 import { asRegistered } from "../store/merge.ts";
 import type { MappingStore } from "../store/store.ts";
@@ -27,8 +27,7 @@ export interface MapServerParts {
   readonly relay: Relay | undefined;
   /** Absent without SCSP. */
   readonly sync: Sync | undefined;
-  /** RFC 9301 §8.2: how long a registration lasts without a refresh, in milliseconds. */
-  readonly timeout: () => number;
+  readonly timing: Timing;
   readonly limits: () => RegistrationLimits;
   /** Records to acknowledge a direct Map-Register with in place of its own, in a Map-Notify each. */
   readonly notifyWith: (register: MapRegister, from: Ip) => readonly MappingRecord[] | undefined;
@@ -118,7 +117,7 @@ export class MapServer {
       const site = sites[index];
       const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
       const lifetime =
-        (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timeout();
+        (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timing.timeout;
       const owner = ownerOf(register, merge, source);
       const dated = !merge && isOwnKind(register.identity);
       const record = asRegistered(sent, dated ? 0 : sent.version);

@@ -2,6 +2,7 @@ import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
 import { type Signing, verify } from "../wire/auth.ts";
+import { sameBytes } from "../wire/bytes.ts";
 import { sameEid } from "../wire/eid.ts";
 import { formatNonce, type Nonce } from "../wire/header.ts";
 import type { Endpoint } from "../wire/ip.ts";
@@ -81,7 +82,9 @@ export class Notifier {
     const candidates = [...(this.byNonce.get(formatNonce(ack.nonce)) ?? [])].filter(
       ({ records }) => !about || records.some(({ eid }) => sameEid(eid, about)),
     );
-    const pending = candidates.find(
+    // Another's request may have had the same nonce, and must not be confirmed in its place.
+    const sentThere = candidates.filter(({ to }) => to.some(({ ip }) => sameBytes(ip, from.ip)));
+    const pending = (sentThere.length > 0 ? sentThere : candidates).find(
       ({ signing }) => ack.algorithm === signing.algorithm && verify(ack, signing.key),
     );
     if (pending) {

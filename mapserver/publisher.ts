@@ -66,6 +66,10 @@ export class Publisher {
     });
   }
 
+  get size(): number {
+    return this.subscriptions.size;
+  }
+
   /** Returns false where the request is to be treated as an ordinary one (RFC 9437 §5). */
   subscribe(request: Subscribe, to: readonly Endpoint[]): boolean {
     const { eid: asked, nonce } = request;

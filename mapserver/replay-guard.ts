@@ -7,6 +7,8 @@ import type { MapRegister, Registration } from "../wire/map-register.ts";
 
 const FILE = "nonces";
 const MAX_SENDERS = 65_536;
+/** So that the holders of one key cannot keep out the others. */
+const MAX_PER_KEY = (MAX_SENDERS * 3) / 4;
 /** When the table is full, a sender that has been silent this long gives up its place. */
 const EVICTION_AGE = 24 * 3_600_000;
 
@@ -36,12 +38,14 @@ function countersOf(register: MapRegister, { key, coverage }: Signing): string[]
 export class ReplayGuard {
   /** Each counter's line, least recently heard first. Ready-made lines keep the frequent saves cheap. */
   private readonly seen: Map<string, string>;
+  private readonly perKey = new Map<string, number>();
 
   constructor(
     private readonly disk: Disk,
     private readonly clock: Clock,
   ) {
     this.seen = new Map(disk.read(FILE, isTable)?.map((line) => [line.replace(LINE, "$1"), line]));
+    for (const counter of this.seen.keys()) this.count(counter, 1);
   }
 
   /** Records the nonce of an authenticated message, unless it refuses it. */
@@ -50,7 +54,8 @@ export class ReplayGuard {
     const counters = countersOf(register, signing);
     if (counters.some((counter) => nonce <= (this.seen.get(counter)?.slice(0, nonce.length) ?? "")))
       return "replay";
-    if (!this.makeRoom(counters.filter((counter) => !this.seen.has(counter)).length)) return "table-full";
+    if (!this.makeRoom(signing.key, counters.filter((counter) => !this.seen.has(counter)).length))
+      return "table-full";
     for (const counter of counters) this.record(counter, nonce);
     return "fresh";
   }
@@ -59,7 +64,7 @@ export class ReplayGuard {
   raise(sender: string, key: Key, value: Nonce): void {
     const [counter, nonce] = [`${key.fingerprint} ${sender}`, formatNonce(value)];
     const last = this.seen.get(counter)?.slice(0, nonce.length);
-    if (last ? nonce <= last : !this.makeRoom(1)) return;
+    if (last ? nonce <= last : !this.makeRoom(key, 1)) return;
     this.record(counter, nonce);
     this.save();
   }
@@ -77,17 +82,27 @@ export class ReplayGuard {
   }
 
   private record(counter: string, nonce: string): void {
-    this.seen.delete(counter);
+    if (!this.seen.delete(counter)) this.count(counter, 1);
     this.seen.set(counter, `${nonce} ${Math.floor(this.clock.wall())} ${counter}`);
   }
 
-  private makeRoom(count: number): boolean {
-    if (this.seen.size + count <= MAX_SENDERS) return true;
+  private count(counter: string, change: number): void {
+    const [fingerprint = ""] = counter.split(" ");
+    const count = (this.perKey.get(fingerprint) ?? 0) + change;
+    if (count > 0) this.perKey.set(fingerprint, count);
+    else this.perKey.delete(fingerprint);
+  }
+
+  private makeRoom({ fingerprint }: Key, count: number): boolean {
+    const keyFits = (): boolean => (this.perKey.get(fingerprint) ?? 0) + count <= MAX_PER_KEY;
+    const fits = (): boolean => count === 0 || (keyFits() && this.seen.size + count <= MAX_SENDERS);
+    if (fits()) return true;
     for (const [counter, line] of this.seen) {
-      if (this.seen.size + count <= MAX_SENDERS) break;
-      if (this.clock.wall() - Number(line.split(" ")[1]) < EVICTION_AGE) break;
+      if (fits() || this.clock.wall() - Number(line.split(" ")[1]) < EVICTION_AGE) break;
+      if (!keyFits() && !counter.startsWith(fingerprint)) continue;
       this.seen.delete(counter);
+      this.count(counter, -1);
     }
-    return this.seen.size + count <= MAX_SENDERS;
+    return fits();
   }
 }

@@ -1,6 +1,6 @@
 import { PrefixTable } from "../store/prefix-table.ts";
 import type { Key, Signing } from "../wire/auth.ts";
-import type { Eid } from "../wire/eid.ts";
+import { type Eid, sameEid } from "../wire/eid.ts";
 
 /** Who may register what (RFC 9301 §8.2). */
 export interface Site {
@@ -24,15 +24,26 @@ interface Claim {
 }
 
 export class Sites {
-  private readonly table = new PrefixTable<Claim>();
+  private table = new PrefixTable<Claim>();
+  private readonly groups: Eid[] = [];
 
-  constructor(readonly all: readonly Site[]) {
-    for (const site of all) for (const prefix of site.prefixes) this.claim(prefix, site);
+  constructor(public all: readonly Site[]) {
+    this.replace(all);
   }
 
-  /** For a group, whose address may come from DNS. */
-  claim(prefix: Eid, site: Site): void {
-    this.table.set(prefix, { prefix, site });
+  replace(all: readonly Site[]): void {
+    this.all = all;
+    this.table = new PrefixTable();
+    for (const site of all)
+      for (const prefix of site.membership ? [...site.prefixes, ...this.groups] : site.prefixes)
+        this.table.set(prefix, { prefix, site });
+  }
+
+  /** Gives the site of the group one more EID, since its address may come from DNS. Returns that site. */
+  claimGroup(group: Eid): Site | undefined {
+    if (!this.groups.some((each) => sameEid(each, group))) this.groups.push(group);
+    this.replace(this.all);
+    return this.ownerOf(group);
   }
 
   /** The prefix by which `ownerOf` decides. */

@@ -15,7 +15,7 @@ export class MapCache {
   constructor(
     private readonly clock: Clock,
     private readonly store: MappingStore,
-    private readonly limit: number,
+    private readonly limit: () => number,
   ) {
     // Where this node is the Map-Server or the ETR it hears of changes first hand.
     store.watch(({ origin, eid }) => {
@@ -35,12 +35,12 @@ export class MapCache {
       ...records.map(({ ttl }) => ttlMilliseconds(ttl) ?? MAX_LIFETIME),
       MAX_LIFETIME,
     );
-    if (lifetime === 0 || records.length > this.limit) {
+    if (lifetime === 0 || records.length > this.limit()) {
       this.forget(best.eid);
       return;
     }
     this.removeAll(this.store.within("cached", best.eid));
-    while (this.store.size("cached") + records.length > this.limit) {
+    while (this.store.size("cached") + records.length > this.limit()) {
       this.forget(this.store.nextToExpire("cached")?.eid ?? best.eid);
     }
     const expires = this.clock.now() + lifetime;
@@ -62,6 +62,10 @@ export class MapCache {
       [...this.store.allCovering("cached", eid), ...this.store.within("cached", eid)],
       this.clock.now() + lifetime,
     );
+  }
+
+  expireAllWithin(lifetime: number): void {
+    this.shorten(this.store.list("cached"), this.clock.now() + lifetime);
   }
 
   private shorten(mappings: Iterable<Mapping>, expires: number): void {

@@ -1,4 +1,4 @@
-import type { Context } from "../host/context.ts";
+import type { Context, Timing } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { verifyWithAny } from "../wire/auth.ts";
 import { formatAddress } from "../wire/describe.ts";
@@ -34,7 +34,7 @@ export class Moves {
     private readonly context: Pick<Context, "clock" | "network" | "log">,
     private readonly registrar: Registrar,
     private readonly itr: Pick<Itr, "resolve">,
-    private readonly timeout: number,
+    private readonly timing: Timing,
   ) {
     this.alarm = context.clock.alarm(() => this.review());
   }
@@ -92,20 +92,20 @@ export class Moves {
       );
     }
     this.conflicts.set(eidKey(eid), { local, rivals, seen: clock.now() });
-    this.alarm.by(clock.now() + this.timeout / CHECKS);
+    this.alarm.by(clock.now() + this.timing.timeout / CHECKS);
   }
 
   /** The two routers take turns as the answer, so a conflict is over only when the other has not been seen for long. */
   private review(): void {
     const { clock, log } = this.context;
     for (const [key, { local, seen }] of this.conflicts) {
-      if (clock.now() - seen < this.timeout && this.registrar.get(local.record.eid) === local)
+      if (clock.now() - seen < this.timing.timeout && this.registrar.get(local.record.eid) === local)
         this.check(local);
       else {
         this.conflicts.delete(key);
         log.info({ eid: formatEid(local.record.eid) }, "conflict is over");
       }
     }
-    if (this.conflicts.size > 0) this.alarm.by(clock.now() + this.timeout / CHECKS);
+    if (this.conflicts.size > 0) this.alarm.by(clock.now() + this.timing.timeout / CHECKS);
   }
 }

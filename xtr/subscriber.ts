@@ -1,4 +1,4 @@
-import type { Context } from "../host/context.ts";
+import type { Context, Timing } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { NO_ADDRESS } from "../wire/address.ts";
 import { type Key, type Signing, verifyWithAny } from "../wire/auth.ts";
@@ -44,9 +44,9 @@ interface Subscription {
 export interface SubscriberOptions {
   readonly identity: Identity;
   /** The PubSubKeys. */
-  readonly keys: readonly Key[];
-  /** The least time for which a subscription is kept. */
-  readonly lifetime: number;
+  readonly keys: () => readonly Key[];
+  /** A subscription is kept for the timeout at least. */
+  readonly timing: Timing;
   /** Called where a Map-Server has dropped a subscription or voided what it had said. */
   readonly stale: (eid: Eid) => void;
 }
@@ -121,7 +121,7 @@ export class Subscriber {
   onMapNotify(notify: MapNotify, from: Endpoint): boolean {
     const found = this.feedOf(notify.nonce);
     if (!found) return false;
-    const signing = verifyWithAny(notify, this.options.keys, false);
+    const signing = verifyWithAny(notify, this.options.keys(), false);
     if (signing) this.accept(found.subscription, found.feed, notify, signing, from);
     else
       this.context.drops.count(
@@ -209,7 +209,7 @@ export class Subscriber {
     subscription.scope = best.eid.length < eid.length ? best.eid : eid;
     this.keep(subscription, best.ttl);
     // The rest of a range follows as publications. What does not come again is gone.
-    if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.lifetime);
+    if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.timing.timeout);
     if (feed.waiting) feed.waiting({ records, from: from.ip, protected: true });
     else this.cache.learn(records, from.ip);
   }
@@ -219,7 +219,7 @@ export class Subscriber {
     const cached = Math.min(ttlMilliseconds(ttl) ?? MAX_LIFETIME, MAX_LIFETIME);
     subscription.until = Math.max(
       subscription.until,
-      this.context.clock.now() + Math.max(cached, this.options.lifetime),
+      this.context.clock.now() + Math.max(cached, this.options.timing.timeout),
     );
   }
 

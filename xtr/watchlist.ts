@@ -1,3 +1,4 @@
+import type { Timing } from "../host/context.ts";
 import type { Alarm, Clock } from "../host/host.ts";
 import { type Eid, eidKey } from "../wire/eid.ts";
 import type { Itr } from "./itr.ts";
@@ -16,7 +17,7 @@ export class Watchlist {
   constructor(
     private readonly clock: Clock,
     private readonly itr: Pick<Itr, "resolve">,
-    private readonly interval: number,
+    private readonly timing: Timing,
   ) {}
 
   add(eid: Eid): void {
@@ -24,7 +25,7 @@ export class Watchlist {
     let wait = FIRST_WAIT;
     const alarm = this.clock.alarm(() => {
       alarm.by(this.clock.now() + wait);
-      wait = Math.max(Math.min(wait * 2, this.interval), FIRST_WAIT);
+      wait = Math.max(Math.min(wait * 2, this.timing.interval), FIRST_WAIT);
       this.itr.resolve(eid, () => undefined);
     });
     this.alarms.set(eidKey(eid), alarm);

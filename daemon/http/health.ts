@@ -81,6 +81,7 @@ async function checkSystem(node: LispNode, survey: Survey): Promise<string | und
 }
 
 export async function healthOf(node: LispNode, surveys: readonly Survey[]): Promise<Health> {
+  if (node.stopping) return { healthy: false, reasons: ["the node is stopping"] };
   const reasons: string[] = [];
   for (const survey of surveys) {
     const problem = await checkSystem(node, survey);

@@ -118,6 +118,11 @@ export const METRICS: readonly Metric[] = [
     read: ({ health }) => [[Number(health.healthy)]],
   },
   {
+    name: "lisp_decent_reload_failed",
+    help: "1 where the last reload was refused, and otherwise 0.",
+    read: ({ node }) => [[Number(node.reloadFailed)]],
+  },
+  {
     name: "lisp_decent_messages_received_total",
     help: "LISP control messages that were decoded.",
     labels: ["type"],
@@ -165,6 +170,12 @@ export const METRICS: readonly Metric[] = [
     read: byLayer(({ system }) =>
       census(["served", "remote", "failing"], system.decent.pull?.list().map(setState)),
     ),
+  },
+  {
+    name: "lisp_decent_subscriptions",
+    help: "Subscriptions that this Map-Server holds.",
+    labels: ["layer"],
+    read: byLayer(({ system: { publisher } }) => (publisher ? [[publisher.size]] : [])),
   },
   {
     name: "lisp_decent_scsp_neighbours",

@@ -7,12 +7,13 @@ import type { NerdConfig, NerdDatabaseConfig } from "../../config/nerd.ts";
 import { errorMessage } from "../../host/errors.ts";
 import type { Log } from "../../host/host.ts";
 import type { NerdCopies, NerdMatch } from "../../host/nerd/copies.ts";
-import { Revoked } from "../../host/nerd/trust.ts";
+import { Revoked, Trust } from "../../host/nerd/trust.ts";
 import { bestMatch, type Conflict, Database, findConflicts } from "../../resolver/nerd/databases.ts";
 import { Follower } from "../../resolver/nerd/follower.ts";
 import type { Eid } from "../../wire/eid.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import type { Listener } from "../http/listener.ts";
+import type { Prepared, Reloadable } from "../reloader.ts";
 import { Copy } from "./copy.ts";
 import { serveDatabases } from "./server.ts";
 
@@ -20,7 +21,10 @@ import { serveDatabases } from "./server.ts";
 const FIRST_RETRY = 1000;
 
 interface Member {
+  /** Shared with the copy and the follower, and changed in place by a reload. */
   readonly config: NerdDatabaseConfig;
+  /** Ends the wait for the next round. */
+  wake: AbortController;
   readonly database: Database;
   readonly copy: Copy;
   readonly follower: Follower;
@@ -35,7 +39,7 @@ function secondsSince(time: number | undefined): number | undefined {
   return time === undefined ? undefined : Math.max(0, Math.floor((Date.now() - time) / 1000));
 }
 
-export class NerdService implements NerdCopies {
+export class NerdService implements NerdCopies, Reloadable {
   private readonly members: Member[] = [];
   private readonly databases: Database[] = [];
   private readonly stopping = new AbortController();
@@ -53,7 +57,13 @@ export class NerdService implements NerdCopies {
       try {
         const database = new Database(config.name, config.instance);
         const copy = new Copy(join(stateDir, "nerd", config.name), config, host);
-        this.members.push({ config, database, copy, follower: new Follower(config, database, copy, host) });
+        this.members.push({
+          config,
+          wake: new AbortController(),
+          database,
+          copy,
+          follower: new Follower(config, database, copy, host),
+        });
         this.databases.push(database);
       } catch (error) {
         source.error(["nerd", "databases", index], errorMessage(error));
@@ -65,6 +75,25 @@ export class NerdService implements NerdCopies {
     } catch (error) {
       source.error(["nerd", "serve"], errorMessage(error));
     }
+  }
+
+  /** Each database is then checked at once, against its anchors, its CRL and its sources. */
+  prepare({ config, source }: Loaded): Prepared {
+    const databases = config.nerd?.databases ?? [];
+    for (const [index, database] of databases.entries()) {
+      try {
+        new Trust(database);
+      } catch (error) {
+        source.error(["nerd", "databases", index], errorMessage(error));
+      }
+    }
+    const commit = (): void => {
+      for (const [index, member] of this.members.entries()) {
+        Object.assign(member.config, databases[index]);
+        member.wake.abort();
+      }
+    };
+    return { commit };
   }
 
   /** Resolves once the stored copies are in use. The sources are asked only after that. */
@@ -79,6 +108,7 @@ export class NerdService implements NerdCopies {
 
   async close(): Promise<void> {
     this.stopping.abort();
+    for (const { wake } of this.members) wake.abort();
     await Promise.all([this.running, this.comparing, this.server?.close()]);
   }
 
@@ -125,16 +155,18 @@ export class NerdService implements NerdCopies {
 
   private async follow(member: Member): Promise<void> {
     const { signal } = this.stopping;
-    const { poll } = member.config;
+
     for (let retry = FIRST_RETRY; !signal.aborted; ) {
+      member.wake = new AbortController();
       const served = await this.round(member).catch((error: unknown) => {
         if (!signal.aborted) this.log.error({ database: member.config.name }, errorMessage(error));
         return false;
       });
+      const { poll } = member.config;
       // The spread keeps routers that started together from asking together.
       const wait = Math.min(poll, served ? poll : retry) * (1 - Math.random() / 10);
       retry = served ? FIRST_RETRY : retry * 2;
-      await sleep(wait, undefined, { signal }).catch(() => undefined);
+      await sleep(wait, undefined, { signal: member.wake.signal }).catch(() => undefined);
     }
   }
 

@@ -76,11 +76,16 @@ export class Trust {
 
   constructor(
     private readonly host: { readonly clock: Clock; readonly disk: Disk; readonly log: Log },
-    private readonly options: TrustOptions,
+    private options: TrustOptions,
   ) {
     this.known = new Map(host.disk.read(FILE, isCache)?.map((each) => [each.fingerprint, each]));
     this.saved = JSON.stringify(this.kept());
-    for (const fingerprint of options.preconfigured) this.entry({ fingerprint, name: "" });
+    this.reconfigure(options.preconfigured, options.firstUse);
+  }
+
+  reconfigure(preconfigured: readonly string[], firstUse: boolean): void {
+    this.options = { ...this.options, preconfigured, firstUse };
+    for (const fingerprint of preconfigured) this.entry({ fingerprint, name: "" });
   }
 
   /** Takes in the verdicts of the reachable nodes but this one, and brings the cache in step (§8.3.2). */

@@ -151,6 +151,11 @@ export class PullDirectory implements Directory {
     this.watchers.push(watcher);
   }
 
+  /** The sets that this node is in. */
+  ownSets(): { index: number; servers: readonly Ip[] }[] {
+    return this.sets.flatMap(({ self, dns }, index) => (self ? [{ index, servers: dns.addresses }] : []));
+  }
+
   list(): SetView[] {
     return this.sets.map(({ dns, self, reachable }, index) => ({
       index,

@@ -56,6 +56,11 @@ export class ClientDirectory implements Directory {
     this.watchers.push(watcher);
   }
 
+  useSeeds(seeds: readonly Ip[]): void {
+    this.contacts.seeds = seeds;
+    this.update();
+  }
+
   unanswered(address: Ip, misses: number): void {
     const now = this.context.clock.now();
     if (now - this.switchedAt > CALM) this.switches = 0;

@@ -21,7 +21,7 @@ export class Contacts {
     private readonly clock: Clock,
     private readonly disk: Disk,
     group: string,
-    readonly seeds: readonly Ip[],
+    public seeds: readonly Ip[],
   ) {
     this.file = `members-${group.replace(/[^\w.-]+/g, "_")}`;
     for (const text of disk.read(this.file, isAddressList) ?? []) this.set(parseIp(text), REMEMBER, true);

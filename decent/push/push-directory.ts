@@ -1,4 +1,4 @@
-import type { Context } from "../../host/context.ts";
+import type { Context, Timing } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Change, Entry } from "../../store/mapping.ts";
 import type { MappingStore } from "../../store/store.ts";
@@ -17,9 +17,7 @@ import { addressesIn, memberLists, sparesIn } from "./membership.ts";
 export interface PushOptions {
   /** The underlay carries multicast, so one Map-Register reaches every member. */
   readonly underlay: boolean;
-  /** The registration interval and timeout, in milliseconds. */
-  readonly interval: number;
-  readonly timeout: number;
+  readonly timing: Timing;
 }
 
 export interface MemberView {
@@ -67,7 +65,7 @@ export class PushDirectory implements Directory {
       this.changed();
     });
     this.alarm = context.clock.alarm(() => this.consultAnother());
-    this.alarm.by(context.clock.now() + options.interval);
+    this.alarm.by(context.clock.now() + options.timing.interval);
     store.watch((change) => {
       if (change.origin === "registered" && group.is(change.eid)) this.onMembership(change);
     });
@@ -90,6 +88,16 @@ export class PushDirectory implements Directory {
     this.watchers.push(watcher);
   }
 
+  useSeeds(seeds: readonly Ip[]): void {
+    this.contacts.seeds = seeds;
+    this.changed();
+  }
+
+  /** Those that this node can reach, itself included. */
+  members(): Ip[] {
+    return this.entries().flatMap((entry) => this.reachableAddress(entry) ?? []);
+  }
+
   isGroup(address: Ip): boolean {
     return this.address !== undefined && sameBytes(address, this.address);
   }
@@ -101,7 +109,8 @@ export class PushDirectory implements Directory {
   /** Addresses at which there are said to be members. They become members only by their own registration. */
   hearOf(addresses: readonly Ip[]): void {
     const others = addresses.filter((ip) => !includesIp(this.context.network.rlocs, ip));
-    if (others.filter((ip) => this.contacts.heardOf(ip, this.options.timeout)).length > 0) this.changed();
+    if (others.filter((ip) => this.contacts.heardOf(ip, this.options.timing.timeout)).length > 0)
+      this.changed();
   }
 
   /** What to acknowledge a Map-Register with where it is a join, sent straight to this node. */
@@ -229,7 +238,7 @@ export class PushDirectory implements Directory {
     const chosen = members[this.context.random.u32() % members.length];
     if (chosen) this.consulted.delete(ipKey(chosen.address));
     this.changed();
-    this.alarm.by(this.context.clock.now() + this.options.interval);
+    this.alarm.by(this.context.clock.now() + this.options.timing.interval);
   }
 
   private changed(): void {

@@ -1,3 +1,4 @@
+import type { Timing } from "../../host/context.ts";
 import type { Clock, Random } from "../../host/host.ts";
 import type { Entry, Stamp } from "../../store/mapping.ts";
 import { asRegistered } from "../../store/merge.ts";
@@ -21,10 +22,9 @@ const SHORTEST_MEMORY = 1000;
 export type Signature = Pick<Stamp, "keyId" | "checked" | "nonce">;
 
 export interface ReplicaOptions {
-  /** The registration timeout, in milliseconds. */
-  readonly timeout: number;
+  readonly timing: Timing;
   /** The most withdrawn and expired registrations to remember. */
-  readonly limit: number;
+  readonly limit: () => number;
 }
 
 /** Positive where `a` is the later. The xTR's nonces decide where they can, and every server gets the same result. */
@@ -97,7 +97,7 @@ export class Replica implements Cache {
     let time = Math.floor(clock.wall());
     for (const { stamp } of held ? [held, ...rivals] : rivals) time = Math.max(time, (stamp?.time ?? 0) + 1);
     const horizon = isWithdrawal(entry)
-      ? clock.now() + Math.max(this.options.timeout, cutOff ? PARTITION_MEMORY : 0)
+      ? clock.now() + Math.max(this.options.timing.timeout, cutOff ? PARTITION_MEMORY : 0)
       : entry.expires;
     const stamp = {
       ...signature,
@@ -187,7 +187,9 @@ export class Replica implements Cache {
   private remember({ owner, record, source, stamp }: Stamped, expires: number): Stamped {
     const { ended } = this;
     const [oldest] =
-      ended.size("registered") >= this.options.limit ? (ended.nextToExpire("registered")?.entries ?? []) : [];
+      ended.size("registered") >= this.options.limit()
+        ? (ended.nextToExpire("registered")?.entries ?? [])
+        : [];
     if (oldest) ended.remove("registered", oldest.record.eid, oldest.owner);
     const memory: Stamped = {
       origin: "registered",

@@ -57,7 +57,7 @@ export class Sync implements LocalServer {
   readonly cache: Replica;
   /** Whether every neighbour is sent each Map-Register anyway, by its xTR or by a relay. */
   private pushed = false;
-  private readonly authenticator: Authenticator;
+  private authenticator: Authenticator;
   private readonly neighbours = new Map<string, Neighbour>();
   private readonly sources = new Map<Ip, Ip>();
   /** Few, since a Hello can be replayed from any address. */
@@ -92,6 +92,10 @@ export class Sync implements LocalServer {
 
   get seeksPeers(): boolean {
     return this.parts.introduce !== undefined && this.neighbours.size === 0 && this.introductions > 0;
+  }
+
+  useKeys({ keys, algorithm }: ScspOptions): void {
+    this.authenticator = new Authenticator(keys, algorithm);
   }
 
   /** The node has started, or become responsible for other EIDs. */

@@ -205,3 +205,28 @@ test("check names each fault of the block", async () => {
   ])
     expect(stderr).toMatch(fault);
 });
+
+test("a reload takes a new source at once, and refuses an anchor that is none", async (context) => {
+  const { pki, lab, source, database, start } = await setUp(context);
+  source.offer(1, await pki.file(1, rowsOf(1)));
+  const node = await start({ poll: "1h" });
+  await expectNerd(node, { version: 1 });
+  const other = await mockSource();
+  other.offer(2, await pki.file(2, rowsOf(2)));
+  const reload = (more) =>
+    cli(
+      "reload",
+      "-c",
+      lab.write("n1.yaml", {
+        rloc: node.address,
+        nerd: { databases: [database({ poll: "1h", sources: other.url, ...more })] },
+      }),
+    );
+  expect(await reload({ anchor: pki.write("no certificate") })).toMatchObject({
+    status: 2,
+    stderr: problem(/nerd.databases/),
+  });
+  expect(other.requests).toEqual([]);
+  expect((await reload()).status).toBe(0);
+  await expectNerd(node, { version: 2, source: other.url });
+});

@@ -5,6 +5,7 @@ import { answerQuery } from "../../cli/lab/dns-server.ts";
 import { loadConfig } from "../../config/load.ts";
 import { Source } from "../../config/source.ts";
 import { endpointsOf, LispNode } from "../../daemon/node.ts";
+import { applyReload, checkReload } from "../../daemon/reload.ts";
 import { handleRequest } from "../../daemon/requests.ts";
 import { view } from "../../daemon/views.ts";
 import { Writer } from "../../wire/bytes.ts";
@@ -77,6 +78,15 @@ class SimNode {
 
   get members() {
     return this.show("members").flatMap(({ address, xtrId }) => (xtrId ? [address] : []));
+  }
+
+  /** As SIGHUP does. Throws where the node refuses. */
+  reload(changes) {
+    const settings = { ...this.settings, ...changes };
+    const loaded = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
+    checkReload(this.node, loaded);
+    applyReload(this.node, loaded);
+    this.settings = settings;
   }
 
   kill() {

@@ -1,0 +1,116 @@
+/** What a running node cannot change. docs/operation.md lists the same. */
+import { isDeepStrictEqual } from "node:util";
+import { formatEid } from "../wire/eid-text.ts";
+import { ipKey } from "../wire/ip.ts";
+import type { Config, SystemConfig, TunnelConfig } from "./config.ts";
+import { isPlainXtr } from "./scsp.ts";
+import type { Path, Source } from "./source.ts";
+
+const RESTART = "a running node cannot change this; restart it, or put this back and reload";
+
+/** By key. Only the first of a list's differences is reported, since the rest follow from it. */
+type Fixed = readonly (readonly [Path, unknown])[];
+
+function keyed(path: Path, values: Readonly<Record<string, unknown>>): Fixed {
+  return Object.entries(values).map(([key, value]) => [[...path, key], value]);
+}
+
+function ofDirectory({ directory }: SystemConfig, { rlocs }: Config, path: Path): Fixed {
+  if (directory.mode === "fixed") {
+    const plain = isPlainXtr(
+      directory,
+      rlocs.map(({ address }) => address),
+    );
+    return [
+      [path, "fixed"],
+      [["map-servers"], plain],
+    ];
+  }
+  const common = { member: directory.mode === "client", "dns-refresh": directory.dns.refresh };
+  const own =
+    directory.mode === "pull"
+      ? {
+          domain: directory.domain,
+          hash: directory.hash,
+          "hash-mask": directory.hashMask,
+          "lookup-lengths": directory.lookupLengths
+            .map(({ range, length }) => `${formatEid(range)} ${length}`)
+            .sort(),
+        }
+      : { group: directory.group };
+  const member =
+    directory.mode === "push"
+      ? {
+          legacy: directory.site.legacy,
+          interface: directory.underlay?.device,
+          "multicast-ttl": directory.underlay?.ttl,
+        }
+      : {};
+  return [[[...path, "mode"], directory.mode === "pull"], ...keyed(path, { ...common, ...own, ...member })];
+}
+
+function ofCompanions({ pubsub, scsp }: SystemConfig, path: Path): Fixed[] {
+  return [
+    keyed(path, { pubsub: Boolean(pubsub) }),
+    [...keyed(path, { scsp: Boolean(scsp) }), ...keyed([...path, "scsp"], { "group-id": scsp?.groupId })],
+  ];
+}
+
+function ofTunnel(
+  { device, instance, table, mtu, pitr, petr, petrs, nativeInterface }: TunnelConfig,
+  index: number,
+): Fixed {
+  return keyed(["tunnel", index], {
+    device,
+    instance,
+    table,
+    mtu,
+    pitr,
+    petr,
+    "use-petr": petrs,
+    "native-interface": nativeInterface,
+  });
+}
+
+function ofDncp({ dncp }: Config): Fixed {
+  const trust = dncp?.trust;
+  const cert = trust?.method === "consensus" ? trust.identity : undefined;
+  return [
+    [["dncp"], Boolean(dncp)],
+    ...keyed(["dncp"], { trust: trust?.method, cert, interface: dncp?.device, "read-only": dncp?.readOnly }),
+  ];
+}
+
+function fixedOf(config: Config): Fixed[] {
+  const { system, layers, nerd, tunnels } = config;
+  const layerParts = layers.flatMap((layer, index) => [
+    ofDirectory(layer, config, ["layers", index]),
+    ...ofCompanions(layer, ["layers", index]),
+  ]);
+  return [
+    [[["rloc"], config.rlocs.map(({ address }) => ipKey(address)).sort()]],
+    [[["state-dir"], config.stateDir]],
+    ofDirectory(system, config, ["decent"]),
+    ...ofCompanions(system, []),
+    [[["layers"], layers.map(({ name }) => name)], ...layerParts.flat()],
+    ofDncp(config),
+    [
+      [["nerd"], Boolean(nerd)],
+      ...keyed(["nerd"], {
+        serve: nerd?.serve,
+        databases: nerd?.databases.map(({ name, instance }) => [name, instance]),
+      }),
+    ],
+    [[["tunnel"], tunnels.length], ...tunnels.flatMap(ofTunnel)],
+    [[["rloc-probe"], config.probing]],
+  ];
+}
+
+/** Reports to `source`, which `next` came from, each change that needs a restart. */
+export function refuseFixedChanges(running: Config, next: Config, source: Source): void {
+  const before = fixedOf(running);
+  for (const [part, values] of fixedOf(next).entries()) {
+    const changed = values.find((value, index) => !isDeepStrictEqual(value, before[part]?.[index]));
+    if (changed) source.error(changed[0], RESTART);
+  }
+}

@@ -1,0 +1,81 @@
+/** Gives a running node a new configuration. Nothing is rebuilt, so nothing that it holds or has in flight is lost. */
+import { refuseFixedChanges } from "../config/changes.ts";
+import type { Config, SystemConfig } from "../config/config.ts";
+import type { Loaded } from "../config/load.ts";
+import type { Path, Source } from "../config/source.ts";
+import { errorMessage } from "../host/errors.ts";
+import type { Tunnels } from "../host/tunnels.ts";
+import { Sites } from "../mapserver/sites.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { SEC_MODES } from "../wire/otk.ts";
+import type { MappingSystem } from "./mapping-system.ts";
+import type { LispNode } from "./node.ts";
+import { routingOf } from "./tunnels.ts";
+
+/** The file may catch up with a reshard, but cannot make one. */
+function checkModulus({ config, decent }: MappingSystem, next: SystemConfig, source: Source): void {
+  const [before, after] = [config.directory, next.directory];
+  if (before.mode !== "pull" || after.mode !== "pull") return;
+  if (after.modulus !== before.modulus && after.modulus !== decent.pull?.hash?.settings.modulus)
+    source.error(["decent", "modulus"], 'a reload cannot change this; use "lisp-decent reshard", or restart');
+}
+
+function checkOrphans(system: MappingSystem, next: SystemConfig, source: Source, path: Path): void {
+  const sites = new Sites(next.sites);
+  const orphan = system.registrar.all.find(
+    ({ kind, site, record }) => kind !== "configured" && !site.membership && !sites.ownerOf(record.eid),
+  );
+  if (!orphan) return;
+  const remedy = orphan.kind === "added" ? 'cover it, or first use "eid remove"' : "cover it";
+  source.error(
+    [...path, "sites"],
+    `this node registers ${formatEid(orphan.record.eid)}, which would be under no site; ${remedy}`,
+  );
+}
+
+/** Throws a `ConfigError` where the node cannot take the configuration. It changes nothing. */
+export function checkReload({ config: running, systems }: LispNode, { config, source }: Loaded): void {
+  refuseFixedChanges(running, config, source);
+  source.throwIfFailed();
+  checkModulus(systems.core, config.system, source);
+  for (const [index, system] of systems.all.entries())
+    checkOrphans(
+      system,
+      config.layers[index - 1] ?? config.system,
+      source,
+      index > 0 ? ["layers", index - 1] : [],
+    );
+  source.throwIfFailed();
+}
+
+/** All of the devices, or none. */
+function reroute(tunnels: Tunnels, running: Config, { config, source }: Loaded): void {
+  for (const [index, tunnel] of config.tunnels.entries()) {
+    try {
+      tunnels.reroute(tunnel.device, routingOf(config, tunnel));
+    } catch (error) {
+      for (const done of running.tunnels.slice(0, index))
+        tunnels.reroute(done.device, routingOf(running, done));
+      source.error(["tunnel", index, "routes"], errorMessage(error));
+      source.throwIfFailed();
+    }
+  }
+}
+
+function strictness({ lispSec }: Config): number {
+  return SEC_MODES.indexOf(lispSec?.mode ?? "answer");
+}
+
+/** For what `checkReload` has passed. Throws a `ConfigError`, with nothing changed, where the kernel refuses a route. */
+export function applyReload(node: LispNode, loaded: Loaded): void {
+  const { shared, systems, agreement, config: running } = node;
+  const { config } = loaded;
+  if (shared.host.tunnels) reroute(shared.host.tunnels, running, loaded);
+  shared.config = config;
+  for (const [index, system] of systems.all.entries()) {
+    system.reconfigure(config.layers[index - 1] ?? config.system);
+    // What was learned under laxer rules could otherwise stand for a day.
+    if (strictness(config) > strictness(running)) system.itr.cache.expireAllWithin(config.registerInterval);
+  }
+  if (config.dncp) agreement?.reconfigure(config.dncp);
+}
