@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { loadConfig } from "../config/load.ts";
 import { ConfigError, Source } from "../config/source.ts";
+import { SCHEMA_URL } from "../daemon/version.ts";
 import { errorCode, fileCause } from "../host/errors.ts";
 import { type Eid, eidKey, Family, isIpEid, withLength } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
@@ -54,7 +55,9 @@ decent:
 function render(options: InitOptions): string {
   const { rloc = [parseIp("127.0.0.1")], eid: eids = [parseEid("10.1.0.0/24")], seed = [] } = options;
   const prefixes = [...new Map(eids.map(siteAround).map((prefix) => [eidKey(prefix), prefix])).values()];
-  return `# This router's own addresses.
+  return `# yaml-language-server: $schema=${SCHEMA_URL}
+
+# This router's own addresses.
 rloc: ${flow(rloc.map(formatIp))}
 
 # What this router registers.

@@ -1,4 +1,5 @@
-import { adviceOn, FILE, type RawFile } from "./schema.ts";
+import { adviceOn } from "./forms.ts";
+import { FILE, type RawFile } from "./schema.ts";
 import { ConfigError, type Path, type Source } from "./source.ts";
 
 type Container = Record<PropertyKey, unknown>;

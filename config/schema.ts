@@ -3,14 +3,14 @@
  * right in a faulty file can still be checked as a whole; `build.ts` says what is required.
  */
 
-import { z } from "zod";
+import type { z } from "zod";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
 import { MAX_REGISTRANTS } from "../mapserver/room.ts";
 import { SCSP_ALGORITHMS } from "../mapserver/scsp/authentication.ts";
 import { MAX_GROUP_ID } from "../mapserver/scsp/sync.ts";
 import { parseEid } from "../wire/eid-text.ts";
-import { TextError } from "../wire/ip.ts";
 import { SEC_MODES } from "../wire/otk.ts";
+import { asText, list, map, scalar, section } from "./forms.ts";
 import { baseUri, listenAddress } from "./nerd-values.ts";
 import * as values from "./values.ts";
 
@@ -18,78 +18,8 @@ export const ALGORITHM_NAMES = ["hmac-sha-1", "hmac-sha-256", "hmac-sha-256-hkdf
 
 const HTTP_PORT = 8342;
 
-function isBlank(value: unknown): boolean {
-  return value === null || value === "" || value === "~" || value === "null";
-}
-
-function asText(value: string): string {
-  return value;
-}
-
-function scalar<T>(read: (text: string) => T) {
-  const text = z.string({
-    error: "this takes a single value; put it in double quotes if it starts with [ or {",
-  });
-  const transformed = text.transform((input, context) => {
-    try {
-      if (input.trim() === "")
-        throw new TextError("this has no value; give one, in quotes if it starts with #");
-      // An over-indented line continues the value above it, and its secret must not be quoted.
-      if (read !== asText && /\bkey:/.test(input))
-        throw new TextError("this runs on into a key; check the next line's indentation");
-      return read(input);
-    } catch (error) {
-      if (!(error instanceof TextError)) throw error;
-      context.addIssue({ code: "custom", message: error.message, params: { meant: error.meant } });
-      return z.NEVER;
-    }
-  });
-  return z.preprocess((value) => (value === null ? "" : value), transformed.optional()).optional();
-}
-
-/** A list of one may be written as its item. */
-function list<T extends z.ZodType>(item: T) {
-  const wrap = (value: unknown): unknown => (isBlank(value) ? [] : Array.isArray(value) ? value : [value]);
-  return z.preprocess(wrap, z.array(item)).optional();
-}
-
-function distance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, i) => i);
-  for (const [i, letter] of [...a].entries()) {
-    const next = [i + 1];
-    for (const [j, other] of [...b].entries()) {
-      next.push(
-        Math.min((row[j] ?? 0) + Number(letter !== other), (row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1),
-      );
-    }
-    row = next;
-  }
-  return row.at(-1) ?? 0;
-}
-
-/** What to tell the author of an unknown key, given the known ones as `section` lists them. */
-export function adviceOn(key: string, known: string): string {
-  const typed = key.toLowerCase().replaceAll("_", "-").slice(0, 40);
-  const [closest] = known.split(", ").sort((a, b) => distance(typed, a) - distance(typed, b));
-  return closest && distance(typed, closest) <= 2
-    ? `did you mean ${closest}?`
-    : `remove it, or use one of: ${known}`;
-}
-
-/** With `shorthand`, a single value stands for a map with that one key. */
-function section<Shape extends z.core.$ZodShape>(shape: Shape, shorthand?: keyof Shape) {
-  const known = Object.keys(shape).join(", ");
-  const error = (issue: { code?: string }): string =>
-    issue.code === "unrecognized_keys" ? known : `this takes "key: value" pairs; use: ${known}`;
-  const expand = (value: unknown): unknown => {
-    if (shorthand && (typeof value === "string" || value === null)) return { [shorthand]: value };
-    return isBlank(value) ? {} : value;
-  };
-  return z.preprocess(expand, z.strictObject(shape, { error }).optional()).optional();
-}
-
-const count = values.integer(1, 1_000_000_000);
-const rate = scalar((value) => (/^(off|false)$/i.test(value) ? Number.POSITIVE_INFINITY : count(value)));
+const { count } = values;
+const rate = scalar(values.countOrOff);
 const text = scalar(asText);
 const boolean = scalar(values.boolean);
 const duration = scalar(values.duration);
@@ -127,12 +57,7 @@ export const PUSH_KEYS = { ...GROUP_KEYS, member: boolean };
 export const PULL_KEYS = {
   domain: scalar(values.domain),
   modulus: scalar(values.integer(1, values.MAX_MODULUS)),
-  "lookup-lengths": z
-    .preprocess(
-      (value) => (isBlank(value) ? {} : value),
-      z.record(z.string(), text, { error: "this takes ranges with their lengths; write {10.0.0.0/8: 24}" }),
-    )
-    .optional(),
+  "lookup-lengths": map(text, "this takes ranges with their lengths; write {10.0.0.0/8: 24}"),
   "hash-mask": scalar(values.hashMask),
   hash: scalar(values.choice(HASH_NAMES)),
 };

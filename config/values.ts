@@ -19,12 +19,13 @@ import {
 
 export { MAX_MODULUS } from "../decent/pull/hash.ts";
 
-export function integer(min: number, max: number): (text: string) => number {
-  return (text) => {
+export function integer(min: number, max: number): ((text: string) => number) & { min: number; max: number } {
+  const read = (text: string): number => {
     const value = /^\+?\d+([_,]\d{3})*$/.test(text.trim()) ? Number(text.replace(/[_,]/g, "")) : Number.NaN;
     if (value >= min && value <= max) return value;
     throw new TextError(`"${text}" is not allowed here; write a whole number from ${min} to ${max}`);
   };
+  return Object.assign(read, { min, max });
 }
 
 export function boolean(text: string): boolean {
@@ -33,12 +34,15 @@ export function boolean(text: string): boolean {
   throw new TextError(`"${text}" is not allowed here; write true or false`);
 }
 
-export function choice<const T extends string>(choices: readonly T[]): (text: string) => T {
-  return (text) => {
+export function choice<const T extends string>(
+  choices: readonly T[],
+): ((text: string) => T) & { choices: readonly T[] } {
+  const read = (text: string): T => {
     const chosen = choices.find((each) => each === text.trim().toLowerCase());
     if (chosen) return chosen;
     throw new TextError(`"${text}" is not allowed here; write one of: ${choices.join(", ")}`);
   };
+  return Object.assign(read, { choices });
 }
 
 const UNITS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
@@ -97,6 +101,11 @@ export function lookupLength(rangeText: string, lengthText: string): { range: Ei
 /** Minutes. The top bit is left alone, since lispers.net reads it as "seconds". */
 export const ttl = integer(1, 0x7fffffff);
 export const hashMask = integer(1, 255);
+export const count = integer(1, 1_000_000_000);
+
+export function countOrOff(text: string): number {
+  return /^(off|false)$/i.test(text) ? Number.POSITIVE_INFINITY : count(text);
+}
 
 /** Not quoted in its error, since a secret is easily typed in its place. */
 export function keyId(text: string): number {

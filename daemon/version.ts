@@ -6,3 +6,6 @@ const manifest = ["../package.json", "../../package.json"]
   .find(existsSync);
 
 export const VERSION: string = JSON.parse(readFileSync(manifest ?? "", "utf8")).version;
+
+/** The JSON Schema of the configuration, in this installation. */
+export const SCHEMA_URL: string = new URL("schema.json", manifest).href;
