@@ -71,7 +71,7 @@ export function openTunnels(
       source.error(["tunnel", index, "native-interface"], "this machine has no such interface; name another");
     }
     try {
-      const device = new TunDevice(libc, sender, deviceOptions(config, tunnel), onWriteError);
+      const device = new TunDevice(libc, deviceOptions(config, tunnel), onWriteError);
       transport.afterEachBatch(() => device.flush());
       devices.set(tunnel.device, device);
     } catch (error) {

@@ -13,7 +13,6 @@ const PORTS = 64;
 /** The kernel's limit for UDP GSO. */
 const MAX_SEGMENTS = 64;
 const MtuDiscovery = { fragment: 0, refuse: 2 } as const;
-const IPPROTO_RAW = 255;
 
 interface Source {
   readonly address: Ip;
@@ -23,10 +22,9 @@ interface Source {
   readonly sockets: (Socket | undefined)[];
 }
 
-/** Sends data packets: encapsulated from an RLOC, or as they are. */
+/** Sends encapsulated packets from the RLOCs. */
 export class DataSender {
   private readonly sources: Source[];
-  private readonly raw = new Map<string, Socket>();
   private readonly messages: Messages;
   private readonly arena: Pinned;
   private segmentation = true;
@@ -62,28 +60,6 @@ export class DataSender {
     }
   }
 
-  sendRaw(packet: Outbound, destination: Ip, device: string): string | undefined {
-    const { libc, messages, arena } = this;
-    try {
-      const key = `${destination.length} ${device}`;
-      // Bound to the interface, its packets pass over the routes that lead into the tunnel.
-      const socket =
-        this.raw.get(key) ?? Socket.open(libc, destination, (made) => made.bindToDevice(device), IPPROTO_RAW);
-      this.raw.set(key, socket);
-      for (let index = 0; index < packet.count; index++) {
-        messages.setPeer(0, { ip: destination, port: 0 });
-        messages.setData(0, arena.address, writeSegment(packet, index, arena, 0));
-        libc.check("sendmmsg", messages.send(socket.descriptor, 0, 1));
-      }
-      return undefined;
-    } catch (error) {
-      const code = errorCode(error) ?? errorMessage(error);
-      return code === "EPERM"
-        ? "that needs CAP_NET_RAW; give the process that, or set use-petr"
-        : `${device}: ${code}`;
-    }
-  }
-
   /** Whether each RLOC's packets keep to its interface, as they must where a tunnel has the default route. */
   confine(confined: boolean): void {
     if (confined === this.confined) return;
@@ -104,8 +80,7 @@ export class DataSender {
   }
 
   close(): void {
-    for (const socket of [...this.sources.flatMap(({ sockets }) => sockets), ...this.raw.values()])
-      socket?.close();
+    for (const socket of this.sources.flatMap(({ sockets }) => sockets)) socket?.close();
   }
 
   /** The arena holds datagrams of `size` bytes up to `end`; the last may be shorter. */

@@ -7,11 +7,13 @@ import { attribute, Flag, request, unless } from "./netlink.ts";
 import { Domain, domainOf, integers } from "./socket.ts";
 
 const Request = { setLink: 19, newAddress: 20, deleteAddress: 21 } as const;
-const Link = { mtu: 4, queueLength: 13, familySpecific: 26, addressGeneration: 8 } as const;
+const Link = { mtu: 4, queueLength: 13, familySpecific: 26, addressGeneration: 8, ipv4Settings: 1 } as const;
+const Ipv4 = { forwarding: 1, reversePathFilter: 8, acceptLocal: 23 } as const;
 const Address = { address: 1, local: 2, flags: 8 } as const;
 const Scope = { global: 0, host: 254 } as const;
 
 const IFF_UP = 1;
+const LOOSE = 2;
 const NO_LINK_LOCAL = 1;
 const NO_DAD_AND_NO_ROUTE = 0x202;
 /** The machine has all of 127/8 anyway, and with host scope it is never the source of a packet that leaves. */
@@ -56,4 +58,17 @@ export function removeHostAddress(libc: Libc, device: number, ip: Ip): void {
 /** For where Linux treats a device differently that has no IPv4 address at all. */
 export function addPlaceholderAddress(libc: Libc, device: number): void {
   addHostAddress(libc, device, PLACEHOLDER, Scope.host);
+}
+
+/** Has the kernel forward IPv4 from this device whatever the source, the router's own addresses included. */
+export function acceptAnySource(libc: Libc, device: number): void {
+  // The higher of a device's rp_filter and the machine's counts, and either drops all from a device with no address.
+  addPlaceholderAddress(libc, device);
+  const settings = attribute(
+    Link.ipv4Settings,
+    attribute(Ipv4.forwarding, integers(1)),
+    attribute(Ipv4.reversePathFilter, integers(LOOSE)),
+    attribute(Ipv4.acceptLocal, integers(1)),
+  );
+  setForFamily(libc, device, Domain.ipv4, settings);
 }

@@ -6,7 +6,6 @@ export const Domain = { ipv4: 2, ipv6: 10, netlink: 16 } as const;
 export const SOCKADDR_SIZE = 28;
 
 const SOCK_DGRAM = 2;
-const SOCK_RAW = 3;
 const CLOSE_ON_EXEC = 0x80000;
 const NON_BLOCKING = 0x800;
 
@@ -79,16 +78,15 @@ export class Socket {
   constructor(
     private readonly libc: Libc,
     domain: number,
-    kind: { readonly raw?: number; readonly blocking?: boolean } = {},
+    kind: { readonly blocking?: boolean } = {},
   ) {
-    const type =
-      (kind.raw === undefined ? SOCK_DGRAM : SOCK_RAW) | CLOSE_ON_EXEC | (kind.blocking ? 0 : NON_BLOCKING);
-    this.descriptor = libc.check("socket", libc.socket(domain, type, kind.raw ?? 0));
+    const type = SOCK_DGRAM | CLOSE_ON_EXEC | (kind.blocking ? 0 : NON_BLOCKING);
+    this.descriptor = libc.check("socket", libc.socket(domain, type, 0));
   }
 
   /** Makes a socket, and closes it again if `setUp` throws. */
-  static open(libc: Libc, ip: Ip, setUp: (socket: Socket) => void, raw?: number): Socket {
-    const socket = new Socket(libc, domainOf(ip), { raw });
+  static open(libc: Libc, ip: Ip, setUp: (socket: Socket) => void): Socket {
+    const socket = new Socket(libc, domainOf(ip));
     try {
       setUp(socket);
       return socket;

@@ -1,39 +1,23 @@
-import { closeSync, constants, openSync } from "node:fs";
+import { closeSync } from "node:fs";
 import { setU16 } from "../../wire/bytes.ts";
 import { complement } from "../../wire/checksum.ts";
 import type { Ip } from "../../wire/ip.ts";
 import type { Packet } from "../../wire/ip-header.ts";
-import { errorCode, errorMessage } from "../errors.ts";
 import type { DeviceOptions, Outbound, TunnelDevice } from "../tunnels.ts";
-import type { DataSender } from "./data-sender.ts";
 import { DeviceRouting } from "./device-routing.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { bringUp } from "./links.ts";
+import { NativeDevice } from "./native-device.ts";
 import { Coalescer, NEEDS_CHECKSUM, sumOf, tcpHeaderEnd, VNET_HEADER_SIZE, Vnet } from "./offload.ts";
+import { openTun } from "./tun-open.ts";
 
-const Ioctl = { setInterface: 0x400454ca, setOffload: 0x400454d0 } as const;
-/** A TUN device with no packet-info header and a vnet header, which must not exist yet. */
-const INTERFACE_FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000;
+const SET_OFFLOAD = 0x400454d0;
+const WITH_VNET_HEADER = 0x4000;
 /** Checksums, and TCP segmentation over IPv4 and IPv6. */
 const OFFLOADS = 1 | 2 | 4;
 const BUFFER_SIZE = VNET_HEADER_SIZE + 65_536 + 64;
 const QUEUE_LENGTH = 1000;
 const PACKETS_PER_TURN = 64;
-
-const NEED_CAPABILITY = "run as root, or give the process CAP_NET_ADMIN";
-
-function openError(error: unknown, device: string): Error {
-  const remedies: Record<string, string> = {
-    ENOENT: '/dev/net/tun is missing; run "modprobe tun", or give the container --device /dev/net/tun',
-    ENODEV: 'this kernel has no TUN driver loaded; run "modprobe tun"',
-    EACCES: `no permission to open /dev/net/tun; "chmod 666 /dev/net/tun" is the usual setting, and then ${NEED_CAPABILITY}`,
-    EPERM: `no permission to make the device ${device}; ${NEED_CAPABILITY}`,
-    EBUSY: `a device called ${device} exists already; name another`,
-  };
-  return new Error(
-    remedies[errorCode(error) ?? ""] ?? `cannot make the device ${device}: ${errorMessage(error)}`,
-  );
-}
 
 /** A device that lasts as long as its descriptor, so its routes go with the process however that ends. */
 export class TunDevice implements TunnelDevice {
@@ -41,24 +25,23 @@ export class TunDevice implements TunnelDevice {
   private readonly descriptor: number;
   private readonly input: Pinned;
   private readonly coalescer: Coalescer;
+  private readonly native: NativeDevice | undefined;
   private unwatch: (() => void) | undefined;
 
   constructor(
     private readonly libc: Libc,
-    private readonly sender: DataSender,
-    private readonly options: DeviceOptions,
+    options: DeviceOptions,
     onWriteError: (cause: string) => void,
   ) {
+    this.descriptor = openTun(libc, options.device, WITH_VNET_HEADER);
+    // Where the kernel refuses, it hands over ordinary packets.
+    libc.ioctl(this.descriptor, SET_OFFLOAD, OFFLOADS);
     try {
-      this.descriptor = openSync("/dev/net/tun", constants.O_RDWR | constants.O_NONBLOCK);
-    } catch (error) {
-      throw openError(error, options.device);
-    }
-    try {
-      this.create();
       bringUp(libc, libc.interfaceIndex(options.device), options.mtu, QUEUE_LENGTH);
       this.routing = new DeviceRouting(libc, options.device, options.table);
       this.routing.change(options);
+      if (options.nativeInterface)
+        this.native = new NativeDevice(libc, options.device, options.nativeInterface);
     } catch (error) {
       closeSync(this.descriptor);
       throw error;
@@ -95,34 +78,18 @@ export class TunDevice implements TunnelDevice {
   }
 
   forwardNatively(packet: Outbound, destination: Ip): string | undefined {
-    const { nativeInterface } = this.options;
-    return nativeInterface
-      ? this.sender.sendRaw(packet, destination, nativeInterface)
-      : "the tunnel has no native-interface";
+    return this.native ? this.native.send(packet, destination) : "the tunnel has no native-interface";
   }
 
   close(): void {
     this.stopReading();
+    this.native?.close();
     closeSync(this.descriptor);
   }
 
   private stopReading(): void {
     this.unwatch?.();
     this.unwatch = undefined;
-  }
-
-  private create(): void {
-    const { libc, descriptor } = this;
-    const request = libc.pin(40);
-    request.bytes.set(Buffer.from(this.options.device));
-    request.view.setUint16(16, INTERFACE_FLAGS, true);
-    try {
-      libc.check("ioctl", libc.ioctl(descriptor, Ioctl.setInterface, request.address));
-    } catch (error) {
-      throw openError(error, this.options.device);
-    }
-    // Where the kernel refuses, it hands over ordinary packets.
-    libc.ioctl(descriptor, Ioctl.setOffload, OFFLOADS);
   }
 
   private unwrap(end: number): Outbound {

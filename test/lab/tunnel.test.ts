@@ -1,26 +1,16 @@
-import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { dropsAt, Overlay, SITES, SPACE } from "../support/overlay.ts";
+import { dropsAt, expectTransfer, Overlay, SITES, SPACE } from "../support/overlay.ts";
 import { KEY } from "../support/peer.ts";
 import { allRegistered, COMMAND } from "../support/processes.ts";
-import { need, ROOT } from "../support/tools.ts";
+import { need } from "../support/tools.ts";
 
 const FAMILIES = ["ipv4", "ipv6"];
-const TRANSFER = [process.execPath, join(ROOT, "test/support/transfer.js")];
 
 async function twoSites(context, ...options) {
   const lab = new Overlay(context);
   const sites = [lab.site(1), lab.site(2)];
   await lab.startSites(sites, ...options);
   return { lab, a: sites[0], b: sites[1] };
-}
-
-async function expectTransfer(from, to, family, megabytes = 100) {
-  const receiver = to.background(...TRANSFER, "receive", "5001");
-  await receiver.waitFor(/listening/);
-  const { stdout } = await from.execute(...TRANSFER, "send", "5001", to[family], String(megabytes));
-  expect(stdout).toMatch(/^[\da-f]{64}\n$/);
-  await expect.poll(() => receiver.output).toContain(`${megabytes}000000 ${stdout}`);
 }
 
 describe.for(FAMILIES)("over an %s underlay", (outer) => {

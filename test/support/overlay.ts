@@ -1,12 +1,14 @@
 // LISP sites in namespaces: a router on the underlay, and a host behind it.
+import { join } from "node:path";
 import { expect } from "vitest";
 import { NamespaceLab } from "./namespaces.ts";
 import { KEY } from "./peer.ts";
 import { allRegistered } from "./processes.ts";
-import { need } from "./tools.ts";
+import { need, ROOT } from "./tools.ts";
 
 export const SPACE = ["10.0.0.0/8", "fd00::/16"];
 export const SITES = [{ name: "campus", key: KEY, prefixes: SPACE }];
+const TRANSFER = [process.execPath, join(ROOT, "test/support/transfer.js")];
 
 export class Overlay extends NamespaceLab {
   forwarding(router) {
@@ -94,6 +96,14 @@ export class Overlay extends NamespaceLab {
     );
     return Number(/(\d+) received/.exec(stdout)?.[1]);
   }
+}
+
+export async function expectTransfer(from, to, family, megabytes = 100) {
+  const receiver = to.background(...TRANSFER, "receive", "5001");
+  await receiver.waitFor(/listening/);
+  const { stdout } = await from.execute(...TRANSFER, "send", "5001", to[family], String(megabytes));
+  expect(stdout).toMatch(/^[\da-f]{64}\n$/);
+  await expect.poll(() => receiver.output).toContain(`${megabytes}000000 ${stdout}`);
 }
 
 export async function dropsAt(node) {

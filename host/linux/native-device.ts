@@ -1,0 +1,174 @@
+/**
+ * Native forwarding with CAP_NET_ADMIN alone. A raw socket would need CAP_NET_RAW, so the packet is
+ * handed back to the kernel on a second device, whose policy rule leads past the tunnel's routes.
+ *
+ * The rule's table has one route for each family: a default, to the next hop of the packet in hand.
+ * The kernel routes a packet before `write` returns, so the route may change for the next one. That
+ * needs no copy of the machine's routes, and leaves little behind a killed node.
+ */
+import { createHash } from "node:crypto";
+import { closeSync, readFileSync } from "node:fs";
+import { sameBytes } from "../../wire/bytes.ts";
+import { type Ip, ipKey } from "../../wire/ip.ts";
+import { errorCode, errorMessage } from "../errors.ts";
+import type { Outbound } from "../tunnels.ts";
+import type { Libc, Pinned } from "./libc.ts";
+import { acceptAnySource, bringUp } from "./links.ts";
+import { writeSegment } from "./offload.ts";
+import { type NextHop, nextHopFrom, nextHopThrough, removeDefaultRoute, setDefaultRoute } from "./routes.ts";
+import { addRules, removeRules } from "./rules.ts";
+import { Domain, domainOf } from "./socket.ts";
+import { openTun } from "./tun-open.ts";
+
+const SUFFIX = "-out";
+const MAX_NAME = 15;
+/** Far above the tables that people number themselves. */
+const FIRST_TABLE = 2 ** 30;
+/** How long the kernel's answer for a pair of addresses is believed, in milliseconds. */
+const LIFETIME = 1000;
+const MAX_PAIRS = 4096;
+const MAX_PACKET = 65_535;
+
+/** The same at each start, so that a node takes over what a killed one left. */
+function identityOf(tunnel: string): { name: string; table: number } {
+  const digest = createHash("sha256").update(tunnel).digest();
+  const fits = tunnel.length + SUFFIX.length <= MAX_NAME;
+  const stem = fits ? tunnel : `${tunnel.slice(0, 5)}${digest.toString("hex", 0, 3)}`;
+  return { name: `${stem}${SUFFIX}`, table: FIRST_TABLE + (digest.readUInt32BE() >>> 2) };
+}
+
+function sameHop(one: NextHop | undefined, other: NextHop): boolean {
+  return one?.device === other.device && sameBytes(one.gateway, other.gateway);
+}
+
+function sourceOf({ buffer, start }: Outbound, size: number): Ip {
+  const at = start + (size === 4 ? 12 : 8);
+  return buffer.subarray(at, at + size);
+}
+
+/** Linux has no such setting for one device that netlink can reach, as it has for IPv4. */
+function forwardsIpv6(): boolean {
+  return readFileSync("/proc/sys/net/ipv6/conf/all/forwarding", "utf8").trim() !== "0";
+}
+
+export class NativeDevice {
+  private readonly name: string;
+  private readonly table: number;
+  private readonly descriptor: number;
+  private readonly index: number;
+  private readonly output: Pinned;
+  /** By source and destination: the next hop, or why there is none. */
+  private readonly hops = new Map<string, NextHop | string>();
+  private hopsExpire = 0;
+  /** By family, where the table's route leads. */
+  private readonly aimed = new Map<number, NextHop>();
+
+  constructor(
+    private readonly libc: Libc,
+    tunnel: string,
+    private readonly uplink: string,
+  ) {
+    ({ name: this.name, table: this.table } = identityOf(tunnel));
+    this.output = libc.pin(2 * MAX_PACKET);
+    this.descriptor = openTun(libc, this.name);
+    this.index = libc.interfaceIndex(this.name);
+    try {
+      // Nothing is routed into it, so it needs no queue.
+      bringUp(libc, this.index, MAX_PACKET, 1);
+    } catch (error) {
+      closeSync(this.descriptor);
+      throw error;
+    }
+  }
+
+  /** Returns why the packet could not be sent. */
+  send(packet: Outbound, destination: Ip): string | undefined {
+    const { libc, output } = this;
+    const hop = this.hopFor(sourceOf(packet, destination.length), destination);
+    if (typeof hop === "string") return hop;
+    try {
+      this.aim(domainOf(destination), hop);
+      for (let index = 0; index < packet.count; index++)
+        libc.check(
+          "write",
+          libc.write(this.descriptor, output.address, writeSegment(packet, index, output, 0)),
+        );
+      return undefined;
+    } catch (error) {
+      return this.causeOf(error);
+    }
+  }
+
+  close(): void {
+    closeSync(this.descriptor);
+    for (const domain of [Domain.ipv4, Domain.ipv6]) {
+      try {
+        removeRules(this.libc, domain, this.name, this.table);
+        removeDefaultRoute(this.libc, domain, this.table);
+      } catch {
+        // This kernel has no policy routing for the family, so there is nothing to remove.
+      }
+    }
+  }
+
+  private hopFor(source: Ip, destination: Ip): NextHop | string {
+    const now = performance.now();
+    if (now >= this.hopsExpire || this.hops.size >= MAX_PAIRS) {
+      this.hops.clear();
+      this.hopsExpire = now + LIFETIME;
+    }
+    const key = ipKey(source) + ipKey(destination);
+    let hop = this.hops.get(key);
+    if (hop === undefined) {
+      hop = this.find(source, destination);
+      this.hops.set(key, hop);
+    }
+    return hop;
+  }
+
+  /** Asks the kernel where the packet should go, and then whether it would. */
+  private find(source: Ip, destination: Ip): NextHop | string {
+    const domain = domainOf(destination);
+    try {
+      if (domain === Domain.ipv6 && !forwardsIpv6())
+        return 'IPv6 forwarding is off; run "sysctl -w net.ipv6.conf.all.forwarding=1", or set use-petr';
+      const uplink = this.libc.interfaceIndex(this.uplink);
+      if (uplink === 0) return `this machine has no interface ${this.uplink}`;
+      const hop = nextHopThrough(this.libc, uplink, destination);
+      if (hop?.device !== uplink) return `its destination is no host beyond ${this.uplink}`;
+      this.aim(domain, hop);
+      if (this.leadsTo(hop, source, destination)) return hop;
+      this.setUp(domain, hop);
+      if (this.leadsTo(hop, source, destination)) return hop;
+      return `the kernel would not route it from ${this.name} to ${this.uplink}; check its source, and "ip rule"`;
+    } catch (error) {
+      return this.causeOf(error);
+    }
+  }
+
+  private leadsTo(hop: NextHop, source: Ip, destination: Ip): boolean {
+    try {
+      return sameHop(nextHopFrom(this.libc, this.index, source, destination), hop);
+    } catch {
+      return false;
+    }
+  }
+
+  /** At first use, and again after a network manager or a link that went down has undone any of it. */
+  private setUp(domain: number, hop: NextHop): void {
+    if (domain === Domain.ipv4) acceptAnySource(this.libc, this.index);
+    addRules(this.libc, domain, this.name, this.table);
+    this.aimed.delete(domain);
+    this.aim(domain, hop);
+  }
+
+  private aim(domain: number, hop: NextHop): void {
+    if (sameHop(this.aimed.get(domain), hop)) return;
+    setDefaultRoute(this.libc, domain, this.table, hop);
+    this.aimed.set(domain, hop);
+  }
+
+  private causeOf(error: unknown): string {
+    return `${this.uplink}: ${errorCode(error) ?? errorMessage(error)}`;
+  }
+}
