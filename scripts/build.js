@@ -42,6 +42,8 @@ if (!isInstalled()) {
   run("npm", ["ci", "--include=dev", "--ignore-scripts"], env);
 }
 rmSync(join(root, "dist"), { recursive: true, force: true });
-run(process.execPath, [join(root, "node_modules/typescript/bin/tsc")], process.env);
+// The second writes the declarations of the library's entry, and of nothing that is private.
+for (const project of ["tsconfig.json", "library/tsconfig.declarations.json"])
+  run(process.execPath, [join(root, "node_modules/typescript/bin/tsc"), "-p", project], process.env);
 chmodSync(join(root, "dist/cli/main.js"), 0o755);
 undoGlobalLink();

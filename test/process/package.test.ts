@@ -1,5 +1,5 @@
 // Each way of getting the program, from a copy of the files that git tracks or would add.
-import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { execute } from "../support/processes.ts";
@@ -44,6 +44,10 @@ async function freshClone() {
   return clone;
 }
 
+async function pack(clone) {
+  return join(clone, (await succeed(clone, "npm", "pack")).trim().split("\n").at(-1));
+}
+
 test("npm start on a fresh clone runs the demo", async () => {
   expect(await succeed(await freshClone(), "npm", "start")).toContain("Both work");
 });
@@ -55,15 +59,73 @@ test.each([
   ["git", "globally"],
 ])("the package installs from %s %s and runs the demo", async (source, scope) => {
   const clone = await freshClone();
-  const spec =
-    source === "git"
-      ? `git+file://${clone}`
-      : join(clone, (await succeed(clone, "npm", "pack")).trim().split("\n").at(-1));
+  const spec = source === "git" ? `git+file://${clone}` : await pack(clone);
   const home = scratch();
   writeFileSync(join(home, "package.json"), "{}");
   await succeed(home, "npm", "install", ...(scope === "globally" ? ["-g", "--prefix", home] : []), spec);
   const command = join(home, scope === "globally" ? "bin" : "node_modules/.bin", "lisp-decent");
   expect(await succeed(home, command, "demo")).toContain("Both work");
+});
+
+/** What a program sees of the process before the import, after it, and while a node runs. */
+const QUIET = `
+const snapshot = () => [Reflect.ownKeys(globalThis).length, process.getActiveResourcesInfo().filter((kind) => !/Req/.test(kind))].join();
+const handlers = () => process.eventNames().map(String).join();
+const before = [snapshot(), handlers()];
+const library = await import("lisp-decent");
+const imported = snapshot();
+const node = await library.startNode({ rloc: "127.0.43.3", "state-dir": "quiet.state" });
+const running = handlers();
+await node.stop();
+console.log(JSON.stringify({ exports: Object.keys(library), before, after: [imported, running] }));
+`;
+
+const WRONG = `import { decodeMessage, startNode } from "lisp-decent";
+const node = await startNode({ rloc: "127.0.0.1" });
+await node.register("10.1.0.0/24", { ttl: "10m" });
+(await node.lookup("10.1.0.1"))[0]?.rlocs;
+decodeMessage("10");
+await import("lisp-decent/dist/daemon/daemon.js");
+`;
+
+test("a TypeScript program uses the installed library, and reaches nothing else", async () => {
+  const home = scratch();
+  const write = (name, text) => writeFileSync(join(home, name), text);
+  const node = (...args) => execute([process.execPath, ...args], { cwd: home, env, timeout: 60_000 });
+  // With no @types package, and the package's own declarations checked.
+  const tsc = (file) =>
+    node(
+      join(ROOT, "node_modules/typescript/bin/tsc"),
+      "--strict",
+      "--module",
+      "nodenext",
+      "--skipLibCheck",
+      "false",
+      "--pretty",
+      "false",
+      file,
+    );
+  write("package.json", '{"type": "module"}');
+  await succeed(home, "npm", "install", await pack(await freshClone()));
+  const installed = join(home, "node_modules/lisp-decent");
+  for (const file of ["service", "sysusers"])
+    expect(existsSync(join(installed, `systemd/lisp-decent.${file}`))).toBe(true);
+
+  const page = readFileSync(join(installed, "docs/library.md"), "utf8");
+  const [example, output] = [...page.matchAll(/^```\w+\n(.*?)^```/gms)].map(([, block]) => block);
+  write("example.ts", example);
+  expect(await tsc("example.ts")).toMatchObject({ status: 0, stdout: "" });
+  // It ends by itself, and the nodes print nothing.
+  expect(await node("example.js")).toEqual({ status: 0, stdout: output, stderr: "" });
+
+  write("wrong.ts", WRONG);
+  expect((await tsc("wrong.ts")).stdout.match(/(?<=^wrong\.ts\()\d+/gm)).toEqual(["2", "3", "4", "5", "6"]);
+  write("deep.js", 'import "lisp-decent/dist/daemon/daemon.js";');
+  expect((await node("deep.js")).stderr).toContain("ERR_PACKAGE_PATH_NOT_EXPORTED");
+
+  write("quiet.js", QUIET);
+  const { exports, before, after } = JSON.parse((await node("quiet.js")).stdout);
+  expect([exports, after]).toEqual([["decodeMessage", "startNode"], before]);
 });
 
 test("the import check refuses each kind of breach", async () => {
@@ -73,6 +135,7 @@ test("the import check refuses each kind of breach", async () => {
     "xtr/sideways.ts": 'import {\n  a,\n} from "../mapserver/sites.ts";',
     "resolver/socket.ts": 'import { createSocket } from "node:dgram";',
     "store/clock.ts": "export const now = Date.now();",
+    "cli/public.ts": 'import { a } from "../library/index.ts";',
     "daemon/late.ts": 'await import("../cli/main.ts");',
   };
   for (const [file, text] of Object.entries(breaches)) {

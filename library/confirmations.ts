@@ -1,0 +1,58 @@
+import type { Alarm, Clock } from "../host/host.ts";
+import type { Registrar, RegistrationView } from "../xtr/registrar.ts";
+
+const INTERVAL = 20;
+
+interface Waiter {
+  readonly eid: string;
+  readonly deadline: number;
+  resolve(servers: string[]): void;
+  reject(error: Error): void;
+}
+
+function complaint(eid: string, rows: readonly RegistrationView[]): string {
+  const servers = rows.flatMap(({ server }) => server ?? []);
+  const cause =
+    servers.length > 0
+      ? `check that ${servers.join(" or ")} runs, and has the site with the same key`
+      : "no Map-Server is known for it";
+  return `no Map-Server has confirmed ${eid} yet, and the node keeps trying; ${cause}`;
+}
+
+/** Waits for one registrar's Map-Notifies. One pass over its list serves every waiter. */
+export class Confirmations {
+  private readonly waiters = new Set<Waiter>();
+  private readonly alarm: Alarm;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly registrar: Pick<Registrar, "list">,
+  ) {
+    this.alarm = clock.alarm(() => this.check());
+  }
+
+  /** `eid` is as the registrar prints it. Resolves with the Map-Servers that have confirmed it. */
+  wait(eid: string, timeout: number): Promise<string[]> {
+    return new Promise((resolve, reject) => {
+      this.waiters.add({ eid, deadline: this.clock.now() + timeout, resolve, reject });
+      this.alarm.by(this.clock.now() + INTERVAL);
+    });
+  }
+
+  private check(): void {
+    const rows = new Map([...this.waiters].map(({ eid }): [string, RegistrationView[]] => [eid, []]));
+    for (const row of this.registrar.list()) if (row.state !== "withdrawing") rows.get(row.eid)?.push(row);
+    for (const waiter of this.waiters)
+      if (this.settle(waiter, rows.get(waiter.eid) ?? [])) this.waiters.delete(waiter);
+    if (this.waiters.size > 0) this.alarm.by(this.clock.now() + INTERVAL);
+  }
+
+  private settle({ eid, deadline, resolve, reject }: Waiter, rows: readonly RegistrationView[]): boolean {
+    const confirmed = rows.flatMap(({ state, server }) => (state === "registered" && server ? [server] : []));
+    if (confirmed.length > 0) resolve(confirmed);
+    else if (rows.length === 0) reject(new Error(`${eid} was withdrawn before a Map-Server confirmed it`));
+    else if (this.clock.now() >= deadline) reject(new Error(complaint(eid, rows)));
+    else return false;
+    return true;
+  }
+}

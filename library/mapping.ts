@@ -1,0 +1,17 @@
+import type { RecordView } from "../wire/describe.ts";
+import type { Mapping } from "./types.ts";
+
+/** Field by field, so that what is added inside does not become public by accident. */
+export function toMapping({ eid, ttl, action, locators }: RecordView): Mapping {
+  return {
+    eid,
+    ttl,
+    action,
+    locators: locators.map(({ address, priority, weight, reachable }) => ({
+      address,
+      priority,
+      weight,
+      reachable,
+    })),
+  };
+}
