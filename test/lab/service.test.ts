@@ -1,5 +1,5 @@
 // Nodes with the user, the one capability and the read-only sysctls that the systemd unit gives them.
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { expectTransfer, Overlay, SPACE } from "../support/overlay.ts";
@@ -48,7 +48,15 @@ test("with CAP_NET_ADMIN alone a node encapsulates and forwards natively, and ro
   expect(jsonLines(stdout)).toMatchObject([{ tunnels: ["lisp0"], members: 2 }]);
 });
 
-test("so does a PxTR", async (context) => {
+test("it reads a file that root owns again, and changes its routes", async (context) => {
+  const { lab, a, b } = await withGateway(context);
+  writeFileSync(a.node.file, readFileSync(a.node.file, "utf8").replace("0.0.0.0/0", "10.0.0.0/8"));
+  expect(await a.router.cli("reload", "-c", a.node.file)).toMatchObject({ status: 0 });
+  expect(a.router.ip("route show dev lisp0").match(/^\S+/gm)).toEqual(["10.0.0.0/8"]);
+  expect(await lab.ping(a.host, b.host.ipv4)).toBe(5);
+});
+
+test("a PxTR needs no more", async (context) => {
   const lab = new Overlay(context);
   const [a, proxy] = [lab.site(1), { router: lab.forwarding(lab.router("pxtr", 3)), eids: [] }];
   const outside = lab.hostBehind(proxy.router, "outside", OUTSIDE);
@@ -83,6 +91,7 @@ test("a run makes no system call and opens no kind of socket that the unit forbi
   for (const far of [b.host, outside])
     for (const family of FAMILIES) await expect.poll(() => lab.ping(a.host, far[family], 2)).toBe(2);
   expect((await a.router.cli("doctor", "-c", a.node.file)).stdout).not.toBe("");
+  expect(await a.router.cli("reload", "-c", a.node.file)).toMatchObject({ status: 0 });
   expect(await a.node.end()).toBe(0);
 
   const whole = readFileSync(traceFile, "utf8");
