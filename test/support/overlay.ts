@@ -94,7 +94,11 @@ export class Overlay extends NamespaceLab {
       ...options,
       address,
     );
-    return Number(/(\d+) received/.exec(stdout)?.[1]);
+    const received = Number(/(\d+) received/.exec(stdout)?.[1]);
+    // After one answer, ping waits for the last ones only an interval, whatever -W says. Those it gave up
+    // on are sent again; one that was lost before an answered one still counts as lost.
+    const last = Number([...stdout.matchAll(/icmp_seq=(\d+) ttl=/g)].at(-1)?.[1] ?? count);
+    return last < count ? received + (await this.ping(host, address, count - last, ...options)) : received;
   }
 }
 
