@@ -46,7 +46,7 @@ export class Shared {
     this.requester = new Requester(context, () => this.config.lispSec);
     this.throttle = new Throttle(context, () => this.config.limits);
     this.rotation = new Rotation(host.clock);
-    this.forwarder = new Forwarder(context, this.requester, this.rotation);
+    this.forwarder = new Forwarder(context, this.requester, this.rotation, this.throttle);
     this.loops = new LoopGuard(host.clock);
     this.notifier = new Notifier(context, this.throttle);
     this.moveNotices = new MoveNotices(host.random, this.replays, this.notifier);

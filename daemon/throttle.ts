@@ -41,30 +41,20 @@ export class Throttle implements Meter {
     return this.isSelf(from) || this.charge(this.lookups, from, count);
   }
 
-  /** A reply to the request's own sender counts only as far as it is larger than the request. */
-  allowsReply(to: Endpoint, size: number, { datagram, ecm }: Query): boolean {
-    const cost = to.ip === datagram.from.ip ? size - (datagram.end - datagram.start) : size;
-    return cost <= 0 || this.spend(ecm?.ad ? this.protectedReplies : this.plainReplies, to, cost);
-  }
-
-  /** For a Map-Notify to an address that has not shown that it wants one. */
-  allowsNotice(to: Endpoint, size: number): boolean {
-    return this.spend(this.plainReplies, to, size);
+  allowsBytes(to: Endpoint, bytes: number, isProtected: boolean): boolean {
+    const limiter = isProtected ? this.protectedReplies : this.plainReplies;
+    if (limiter.allows(to.ip, bytes) || this.isSelf(to)) return true;
+    this.context.drops.count(
+      "reply-limited",
+      to,
+      () => "an address would be sent more than limits.reply-bytes",
+    );
+    return false;
   }
 
   private charge(limiter: RateLimiter, from: Endpoint, count: number): boolean {
     if (limiter.allows(from.ip, count)) return true;
     this.context.drops.count("rate-limited", from, () => "a source sends faster than limits.per-source-rate");
-    return false;
-  }
-
-  private spend(limiter: RateLimiter, to: Endpoint, bytes: number): boolean {
-    if (limiter.allows(to.ip, bytes) || this.isSelf(to)) return true;
-    this.context.drops.count(
-      "reply-limited",
-      to,
-      () => "an ITR-RLOC would be sent more than limits.reply-bytes",
-    );
     return false;
   }
 

@@ -1,5 +1,6 @@
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import type { Meter } from "../resolver/reply.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
 import { type Signing, verify } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
@@ -43,7 +44,7 @@ export class Notifier {
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "drops">,
-    private readonly throttle: { allowsNotice(to: Endpoint, size: number): boolean },
+    private readonly meter: Meter,
   ) {
     this.alarm = context.clock.alarm(() => this.run());
   }
@@ -72,7 +73,7 @@ export class Notifier {
     const { network } = this.context;
     const writer = network.begin();
     writeSigned(writer, { type: "map-notify", flags: 0, nonce, records }, signing);
-    if (!unproven || this.throttle.allowsNotice(to, writer.length)) network.send(to);
+    if (!unproven || this.meter.allowsBytes(to, writer.length, false)) network.send(to);
   }
 
   /** Some ETRs acknowledge every Map-Notify, so one that nothing waits for is no fault. */

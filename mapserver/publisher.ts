@@ -83,11 +83,8 @@ export class Publisher {
     if (former) this.subscriptions.remove(former);
     const sender = ipKey(request.sender);
     const { subscriptions } = this;
-    if (
-      subscriptions.size >= this.options.limit() ||
-      subscriptions.countOf(xtr) >= MAX_PER_XTR ||
-      subscriptions.unprovenOf(sender) >= MAX_UNPROVEN
-    ) {
+    this.makeRoom(sender, request.from);
+    if (subscriptions.size >= this.options.limit() || subscriptions.countOf(xtr) >= MAX_PER_XTR) {
       this.context.drops.count(
         "table-full",
         request.from,
@@ -163,6 +160,19 @@ export class Publisher {
         expiresIn: Math.ceil((expires - this.context.clock.now()) / 1000),
       };
     }
+  }
+
+  /** The oldest goes, since a subscriber that has the key confirms long before a flood comes round. */
+  private makeRoom(sender: string, from: Endpoint): void {
+    const waiting = this.subscriptions.unprovenOf(sender);
+    const [oldest] = waiting;
+    if (!oldest || waiting.size < MAX_UNPROVEN) return;
+    this.subscriptions.remove(oldest);
+    this.context.drops.count(
+      "table-full",
+      from,
+      () => "too many subscriptions from one sender are unconfirmed",
+    );
   }
 
   private isReplay({ nonce, from }: Subscribe, subscription: Subscription): boolean {

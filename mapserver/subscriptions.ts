@@ -39,7 +39,7 @@ export function subscriberOf({ xtrId }: Identity): string {
 export class Subscriptions {
   private readonly byScope = new PrefixTable<Set<Subscription>>();
   private readonly byXtr = new Map<string, Set<Subscription>>();
-  private readonly unproven = new Map<string, number>();
+  private readonly unproven = new Map<string, Set<Subscription>>();
   private readonly queue = new ExpiryQueue<Subscription>();
   private readonly alarm: Alarm;
 
@@ -58,8 +58,9 @@ export class Subscriptions {
     return this.byXtr.get(xtr)?.size ?? 0;
   }
 
-  unprovenOf(sender: string): number {
-    return this.unproven.get(sender) ?? 0;
+  /** Oldest first. */
+  unprovenOf(sender: string): ReadonlySet<Subscription> {
+    return this.unproven.get(sender) ?? new Set();
   }
 
   /** The xTR's subscriptions whose scope touches `eid`, the one that asked for `eid` first. */
@@ -84,16 +85,16 @@ export class Subscriptions {
   }
 
   add(subscription: Subscription): void {
-    const { scope, xtr } = subscription;
+    const { scope, xtr, sender } = subscription;
     this.byScope.set(scope, (this.byScope.get(scope) ?? new Set<Subscription>()).add(subscription));
     this.byXtr.set(xtr, (this.byXtr.get(xtr) ?? new Set<Subscription>()).add(subscription));
-    this.countUnproven(subscription, 1);
+    this.unproven.set(sender, (this.unproven.get(sender) ?? new Set<Subscription>()).add(subscription));
     this.queue.add(subscription);
     this.alarm.by(subscription.expires);
   }
 
   prove(subscription: Subscription): void {
-    this.countUnproven(subscription, -1);
+    this.stopAwaiting(subscription);
     subscription.proven = true;
   }
 
@@ -112,12 +113,11 @@ export class Subscriptions {
     this.queue.remove(subscription);
     subscription.active = false;
     subscription.cancel?.();
-    this.countUnproven(subscription, -1);
+    this.stopAwaiting(subscription);
   }
 
-  private countUnproven({ sender, proven }: Subscription, change: number): void {
-    const count = this.unprovenOf(sender) + (proven ? 0 : change);
-    if (count > 0) this.unproven.set(sender, count);
-    else this.unproven.delete(sender);
+  private stopAwaiting(subscription: Subscription): void {
+    const waiting = this.unproven.get(subscription.sender);
+    if (waiting?.delete(subscription) && waiting.size === 0) this.unproven.delete(subscription.sender);
   }
 }

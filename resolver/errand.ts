@@ -15,6 +15,8 @@ export interface Errand {
   readonly unaltered: Uint8Array | undefined;
   /** The new Authentication Data of a Protected Map-Request. */
   readonly ad: EcmAd | undefined;
+  /** It is one of several that a single request has made. */
+  readonly split: boolean;
   /** What to do once every server has been silent. */
   readonly lastResort?: (() => void) | undefined;
 }
@@ -26,10 +28,18 @@ export function errandFor(
   ad: EcmAd | undefined,
 ): Errand {
   const { eid } = record;
-  if (!ecm || request.records.length > 1)
-    return { eid, request: { ...request, records: [record] }, replyPort, unaltered: undefined, ad };
+  const split = request.records.length > 1;
+  if (!ecm || split)
+    return {
+      eid,
+      request: { ...request, records: [record], mapData: undefined },
+      replyPort,
+      unaltered: undefined,
+      ad,
+      split,
+    };
   const unaltered = copyBytes(datagram.buffer, ad ? ecm.innerStart : datagram.start, datagram.end);
-  return { eid, request, replyPort, unaltered, ad };
+  return { eid, request, replyPort, unaltered, ad, split };
 }
 
 export function writeErrand(writer: Writer, { unaltered, ad, request, replyPort }: Errand, to: Ip): void {

@@ -6,6 +6,7 @@ import { type Eid, ipEid, sameEid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import type { Question, Requester } from "../xtr/requester.ts";
 import { type Errand, writeErrand } from "./errand.ts";
+import type { Meter } from "./reply.ts";
 
 /** Half of a client's retry interval, so that its first request still succeeds. */
 const CHECK_TIMEOUT = 500;
@@ -44,6 +45,7 @@ export class Forwarder {
     private readonly context: Pick<Context, "clock" | "network">,
     private readonly requester: Pick<Requester, "ask">,
     private readonly rotation: Rotation,
+    private readonly meter: Meter,
   ) {}
 
   forward(errand: Errand, servers: readonly Ip[], tried: readonly Ip[] = []): void {
@@ -61,8 +63,10 @@ export class Forwarder {
 
   send(errand: Errand, to: Ip, via?: Ip): void {
     const { network } = this.context;
-    writeErrand(network.begin(), errand, to);
-    network.send({ ip: to, port: CONTROL_PORT }, via);
+    const [writer, endpoint] = [network.begin(), { ip: to, port: CONTROL_PORT }];
+    writeErrand(writer, errand, to);
+    if (!errand.split || this.meter.allowsBytes(endpoint, writer.length, errand.ad !== undefined))
+      network.send(endpoint, via);
   }
 
   private watchOf(server: Ip): Watch {

@@ -30,7 +30,9 @@ export class Lookup {
     const verdict = this.bareGroup(eid) ?? this.attempt(eid, room) ?? this.attempt(firstAddress(eid), room);
     if (verdict) return verdict;
     const best = this.store.match("registered", eid);
-    return best && !best.proxy ? best : uncacheable(best?.record ?? emptyRecord(eid, 0), eid);
+    return best && !best.proxy && !this.isShared(best, eid, 0)
+      ? best
+      : uncacheable(best?.record ?? emptyRecord(eid, 0), eid);
   }
 
   /** What the ETR of `mapping`, which `decide` gave for `eid`, may answer for. */
@@ -71,11 +73,14 @@ export class Lookup {
   private isShared(best: Mapping, eid: Eid, floor: number): boolean {
     const [etr] = best.active;
     let seen = 0;
-    for (const { active } of this.store.within(
+    const site = this.sites.ownerOf(best.eid);
+    for (const { active, eid: inner } of this.store.within(
       "registered",
       floor > best.eid.length ? around(eid, floor) : best.eid,
     )) {
-      if (++seen > MAX_COUNT || !active.some((entry) => etr && sameXtr(entry, etr))) return true;
+      // Any site can register under any xTR-ID.
+      if (++seen > MAX_COUNT || this.sites.ownerOf(inner) !== site) return true;
+      if (!active.some((entry) => etr && sameXtr(entry, etr))) return true;
     }
     return false;
   }

@@ -36,7 +36,7 @@ export interface ResolverParts {
   readonly forwarder: Forwarder;
   readonly loops: LoopGuard;
   readonly etr: Pick<Etr, "match" | "answer">;
-  readonly itr: Pick<Itr, "resolve">;
+  readonly itr: Pick<Itr, "resolve" | "isBusy">;
   /** A plain xTR is sent requests only because of its own EIDs. */
   readonly plainXtr: boolean;
   readonly publisher: Pick<Publisher, "subscribe" | "unsubscribe"> | undefined;
@@ -109,7 +109,7 @@ export class MapResolver {
     }
     const able = protection ? mapping.active.filter((entry) => lookup.secKeyOf(entry)) : mapping.active;
     const to = this.locatorOf(mapping, able);
-    if (able.length === 0) addCannotSign(reply, lookup.scopeOf(mapping, eid));
+    if (able.length === 0) denyUnsigned(reply, lookup.scopeOf(mapping, eid));
     else if (!to) this.drop("no-route", query, eid, "its ETR has no locator that this node can reach");
     else if (this.mayForward(query, eid, ETR_COST)) {
       const key = protection && lookup.secKeyOf(to.entry);
@@ -167,17 +167,23 @@ export class MapResolver {
    * Asks in the client's place: where the client and the living servers share no address family, or where the
    * answer must be cut to `floor` bits so that it hides none of this node's layers.
    */
-  private relay({ protection }: Query, eid: Eid, floor: number, reply: Reply): void {
+  private relay(query: Query, eid: Eid, floor: number, reply: Reply): void {
+    const { protection } = query;
+    if (this.parts.itr.isBusy) {
+      this.drop("table-full", query, eid, "too many lookups are in flight to make one for a client");
+      return;
+    }
     this.parts.itr.resolve(eid, (outcome) => {
       if ("failure" in outcome) return;
       const [best, ...inside] = outcome.records;
       if (!best) return;
       const top = best.eid.length < floor ? around(firstAddress(eid), floor) : best.eid;
       const records = [{ ...best, eid: top }, ...inside.filter((record) => covers(top, record.eid))];
-      reply.etrCantSign = outcome.etrCantSign === true;
-      // This node vouches for nothing that it was told unprotected.
-      if (protection && !outcome.protected) addCannotSign(reply, top);
-      else reply.add(records.map((record) => ({ ...record, authoritative: false })));
+      const answer = records.map((record) => ({ ...record, authoritative: false }));
+      // This node vouches for nothing that it was told unprotected, not even the prefix.
+      if (protection && !outcome.protected) denyUnsigned(reply, eid);
+      else if (outcome.etrCantSign) reply.sendCannotSign(answer);
+      else reply.add(answer);
       reply.send();
     });
   }
@@ -203,7 +209,6 @@ function isFrom({ datagram }: Query, servers: readonly Ip[]): boolean {
 }
 
 /** RFC 9303 §6.7, the third rule: a Protected Map-Request has no protected answer. */
-function addCannotSign(reply: Reply, scope: Eid): void {
-  reply.etrCantSign = true;
-  reply.add([{ ...emptyRecord(scope, CANT_SIGN_TTL), action: Action.policyDenied }]);
+function denyUnsigned(reply: Reply, scope: Eid): void {
+  reply.sendCannotSign([{ ...emptyRecord(scope, CANT_SIGN_TTL), action: Action.policyDenied }]);
 }

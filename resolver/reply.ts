@@ -8,8 +8,8 @@ import type { Query } from "./query.ts";
 
 /** Keeps the node a poor reflector. */
 export interface Meter {
-  /** Whether a reply of `size` bytes may go. If so, it is counted. */
-  allowsReply(to: Endpoint, size: number, query: Query): boolean;
+  /** Whether so many more bytes may go to an address that may never have asked. If so, they are counted. */
+  allowsBytes(to: Endpoint, bytes: number, isProtected: boolean): boolean;
 }
 
 function outermost(records: readonly MappingRecord[]): Eid[] {
@@ -24,8 +24,8 @@ export class Reply {
   readonly room: number;
   private readonly capacity: number;
   private records: readonly MappingRecord[] = [];
-  /** Tells the ITR of a Protected Map-Request that a plain one might be answered better. */
-  etrCantSign = false;
+  /** What the request has paid for: its own size, where the reply goes back to its sender. */
+  private credit: number;
 
   /** @param seal what a Map-Server has given this node, as the ETR, to sign with */
   constructor(
@@ -36,7 +36,11 @@ export class Reply {
     private readonly flags = 0,
     private readonly seal?: Seal,
   ) {
-    const { records } = query.request;
+    const {
+      request: { records },
+      datagram,
+    } = query;
+    this.credit = to.ip === datagram.from.ip ? datagram.end - datagram.start : 0;
     const protection = query.ecm?.ad ? sealSize(seal?.eidAd.prefixes ?? records.map(({ eid }) => eid)) : 0;
     this.capacity = network.room(to.ip) - REPLY_HEADER_SIZE - protection;
     this.room = this.capacity / records.length;
@@ -56,8 +60,15 @@ export class Reply {
     } else this.records = together;
   }
 
-  send(): void {
-    const { records, flags, query, to, etrCantSign } = this;
+  /** With the E bit, which tells the ITR that a plain request might do better. The bit covers a whole message. */
+  sendCannotSign(records: readonly MappingRecord[]): void {
+    this.send();
+    this.add(records);
+    this.send(true);
+  }
+
+  send(etrCantSign = false): void {
+    const { records, flags, query, to } = this;
     if (records.length === 0) return;
     this.records = [];
     const { protection } = query;
@@ -68,7 +79,10 @@ export class Reply {
     const reply = { flags, nonce: query.request.nonce, records };
     if (seal) writeProtectedReply(writer, reply, seal);
     else writeMapReply(writer, reply);
-    if (this.meter.allowsReply(to, writer.length, query)) this.network.send(to, query.datagram.to.ip);
+    const cost = writer.length - this.credit;
+    this.credit = Math.max(-cost, 0);
+    if (cost <= 0 || this.meter.allowsBytes(to, cost, seal !== undefined))
+      this.network.send(to, query.datagram.to.ip);
   }
 
   private fits(records: readonly MappingRecord[]): boolean {

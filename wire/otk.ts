@@ -138,20 +138,23 @@ export function writeProtectedReply(writer: Writer, reply: Omit<MapReply, "type"
 }
 
 /** §6.9: each record cut down to what the Map-Server vouches for. A record's own word for a prefix comes first. */
-function intersect(records: readonly MappingRecord[], prefixes: readonly Eid[]): MappingRecord[] {
+export function intersect(records: readonly MappingRecord[], prefixes: readonly Eid[]): Confined {
   const kept = records.filter(({ eid }) => prefixes.some((prefix) => covers(prefix, eid)));
   const longestFirst = records.toSorted((a, b) => b.eid.length - a.eid.length);
   for (const prefix of prefixes) {
     const wider = longestFirst.find(({ eid }) => covers(eid, prefix));
     if (wider && !kept.some(({ eid }) => sameEid(eid, prefix))) kept.push({ ...wider, eid: prefix });
   }
-  return kept;
+  return { records: kept, overclaimed: records.find((record) => !kept.includes(record))?.eid };
 }
 
-export interface Verified {
+export interface Confined {
   readonly records: readonly MappingRecord[];
   /** The first prefix that was claimed beyond what the Map-Server vouches for. */
   readonly overclaimed: Eid | undefined;
+}
+
+export interface Verified extends Confined {
   readonly etrCantSign: boolean;
 }
 
@@ -170,9 +173,11 @@ export function verifyReply({ ad, records }: MapReply, itrOtk: Uint8Array): Veri
   if (!isSigned(eidAd, itrOtk)) return { reason: "bad-mac", cause: "has a wrong EID HMAC" };
   if (!isSigned(ad, deriveMsOtk(itrOtk, eidAd.kdfId)))
     return { reason: "bad-mac", cause: "has a wrong PKT HMAC" };
-  const kept = intersect(records, eidAd.prefixes);
-  const overclaimed = records.find((record) => !kept.includes(record))?.eid;
-  return { records: kept, overclaimed, etrCantSign: eidAd.etrCantSign };
+  // Among several prefixes the bit could be about any, and whoever is on the path can add one to a request.
+  return {
+    ...intersect(records, eidAd.prefixes),
+    etrCantSign: eidAd.etrCantSign && eidAd.prefixes.length === 1,
+  };
 }
 
 /** How a node takes part in LISP-SEC. */

@@ -53,6 +53,11 @@ export class Itr {
     private readonly parts: ItrParts,
   ) {}
 
+  /** What room is left is for this router's own lookups. */
+  get isBusy(): boolean {
+    return this.lookupCount >= MAX_LOOKUPS / 2;
+  }
+
   /** Asks the mapping system, whatever the cache holds. Callers for one EID share one request. */
   resolve(eid: Eid, done: Done, options?: AskOptions): void {
     const lookup = this.lookups.get(eid);

@@ -9,6 +9,8 @@ import type { EcmAd } from "../wire/lisp-sec.ts";
 import { type MapReply, ReplyFlag, recordsAnswering } from "../wire/map-reply.ts";
 import { type MapRequest, RequestFlag, writeMapRequest } from "../wire/map-request.ts";
 import {
+  type Confined,
+  intersect,
   makeOtk,
   protectRequest,
   type SecPolicy,
@@ -37,14 +39,18 @@ export interface Question {
   close(): void;
 }
 
+interface Downgradable extends Question {
+  downgrade(scope: Eid): void;
+}
+
 export interface AskOptions {
   /** The source of the packet that needs the mapping. */
   readonly sourceEid?: Eid;
   readonly flags?: number;
   /** Who asks, for `askerOf`. */
   readonly asker?: object;
-  /** A Map-Server has said that no ETR of the EID can sign, so the next request will be plain (RFC 9303 §6.7). */
-  readonly onDowngrade?: (() => void) | undefined;
+  /** A Map-Server has said that no ETR of `scope` can sign, so the next request will be plain (RFC 9303 §6.7). */
+  readonly onDowngrade?: ((scope: Eid) => void) | undefined;
   /** Makes it a subscription (RFC 9437), whose nonce must rise and so starts with `high`. */
   readonly subscribing?: { readonly identity: Identity; readonly high: number };
 }
@@ -57,12 +63,13 @@ interface Pending {
   readonly options: AskOptions;
   /** Present while only a protected reply will do. */
   otk: Uint8Array | undefined;
-  downgraded?: boolean;
+  /** Once it has fallen back to a plain request, all that the reply may speak of. */
+  downgraded?: Eid;
 }
 
-function downgrade(pending: Pending): void {
+function downgrade(pending: Pending, scope: Eid): void {
   pending.otk = undefined;
-  pending.downgraded = true;
+  pending.downgraded = scope;
 }
 
 /** Sends Map-Requests, and passes on only the replies that match the nonce and cover the request. */
@@ -75,11 +82,7 @@ export class Requester {
     private readonly security: () => SecPolicy | undefined,
   ) {}
 
-  ask(
-    eid: Eid,
-    onAnswer: (answer: Answer) => void,
-    options: AskOptions = {},
-  ): Question & { downgrade(): void } {
+  ask(eid: Eid, onAnswer: (answer: Answer) => void, options: AskOptions = {}): Downgradable {
     const { network } = this.context;
     const { sourceEid, flags = 0, subscribing } = options;
     // One record a request: RFC 9301 §5.2 requires it, and two crash Open Overlay Router.
@@ -128,35 +131,50 @@ export class Requester {
       drops.count("unexpected-reply", from, () => "a Map-Reply's nonce matches no request in flight");
       return;
     }
-    const { eid, otk } = pending;
-    if (eid && otk) this.onProtectedReply(pending, eid, verifyReply(reply, otk), from);
-    // A second copy of what made it downgrade is no answer to the plain request.
-    else if (eid && !(pending.downgraded && reply.ad))
-      this.take(pending, eid, { records: reply.records, from: from.ip }, from);
-    else if (probe && reply.records.every(({ authoritative }) => authoritative))
+    if (pending.eid) this.onAnswer(pending, pending.eid, reply, from);
+    else if (reply.records.every(({ authoritative }) => authoritative))
       this.finish(pending, { records: reply.records, from: from.ip });
     // RFC 9301 §5.4.
-    else if (probe) drops.count("malformed", from, () => "the reply to an RLOC-probe is not authoritative");
+    else drops.count("malformed", from, () => "the reply to an RLOC-probe is not authoritative");
+  }
+
+  private onAnswer(pending: Pending, eid: Eid, reply: MapReply, from: Endpoint): void {
+    const { otk, downgraded } = pending;
+    if (otk) this.onProtectedReply(pending, eid, verifyReply(reply, otk), from);
+    else if (!downgraded) this.take(pending, eid, { records: reply.records, from: from.ip }, from);
+    // A second copy of what made it fall back is no answer to the plain request.
+    else if (!reply.ad) {
+      const records = this.vouched(intersect(reply.records, [downgraded]), from);
+      this.take(pending, eid, { records, from: from.ip }, from);
+    }
   }
 
   private onProtectedReply(pending: Pending, eid: Eid, verdict: Verified | Unverified, from: Endpoint): void {
-    const { drops } = this.context;
     if ("reason" in verdict) {
-      drops.count(verdict.reason, from, () => `a Map-Reply for ${formatEid(eid)} ${verdict.cause}`);
+      this.context.drops.count(
+        verdict.reason,
+        from,
+        () => `a Map-Reply for ${formatEid(eid)} ${verdict.cause}`,
+      );
       return;
     }
-    const { records, overclaimed, etrCantSign } = verdict;
+    const { etrCantSign } = verdict;
+    const records = this.vouched(verdict, from);
+    const [best] = etrCantSign ? recordsAnswering(records, eid) : [];
+    if (best?.locators.length === 0 && this.security()?.mode !== "require") {
+      downgrade(pending, best.eid);
+      pending.options.onDowngrade?.(best.eid);
+    } else this.take(pending, eid, { records, from: from.ip, protected: true, etrCantSign }, from);
+  }
+
+  private vouched({ records, overclaimed }: Confined, from: Endpoint): readonly MappingRecord[] {
     if (overclaimed)
-      drops.count(
+      this.context.drops.count(
         "overclaim",
         from,
         () => `a Map-Reply claims ${formatEid(overclaimed)}, which is more than its Map-Server vouches for`,
       );
-    const denied = etrCantSign && recordsAnswering(records, eid)[0]?.locators.length === 0;
-    if (denied && this.security()?.mode !== "require") {
-      downgrade(pending);
-      pending.options.onDowngrade?.();
-    } else this.take(pending, eid, { records, from: from.ip, protected: true, etrCantSign }, from);
+    return records;
   }
 
   private take(pending: Pending, eid: Eid, answer: Answer, from: Endpoint): void {
@@ -194,7 +212,7 @@ export class Requester {
       to: Ip,
       otk: Uint8Array | undefined,
     ) => void,
-  ): Question & { downgrade(): void } {
+  ): Downgradable {
     const { random, network } = this.context;
     let low = random.u32();
     while (this.pending.has(low)) low = random.u32();
@@ -213,7 +231,7 @@ export class Requester {
     return {
       nonce,
       send,
-      downgrade: () => downgrade(pending),
+      downgrade: (scope) => downgrade(pending, scope),
       close: () => this.pending.get(low) === pending && this.pending.delete(low),
     };
   }

@@ -75,10 +75,10 @@ export class Subscriber {
   /** Like `Requester.ask`, but answered by a Map-Notify where the Map-Server takes the subscription. */
   ask(eid: Eid, onAnswer: (answer: Answer) => void, options?: AskOptions): Question {
     let downgraded = false;
-    const onDowngrade = (): void => {
+    const onDowngrade = (scope: Eid): void => {
       downgraded = true;
-      plain.downgrade();
-      options?.onDowngrade?.();
+      plain.downgrade(scope);
+      options?.onDowngrade?.(scope);
     };
     const plain = this.requester.ask(eid, onAnswer, { ...options, onDowngrade });
     const tries: { question: Question; feed: Feed }[] = [];
@@ -192,6 +192,8 @@ export class Subscriber {
     const { eid } = subscription;
     const records = recordsAnswering(notify.records, eid);
     const [best] = records;
+    // That is how the end of a subscription is confirmed, which anyone can ask for under this nonce.
+    if (best?.ttl === 0 && best.locators.length === 0) return;
     if (!best) {
       this.context.drops.count(
         "reply-not-covering",
@@ -229,7 +231,8 @@ export class Subscriber {
     for (const record of relevant) {
       if (relevant.some((other) => other.eid.length < record.eid.length && covers(other.eid, record.eid)))
         continue;
-      this.cache.learn(recordsAnswering(relevant, record.eid), server);
+      if (record.ttl === 0 && covers(record.eid, scope)) this.cache.forget(scope);
+      else this.cache.learn(recordsAnswering(relevant, record.eid), server);
       if (record.ttl === 0) this.options.stale(eid);
       else this.keep(subscription, record.ttl);
     }

@@ -85,6 +85,48 @@ test("a source over its rate of lookups still registers", () => {
   expect(victim.register(node, record("10.8.0.0/24", victim.address))).toBeDefined();
 });
 
+test("a request of many records pays for its own size once", () => {
+  const { sim, node, etr, victim } = setUp({ limits: { "reply-bytes": 10_000 } });
+  registerLarge(etr, node);
+  const request = victim.ecm(Array(170).fill("10.1.0.9"));
+  flood(sim, 10, 1, () => victim.send(node, request));
+  expect(bytesAt(victim)).toBeGreaterThan(20_000);
+  expect(bytesAt(victim)).toBeLessThan(21_000 + 10 * request.length);
+});
+
+test("the copies of a request that is split are metered, and carry no piggybacked record", () => {
+  const { sim, node, etr, stranger } = setUp({ limits: { "reply-bytes": 10_000 } });
+  etr.register(node, record("10.1.0.0/24", etr.address), { flags: 0 });
+  const eids = range(85).map((host) => `10.1.0.${host}`);
+  flood(sim, 10, 1, () =>
+    stranger.send(node, stranger.ecm(eids, { mapData: record("10.7.0.0/24", stranger.address) })),
+  );
+  expect(bytesAt(etr)).toBeGreaterThan(19_000);
+  expect(bytesAt(etr)).toBeLessThan(21_000);
+  expect(etr.inbox.filter(({ message }) => message.message.mapData)).toEqual([]);
+});
+
+test("lookups made for a client leave room for the node's own", async () => {
+  const sim = new Sim();
+  const decent = {
+    mode: "pull",
+    domain: "ms.example.com",
+    modulus: 1,
+    "lookup-lengths": { "10.0.0.0/8": 24 },
+  };
+  sim.publish("0.ms.example.com", "192.0.2.2");
+  const [resolver] = [["192.0.2.1", "2001:db8:f::1"], "192.0.2.2"].map((rloc) =>
+    sim.start({ rloc, sites: SITES, decent, limits: { "per-source-rate": "off" } }),
+  );
+  const client = sim.peer("2001:db8:f::7");
+  sim.run(100);
+  flood(sim, 100, 44, (n) => client.send(resolver, client.ecm(`10.1.${n >> 8}.${n & 255}`)));
+  const own = resolver.ask({ command: "lig", eid: "10.2.0.9", refresh: true });
+  sim.run(100);
+  expect((await own)[0].from).toBe("192.0.2.2");
+  expect(resolver.drops).toEqual({ "table-full": 4400 - 2048 });
+});
+
 test("per-source-rate: off lifts the limit on replies too", () => {
   const { sim, node, etr, victim } = setUp({ limits: { "per-source-rate": "off" } });
   registerLarge(etr, node);
@@ -125,14 +167,15 @@ test("subscriptions that nobody confirms neither flood their ITR-RLOC nor fill t
   });
   flood(sim, 1000, 5, (n) => stranger.send(node, stranger.ecm([], { ...subscribing(n), ...naming(victim) })));
   expect(node.drops["table-full"]).toBe(5000 - 4096);
-  expect(honest.exchange(node, honest.ecm([], subscribing(9999)), 200)[0].type).toBe("map-notify");
+  // It comes by the same way as the flood, as through one Map-Resolver.
+  stranger.send(node, honest.ecm([], subscribing(9999)));
+  sim.run(200);
   honest.acknowledge(honest.inbox[0], "pubsub-secret");
   sim.run(9000);
   // 8 MB would have gone by now.
   expect(bytesAt(victim)).toBeLessThan(1_250_000);
   sim.run(60_000);
   expect(node.show("subscribers").map(({ to }) => to)).toEqual([["192.0.2.9:4342"]]);
-  expect(stranger.exchange(node, stranger.ecm([], subscribing(1)))[0].type).toBe("map-notify");
 });
 
 test.each([

@@ -1,11 +1,12 @@
 import { describe, expect, test } from "vitest";
 import { ipAddress } from "../../wire/address.ts";
+import { covers } from "../../wire/eid.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { parseIp } from "../../wire/ip.ts";
 import { RegisterFlag } from "../../wire/map-register.ts";
 import { writeMapReply } from "../../wire/map-reply.ts";
 import { RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
-import { brief, decode, encode, identityOf, KEY, record, SITES } from "../support/peer.ts";
+import { brief, decode, encode, identityOf, KEY, record, SITES, signed } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
 import { eidAd, hasMac, kdf, open, protect, seal } from "./openssl-sec.ts";
 
@@ -109,6 +110,37 @@ describe("a Map-Server, against OpenSSL", () => {
     register(third, RegisterFlag.proxyReply);
     expect(hex(ask().ad.eidAd.bytes)).toBe(hex(eidAd(["10.1.0.0/24"], OTK)));
   });
+
+  test("the E bit of one record does not spread to the others of its request", () => {
+    const { node, itr, etr } = setUp();
+    etr.register(node, record("10.1.0.0/24", etr.address), { flags: 0 });
+    const replies = itr.exchange(node, protect(itr.ecm(["172.16.0.1", "10.1.0.9", "0.0.0.1"]), OTK, SECRET));
+    expect(replies.map(({ records, ad }) => [records.length, ad.eidAd.etrCantSign])).toEqual([
+      [1, false],
+      [1, true],
+      [1, false],
+    ]);
+  });
+
+  test.each([
+    ["10.0.0.0/8", "10.1.0.0/16", "10.9.0.1"],
+    ["'corp'", "'corp.bank'", "'corp'"],
+  ])(
+    "the ETR of %s is not vouched for while another site has %s, whatever xTR-ID it takes",
+    (outer, inner, asked) => {
+      const sites = [
+        { name: "outer", key: KEY, prefixes: outer },
+        { name: "inner", key: "inner-secret", prefixes: inner },
+      ];
+      const { node, itr, etr } = setUp({ ...sec(), sites });
+      const options = { flags: SIGNS, identity: identityOf(1) };
+      etr.register(node, record(inner, "192.0.2.5"), { ...options, key: "inner-secret" });
+      etr.register(node, record(outer, etr.address), options);
+      const [{ records }] = itr.exchange(node, protect(itr.ecm(asked), OTK, SECRET));
+      expect(etr.received("ecm")).toEqual([]);
+      expect(records.filter(({ eid, ttl }) => ttl > 0 && covers(eid, parseEid(inner)))).toEqual([]);
+    },
+  );
 
   test.each([
     ["another key", "bad-mac", sec(), "wrong", {}],
@@ -264,6 +296,46 @@ describe("an xTR, against OpenSSL", () => {
     expect(node.drops).toEqual({ overclaim: 1 });
   });
 
+  test("after a signed E bit the ITR asks plainly, and believes the answer for the signed prefix alone", () => {
+    const { sim, server, node, lookUp, answer } = setUp();
+    const { otk, nonce } = lookUp("10.1.0.9");
+    const denial = seal(
+      plainReply(nonce, [record("10.1.0.0/24")]),
+      eidAd(["10.1.0.0/24"], otk, { cantSign: true }),
+      kdf(otk),
+    );
+    expect([answer(denial), answer(denial)]).toEqual([[], []]);
+    sim.run(1000);
+    expect(server.received("ecm").map(({ message }) => Boolean(message.header.ad))).toEqual([true, false]);
+    expect(answer(plainReply(nonce, [record("0.0.0.0/0", "192.0.2.8")]))).toEqual(["10.1.0.0/24 192.0.2.8"]);
+    expect(node.drops).toEqual({ overclaim: 1 });
+  });
+
+  test("an E bit over several prefixes is no reason to fall back", () => {
+    const { lookUp, answer } = setUp();
+    const { otk, nonce } = lookUp("10.1.0.9");
+    const prefixes = ["10.1.0.0/24", "10.66.0.0/24"];
+    const reply = plainReply(
+      nonce,
+      prefixes.map((eid) => record(eid)),
+    );
+    expect(answer(seal(reply, eidAd(prefixes, otk, { cantSign: true }), kdf(otk)))).toEqual([
+      "10.1.0.0/24 negative",
+    ]);
+  });
+
+  test("the signed end of a subscription, which anyone can ask for, is no answer and empties no cache", () => {
+    const { node, lookUp, answer } = setUp({ ...sec("require"), pubsub: { key: "pubsub-secret" } });
+    const notify = (nonce, records) => answer(signed("map-notify", records, { nonce, key: "pubsub-secret" }));
+    const end = record("0.0.0.0/0", [], { ttl: 0, action: 1 });
+    notify(lookUp("10.1.0.9").nonce, MAPPING);
+    const { nonce } = lookUp("10.2.0.9");
+    expect(notify(nonce, end)).toEqual(["10.1.0.0/24 192.0.2.8"]);
+    expect(notify(nonce, record("10.2.0.0/24", "192.0.2.9"))).toHaveLength(2);
+    expect(notify({ ...nonce, low: nonce.low + 1 }, end)).toEqual(["10.1.0.0/24 192.0.2.8"]);
+    expect(node.drops).toEqual({});
+  });
+
   test("an ETR that is vouched for elsewhere cannot answer for the EID", () => {
     const { node, lookUp, answer } = setUp();
     const { otk, nonce } = lookUp("10.1.0.9");
@@ -378,7 +450,7 @@ test("a Map-Server that learns a registration by SCSP knows that its ETR can sig
 
 test.each([
   ["protect", "10.8.0.0/24 192.0.2.8", false],
-  ["answer", "10.8.0.0/24 negative 1", true],
+  ["answer", "10.8.0.9/32 negative 1", true],
 ])("a Map-Resolver in mode %s that asks in a client's place vouches for %s", (mode, expected, cantSign) => {
   const sim = new Sim();
   const decent = {
@@ -395,7 +467,7 @@ test.each([
   const ecm = itr.ecm("10.8.0.9", { itrRlocs: [ipAddress(parseIp(itr.address))] });
   const [reply] = itr.exchange(resolver, protect(ecm, OTK, SECRET));
   expect(reply.records.map(brief)).toEqual([expected]);
-  expect(hex(reply.ad.eidAd.bytes)).toBe(hex(eidAd(["10.8.0.0/24"], OTK, { cantSign })));
+  expect(hex(reply.ad.eidAd.bytes)).toBe(hex(eidAd([expected.split(" ")[0]], OTK, { cantSign })));
 });
 
 test("the lisp-sec key may not be a site's", () => {
