@@ -1,10 +1,13 @@
-import { closeSync, fsyncSync, openSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from "node:fs";
 import { open, rename, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { readBoundedFile } from "./bounded-file.ts";
 import { errorCode, fileCause } from "./errors.ts";
 import type { Disk, Log } from "./host.ts";
 
 const FORMAT = 1;
+/** A full table of nonces, the largest, takes an eighth of this. */
+const MAX_FILE = 64 << 20;
 const OPTIONS = { mode: 0o600, flush: true } as const;
 
 /** A state file that cannot be used. It is left as it is. */
@@ -40,7 +43,7 @@ export function readState<T>(
   const path = pathOf(directory, name);
   let text: string;
   try {
-    text = readFileSync(path, "utf8");
+    text = readBoundedFile(path, MAX_FILE).toString();
   } catch (error) {
     if (errorCode(error) === "ENOENT") return undefined;
     throw new StateError(`cannot read ${path}: ${fileCause(error)}`);

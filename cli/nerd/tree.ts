@@ -1,7 +1,8 @@
 /** A published directory, whose paths are the URIs of RFC 6837 §4. */
-import { readdir, readFile } from "node:fs/promises";
+import { readdir } from "node:fs/promises";
 import { join } from "node:path";
-import { errorCode } from "../../host/errors.ts";
+import { readBoundedFile } from "../../host/bounded-file.ts";
+import { errorCode, fileCause } from "../../host/errors.ts";
 import { parseVersion } from "../../resolver/nerd/header.ts";
 import {
   type ChangeFile,
@@ -10,6 +11,8 @@ import {
   type Listing,
   VERSION_PATH,
 } from "../../resolver/nerd/uris.ts";
+
+const MAX_VERSION_FILE = 1024;
 
 export function unlessAbsent(error: unknown): undefined {
   if (errorCode(error) === "ENOENT") return undefined;
@@ -23,8 +26,13 @@ export async function versionsIn(directory: string): Promise<number[]> {
 }
 
 export async function publishedVersion(directory: string): Promise<number | undefined> {
-  const text = await readFile(join(directory, VERSION_PATH), "utf8").catch(unlessAbsent);
-  return parseVersion(text?.trim() ?? "");
+  const path = join(directory, VERSION_PATH);
+  try {
+    return parseVersion(readBoundedFile(path, MAX_VERSION_FILE).toString().trim());
+  } catch (error) {
+    if (errorCode(error) === "ENOENT") return undefined;
+    throw new Error(`cannot read ${path}: ${fileCause(error)}`);
+  }
 }
 
 /** `directory` is one database's. */

@@ -1,6 +1,6 @@
 import { X509Certificate } from "node:crypto";
-import { readFileSync, statSync } from "node:fs";
 import { TextError } from "../../wire/ip.ts";
+import { readBoundedFile } from "../bounded-file.ts";
 import { fileCause } from "../errors.ts";
 
 const MAX_FILE = 16 << 20;
@@ -9,8 +9,7 @@ const MAX_FILE = 16 << 20;
 export function readCredential<T>(path: string, what: string, parse: (bytes: Buffer) => T): T {
   let bytes: Buffer;
   try {
-    if (statSync(path).size > MAX_FILE) throw new Error("it is too large");
-    bytes = readFileSync(path);
+    bytes = readBoundedFile(path, MAX_FILE);
   } catch (error) {
     throw new TextError(`cannot read ${path}: ${fileCause(error)}; name a file with ${what}`);
   }
