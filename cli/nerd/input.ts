@@ -8,7 +8,7 @@ import { CsvReader } from "../../resolver/nerd/csv.ts";
 import { Rows } from "../../resolver/nerd/rows.ts";
 import type { Table } from "../../resolver/nerd/table.ts";
 import type { RecordView } from "../../wire/describe.ts";
-import { isIpEid } from "../../wire/eid.ts";
+import { type Eid, isIpEid } from "../../wire/eid.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { TextError, tryParseIp } from "../../wire/ip.ts";
 import { askNode } from "../client.ts";
@@ -44,6 +44,16 @@ export async function tableFromCsv(path: string, show: ShowProgress): Promise<Ta
   }
 }
 
+/** The wire carries EIDs that have no text to read back: opaque ones, overlong names, groups that are none. */
+function tryParseEid(text: string): Eid | undefined {
+  try {
+    return parseEid(text);
+  } catch (error) {
+    if (error instanceof TextError) return undefined;
+    throw error;
+  }
+}
+
 /** The core's registrations in one instance: a layer's must not leak out of it. */
 export async function tableFromNode(config: string, instance: number, show: ShowProgress): Promise<Table> {
   const rows = new Rows();
@@ -53,7 +63,7 @@ export async function tableFromNode(config: string, instance: number, show: Show
     topic: "mappings",
     layer: "core",
   })) {
-    const eid = view.eid.includes("opaque(") ? undefined : parseEid(view.eid);
+    const eid = tryParseEid(view.eid);
     if (eid && eid.iid !== instance) continue;
     const before = rows.count;
     for (const { address, priority, weight } of view.locators) {

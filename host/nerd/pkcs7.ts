@@ -13,7 +13,7 @@ import { AsnConvert, OctetString } from "@peculiar/asn1-schema";
 import { AlgorithmIdentifier, Certificate, Time } from "@peculiar/asn1-x509";
 import { TextError } from "../../wire/ip.ts";
 import { readCertificates, readCredential } from "./pem.ts";
-import type { Signatory } from "./trust.ts";
+import { type Signatory, SignatureError } from "./trust.ts";
 
 /** The OID of each digest, and of ECDSA with it. */
 const DIGESTS = {
@@ -112,6 +112,15 @@ export class Signer {
   }
 }
 
+/** Node reads a certificate's key only when it is asked for, and throws for a damaged or unknown one. */
+function hasKey(certificate: X509Certificate): boolean {
+  try {
+    return certificate.publicKey.type === "public";
+  } catch {
+    return false;
+  }
+}
+
 function parseBlock(block: Uint8Array): { info: cms.SignerInfo; certificates: X509Certificate[] } {
   try {
     const { signerInfos, certificates = [] } = AsnConvert.parse(
@@ -121,11 +130,14 @@ function parseBlock(block: Uint8Array): { info: cms.SignerInfo; certificates: X5
     const [info] = signerInfos;
     const all = [...certificates].slice(0, MAX_CERTIFICATES);
     if (info)
-      return { info, certificates: all.map(({ certificate }) => new X509Certificate(der(certificate))) };
+      return {
+        info,
+        certificates: all.map(({ certificate }) => new X509Certificate(der(certificate))).filter(hasKey),
+      };
   } catch {
     // The parser's own message would mean nothing to an operator.
   }
-  throw new Error(block.length === 0 ? "it is not signed" : "its PKCS#7 block is damaged");
+  throw new SignatureError(block.length === 0 ? "it is not signed" : "its PKCS#7 block is damaged");
 }
 
 /** A signature that is known to be its signatory's before any content is read. */
@@ -139,17 +151,17 @@ export class Signature {
     const { info, certificates } = parseBlock(block);
     const { algorithm } = info.digestAlgorithm;
     const digest = (Object.keys(DIGESTS) as Digest[]).find((name) => DIGESTS[name][0] === algorithm);
-    if (!digest) throw new Error(`its digest ${algorithm} is not supported; sign with SHA-256`);
+    if (!digest) throw new SignatureError(`its digest ${algorithm} is not supported; sign with SHA-256`);
     const attributes = [...(info.signedAttrs ?? [])];
     const value = attributes.find(({ attrType }) => attrType === MESSAGE_DIGEST)?.attrValues[0];
-    if (!value) throw new Error("its signature lacks the standard attributes; sign without -noattr");
+    if (!value) throw new SignatureError("its signature lacks the standard attributes; sign without -noattr");
     const signed = signedBytes(attributes);
     const certificate = certificates.find(
       ({ publicKey }) =>
         isRsaOrEcdsa(publicKey) && verify(digest, signed, publicKey, Buffer.from(info.signature.buffer)),
     );
     if (!certificate)
-      throw new Error("its signature was not made by any RSA or ECDSA certificate that it carries");
+      throw new SignatureError("its signature was not made by any RSA or ECDSA certificate that it carries");
     this.signatory = { certificate, others: certificates };
     this.digest = digest;
     this.hash = createHash(digest);
@@ -162,6 +174,6 @@ export class Signature {
 
   finish(): void {
     if (!this.expected.equals(der(new OctetString(this.hash.digest()))))
-      throw new Error("its content does not match its signature: it was altered or cut short");
+      throw new SignatureError("its content does not match its signature: it was altered or cut short");
   }
 }

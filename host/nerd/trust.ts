@@ -13,7 +13,10 @@ export interface Signatory {
   readonly others: readonly X509Certificate[];
 }
 
-export class Revoked extends Error {}
+/** A signature that is damaged, or whose maker may not sign the database. */
+export class SignatureError extends Error {}
+
+export class Revoked extends SignatureError {}
 
 function describe({ subject }: X509Certificate): string {
   return `the certificate "${(subject ?? "").replaceAll("\n", ", ")}"`;
@@ -26,14 +29,17 @@ function parsed({ raw }: X509Certificate): x509.X509Certificate {
 export function checkDates(certificate: X509Certificate, time: number): void {
   const { validFrom, validTo } = certificate;
   if (!(time >= Date.parse(validFrom)))
-    throw new Error(`${describe(certificate)} is not valid until ${validFrom}; check this machine's clock`);
-  if (!(time <= Date.parse(validTo))) throw new Error(`${describe(certificate)} expired on ${validTo}`);
+    throw new SignatureError(
+      `${describe(certificate)} is not valid until ${validFrom}; check this machine's clock`,
+    );
+  if (!(time <= Date.parse(validTo)))
+    throw new SignatureError(`${describe(certificate)} expired on ${validTo}`);
 }
 
 /** RFC 6125: its DNS names, or its Common Name if it has none. */
 export function checkName(certificate: X509Certificate, name: string): void {
   if (!certificate.checkHost(name, { wildcards: false }))
-    throw new Error(`${describe(certificate)} does not name the database ${name}`);
+    throw new SignatureError(`${describe(certificate)} does not name the database ${name}`);
 }
 
 /** @param depth 0 for the signer, 1 for its issuer, and so on */
@@ -41,13 +47,15 @@ function checkExtensions(certificate: X509Certificate, depth: number): void {
   const details = parsed(certificate);
   const unknown = details.extensions.find(({ critical, type }) => critical && !UNDERSTOOD.includes(type));
   if (unknown)
-    throw new Error(`${describe(certificate)} has the unsupported critical extension ${unknown.type}`);
+    throw new SignatureError(
+      `${describe(certificate)} has the unsupported critical extension ${unknown.type}`,
+    );
   const usages = details.getExtension(x509.KeyUsagesExtension)?.usages;
   const { digitalSignature, nonRepudiation } = x509.KeyUsageFlags;
   if (depth === 0 && usages !== undefined && !(usages & (digitalSignature | nonRepudiation)))
-    throw new Error(`${describe(certificate)} is not for signing`);
+    throw new SignatureError(`${describe(certificate)} is not for signing`);
   if (depth - 1 > (details.getExtension(x509.BasicConstraintsExtension)?.pathLength ?? depth))
-    throw new Error(`${describe(certificate)} does not allow so long a chain below it`);
+    throw new SignatureError(`${describe(certificate)} does not allow so long a chain below it`);
 }
 
 function hasIssued(issuer: X509Certificate, certificate: X509Certificate): boolean {
@@ -76,7 +84,9 @@ export class Trust {
       checkExtensions(certificate, depth);
     }
     if (this.crls.length > 0 && consulted === 0)
-      throw new Error("no CRL is signed by an issuer of its certificate; configure that issuer's CRL");
+      throw new SignatureError(
+        "no CRL is signed by an issuer of its certificate; configure that issuer's CRL",
+      );
     checkName(signatory.certificate, name);
   }
 
@@ -88,7 +98,7 @@ export class Trust {
         (each) => !chain.includes(each) && hasIssued(each, last),
       );
       if (!issuer || chain.push(issuer) > MAX_DEPTH)
-        throw new Error(`${describe(certificate)} does not lead to a configured anchor`);
+        throw new SignatureError(`${describe(certificate)} does not lead to a configured anchor`);
       last = issuer;
     }
     return chain;
@@ -109,7 +119,7 @@ export class Trust {
     )
       throw new Revoked(`${describe(certificate)} is revoked`);
     if (crls.length > 0 && crls.every(({ nextUpdate }) => nextUpdate && nextUpdate.getTime() < time))
-      throw new Error(`the CRL of ${describe(issuer)} is out of date; fetch a new one`);
+      throw new SignatureError(`the CRL of ${describe(issuer)} is out of date; fetch a new one`);
     return crls.length;
   }
 }

@@ -3,6 +3,7 @@ import { byteAt } from "../../wire/bytes.ts";
 import { isIpEid } from "../../wire/eid.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { type Ip, isUnicast, parseIp, TextError } from "../../wire/ip.ts";
+import { CellSplitter } from "./csv-cells.ts";
 import { quickIp } from "./quick-ip.ts";
 import { prefixMask } from "./record.ts";
 import { Rows } from "./rows.ts";
@@ -11,21 +12,6 @@ export const COLUMNS = ["eid", "rloc", "priority", "weight"] as const;
 const DELIMITERS = [",", ";", "\t", "|"];
 const MAX_ROW = 0x10000;
 const NO_HEADER = `put a row with ${COLUMNS.join(",")} above the mappings`;
-
-/** Undefined while a quoted cell is still open. */
-function splitRow(text: string, delimiter: string): string[] | undefined {
-  const parts = text.split(delimiter);
-  if (!text.includes('"')) return parts;
-  const cells: string[] = [];
-  let open: string | undefined;
-  for (const part of parts) {
-    const cell: string = open === undefined ? part : open + delimiter + part;
-    const quoted = cell.trimStart().startsWith('"');
-    open = quoted && cell.split('"').length % 2 === 0 ? cell : undefined;
-    if (open === undefined) cells.push(quoted ? cell.trim().replace(/^"(.*)"$/s, "$1") : cell);
-  }
-  return open === undefined ? cells : undefined;
-}
 
 function titleOf(cell: string): string {
   return cell.trim().toLowerCase();
@@ -67,22 +53,26 @@ function readByte(text: string, column: string): number {
 /** Errors are `TextError`s that start with the line's number. */
 export class CsvReader {
   readonly rows = new Rows();
-  private layout: { delimiter: string; places: number[]; width: number } | undefined;
+  private layout: { splitter: CellSplitter; places: number[]; width: number } | undefined;
   private rest = "";
   private lines = 0;
-  /** The first line of the row being read, and its text so far if a quoted cell runs on. */
+  /** The first line of the row being read. */
   private line = 1;
-  private open: string | undefined;
+
+  /** Whether a quoted cell runs on. */
+  private get isOpen(): boolean {
+    return Boolean(this.layout?.splitter.pending);
+  }
 
   write(text: string): void {
     const all = this.rest + text;
-    // A final CR may be half of a CRLF.
-    const held = all.endsWith("\r") ? "\r" : "";
-    const lines = all.slice(0, all.length - held.length).split(all.includes("\r") ? /\r*\n|\r/ : "\n");
+    // Final CRs may be the start of a CR LF, or of the CR CR LF that converting it twice makes.
+    const held = all.endsWith("\r\r") ? "\r\r" : all.endsWith("\r") ? "\r" : "";
+    const lines = all.slice(0, all.length - held.length).split(all.includes("\r") ? /\r?\r?\n|\r/ : "\n");
     this.rest = (lines.pop() ?? "") + held;
     try {
       for (const line of lines) this.readLine(line);
-      if (this.open === undefined) this.line = this.lines + 1;
+      if (!this.isOpen) this.line = this.lines + 1;
       if (this.rest.length > MAX_ROW)
         throw new TextError("this line is too long for a row; save the file as CSV");
     } catch (error) {
@@ -92,8 +82,7 @@ export class CsvReader {
 
   finish(): Rows {
     this.write("\n");
-    if (this.open !== undefined)
-      throw new TextError(`${this.line}: a quote is never closed; close or remove it`);
+    if (this.isOpen) throw new TextError(`${this.line}: a quote is never closed; close or remove it`);
     if (!this.layout) throw new TextError(`1: there is no header; ${NO_HEADER}`);
     if (this.rows.count === 0)
       throw new TextError(`${this.lines}: there is no mapping; add a row for each locator`);
@@ -102,24 +91,24 @@ export class CsvReader {
 
   private readLine(line: string): void {
     this.lines++;
-    if (this.open === undefined) this.line = this.lines;
+    if (!this.isOpen) this.line = this.lines;
     if (line.includes("\0")) throw new TextError("this is not UTF-8 or UTF-16 text; save the file as CSV");
     // With its space, so that a spreadsheet's #REF! is an error and not a comment.
-    if (this.open === undefined && line.startsWith("# ")) return;
+    if (!this.isOpen && line.startsWith("# ")) return;
     if (!this.layout) {
       this.seekHeader(line);
       return;
     }
-    const text = this.open === undefined ? line : `${this.open}\n${line}`;
-    if (text.length > MAX_ROW) throw new TextError("this row is too long; close the quote that it opens");
-    const cells = splitRow(text, this.layout.delimiter);
-    this.open = cells ? undefined : text;
-    if (cells) this.readRow(cells, this.layout.places, this.layout.width);
+    const { splitter, places, width } = this.layout;
+    if (splitter.pending + line.length > MAX_ROW)
+      throw new TextError("this row is too long; close the quote that it opens");
+    const cells = splitter.add(line);
+    if (cells) this.readRow(cells, places, width);
   }
 
   private seekHeader(line: string): void {
     for (const delimiter of DELIMITERS) {
-      const titles = splitRow(line, delimiter)?.map(titleOf) ?? [];
+      const titles = new CellSplitter(delimiter).add(line)?.map(titleOf) ?? [];
       // A title may be passed over, but a mapping must not be lost with it.
       if (titles.filter((cell) => quickIp(cell.replace(/\/\d+$/, ""))).length > 1)
         throw new TextError(`this mapping has no header above it; ${NO_HEADER}`);
@@ -127,7 +116,8 @@ export class CsvReader {
       const wrong = COLUMNS.find((name) => titles.filter((title) => title === name).length !== 1);
       if (wrong)
         throw new TextError(`the header must have one column "${wrong}"; write ${COLUMNS.join(",")}`);
-      this.layout = { delimiter, places: COLUMNS.map((name) => titles.indexOf(name)), width: titles.length };
+      const places = COLUMNS.map((name) => titles.indexOf(name));
+      this.layout = { splitter: new CellSplitter(delimiter), places, width: titles.length };
       return;
     }
   }

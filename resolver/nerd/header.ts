@@ -1,6 +1,7 @@
 /** The database header (RFC 6837 §3). */
 import { utf8ToBytes } from "@noble/hashes/utils.js";
 import { byteAt, u16At } from "../../wire/bytes.ts";
+import { FormatError } from "./error.ts";
 
 const SCHEMA = 1;
 const FIXED_SIZE = 12;
@@ -64,21 +65,23 @@ export function writeHeader(header: Header, block: Uint8Array = new Uint8Array()
 export function readHeader(bytes: Uint8Array): ReadHeader {
   const [schema = SCHEMA, code = 0] = bytes;
   if (schema !== SCHEMA)
-    throw new Error(`it is no NERD file of schema ${SCHEMA}: its first byte is ${schema}`);
-  if (code > 1) throw new Error(`its DB Code is ${code}, which is neither an entire database nor an update`);
+    throw new FormatError(`it is no NERD file of schema ${SCHEMA}: its first byte is ${schema}`);
+  if (code > 1)
+    throw new FormatError(`its DB Code is ${code}, which is neither an entire database nor an update`);
   const nameSize = u16At(bytes, 2);
-  if (nameSize > MAX_NAME) throw new Error(`its name has ${nameSize} bytes, too many for a DNS name`);
+  if (nameSize > MAX_NAME) throw new FormatError(`its name has ${nameSize} bytes, too many for a DNS name`);
   const at = blockSizeOffset(nameSize);
   const size = at + 4 + u16At(bytes, at);
-  if (bytes.length < size) throw new Error("it is truncated: it ends inside the header");
+  if (bytes.length < size) throw new FormatError("it is truncated: it ends inside the header");
   // The RFC does not say whether the size counts the padding, so both are read.
   const name = String.fromCharCode(...bytes.subarray(FIXED_SIZE, at)).replace(/\0+$/, "");
-  if (!/^[\w-]+(\.[\w-]+)*$/.test(name)) throw new Error("its name is not a DNS name");
+  if (!/^[\w-]+(\.[\w-]+)*$/.test(name)) throw new FormatError("its name is not a DNS name");
   const view = new DataView(bytes.buffer, bytes.byteOffset);
   const [version, oldVersion] = [view.getUint32(4), view.getUint32(8)];
-  if (code === 0 && oldVersion !== 0) throw new Error("it is an entire database, but has an old version");
+  if (code === 0 && oldVersion !== 0)
+    throw new FormatError("it is an entire database, but has an old version");
   if (code === 1 && !isNewer(version, oldVersion))
-    throw new Error(`it goes back from version ${oldVersion} to ${version}`);
+    throw new FormatError(`it goes back from version ${oldVersion} to ${version}`);
   return {
     header: { name: name.toLowerCase(), version, oldVersion: code === 1 ? oldVersion : undefined },
     block: Uint8Array.from(bytes.subarray(at + 4, size)),

@@ -3,6 +3,7 @@ import { Afi, ipAddress } from "../../wire/address.ts";
 import { byteAt, copyBytes, u16At } from "../../wire/bytes.ts";
 import { type Eid, Family, makeEid } from "../../wire/eid.ts";
 import { emptyRecord, type Locator, type MappingRecord, ownLocator } from "../../wire/record.ts";
+import { FormatError } from "./error.ts";
 
 export const MAX_KEY = 20;
 /** Minutes. The format has no TTL, so this is RFC 9301's usual day. */
@@ -38,18 +39,20 @@ export function prefixMask(length: number, index: number): number {
 function addressSize(afi: number): number {
   if (afi === Afi.ipv4) return 4;
   if (afi === Afi.ipv6) return 16;
-  throw new Error(`has AFI ${afi}, which is neither IPv4 nor IPv6`);
+  throw new FormatError(`has AFI ${afi}, which is neither IPv4 nor IPv6`);
 }
 
 /** Checks the record at `at` and returns its end, which is past `limit` if it is incomplete. */
 export function checkRecord(bytes: Uint8Array, at: number, limit: number): number {
   if (at + 4 > limit) return at + 4;
   const length = byteAt(bytes, at + 1);
-  if (length > addressSize(u16At(bytes, at + 2)) * 8) throw new Error(`has a prefix length of ${length}`);
+  if (length > addressSize(u16At(bytes, at + 2)) * 8)
+    throw new FormatError(`has a prefix length of ${length}`);
   let end = at + keySize(bytes, at);
   if (end > limit) return end;
   for (let i = length >> 3; at + 4 + i < end; i++)
-    if (byteAt(bytes, at + 4 + i) & ~prefixMask(length, i)) throw new Error("has host bits set in its EID");
+    if (byteAt(bytes, at + 4 + i) & ~prefixMask(length, i))
+      throw new FormatError("has host bits set in its EID");
   for (let count = byteAt(bytes, at); count > 0; count--) {
     if (end + 4 > limit) return end + 4;
     end += 4 + addressSize(u16At(bytes, end + 2));

@@ -1,4 +1,5 @@
 import { byteAt } from "../../wire/bytes.ts";
+import { FormatError } from "./error.ts";
 import { checkRecord, compareKeys } from "./record.ts";
 import { PAGE_SIZE, type Page, Table } from "./table.ts";
 
@@ -39,7 +40,7 @@ export class TableWriter {
 
   finish(): Table {
     this.cutPage();
-    if (this.filled > 0) throw new Error(`it is truncated: it ends inside record ${this.count + 1}`);
+    if (this.filled > 0) throw new FormatError(`it is truncated: it ends inside record ${this.count + 1}`);
     return new Table(this.pages);
   }
 
@@ -51,16 +52,17 @@ export class TableWriter {
     let [at, count] = [0, 0];
     try {
       for (let end = checkRecord(buffer, at, filled); end <= filled; end = checkRecord(buffer, at, filled)) {
-        if (buffer[at] === 0 && !this.removals) throw new Error("has no locator");
+        if (buffer[at] === 0 && !this.removals) throw new FormatError("has no locator");
         if (previous && compareKeys(previous, previousAt, buffer, at) >= 0)
-          throw new Error("is out of order or repeated: the records are not sorted");
+          throw new FormatError("is out of order or repeated: the records are not sorted");
         previous = buffer;
         previousAt = at;
         offsets[count++] = at;
         at = end;
       }
     } catch (error) {
-      throw new Error(`record ${this.count + count + 1} ${(error as Error).message}`);
+      if (!(error instanceof FormatError)) throw error;
+      throw new FormatError(`record ${this.count + count + 1} ${error.message}`);
     }
     if (count > 0) this.pages.push({ bytes: buffer.slice(0, at), offsets: offsets.slice(0, count) });
     buffer.copyWithin(0, at, filled);
