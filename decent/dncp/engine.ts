@@ -1,7 +1,7 @@
 import { bytesToHex, concatBytes, hexToBytes } from "@noble/hashes/utils.js";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { Alarm } from "../../host/host.ts";
-import { Reader, sameBytes } from "../../wire/bytes.ts";
+import { Reader, sameBytes, WireError } from "../../wire/bytes.ts";
 import type { Timing } from "./announcer.ts";
 import { type Channel, Endpoint, type EndpointOptions, type EndpointOwner } from "./endpoint.ts";
 import { isOlder, keepAliveOf, type NodeState, NodeTable, nodeStateTlv, peerTlv } from "./node-table.ts";
@@ -111,7 +111,7 @@ export class Engine implements EndpointOwner {
       : multicast
         ? undefined
         : this.remotes.get(from);
-    if (remote && from.close && !multicast) this.remotes.set(from, remote);
+    if (remote && from.close && !multicast) this.bind(from, remote);
     const other = remote && remote.id !== this.id && !this.options.readOnly ? remote : undefined;
     const peer =
       other &&
@@ -127,6 +127,7 @@ export class Engine implements EndpointOwner {
     for (const { value } of listed) replies.push(...this.onNodeState(new Reader(value), now));
     this.update();
     let subject = multicast && other && !peer ? other.id : undefined;
+    const answered = new Set<string>();
     for (const { type, value } of tlvs) {
       if (type === TlvType.networkState) {
         const hash = bytesToHex(new Reader(value).bytes(this.profile.hashLength));
@@ -135,7 +136,7 @@ export class Engine implements EndpointOwner {
           if (peer) peer.lastContact = now;
         } else if (listed.length === 0) subject ??= hash;
       } else if (!(multicast && endpoint.options.secure) && !this.options.readOnly)
-        replies.push(...this.answer(type, value, now));
+        replies.push(...this.answer(type, value, answered, now));
     }
     if (subject && this.mayAsk(multicast ? endpoint : from, subject, multicast, now))
       replies.push(tlv(TlvType.requestNetworkState));
@@ -160,6 +161,14 @@ export class Engine implements EndpointOwner {
     for (const endpoint of this.endpoints.splice(0)) endpoint.stop();
     this.settle.cancel();
     this.tick.cancel();
+  }
+
+  /** A stream that could change its name would make a peer of each. */
+  private bind(stream: Channel, remote: Remote): void {
+    const { id, endpoint } = this.remotes.get(stream) ?? remote;
+    if (id !== remote.id || endpoint !== remote.endpoint)
+      throw new WireError("malformed", "a stream names a second node or endpoint");
+    this.remotes.set(stream, remote);
   }
 
   private rootAt(id: string): void {
@@ -209,11 +218,14 @@ export class Engine implements EndpointOwner {
     return true;
   }
 
-  private answer(type: number, value: Uint8Array, now: number): Uint8Array[] {
-    if (type === TlvType.requestNetworkState)
-      return [this.networkState(), ...this.nodes.map((node) => nodeStateTlv(node, now, false))];
-    if (type !== TlvType.requestNodeState) return [];
-    const wanted = bytesToHex(new Reader(value).bytes(this.profile.nodeIdLength));
+  /** Each thing once in a message: a request takes four bytes, and its answer may take a hundred kilobytes. */
+  private answer(type: number, value: Uint8Array, answered: Set<string>, now: number): Uint8Array[] {
+    const all = type === TlvType.requestNetworkState;
+    if (!all && type !== TlvType.requestNodeState) return [];
+    const wanted = all ? "all" : bytesToHex(new Reader(value).bytes(this.profile.nodeIdLength));
+    if (answered.has(wanted)) return [];
+    answered.add(wanted);
+    if (all) return [this.networkState(), ...this.nodes.map((node) => nodeStateTlv(node, now, false))];
     return this.nodes.flatMap((node) => (node.id === wanted ? [nodeStateTlv(node, now, true)] : []));
   }
 

@@ -19,6 +19,8 @@ const Type = {
   outcast: 41,
 } as const;
 
+const DECODER = new TextDecoder("utf-8", { ignoreBOM: true });
+
 export interface Member {
   readonly rlocs: readonly Ip[];
   /** Hex, as are the fingerprints and the salt. */
@@ -74,7 +76,7 @@ function readMember(value: Uint8Array): Member {
   const tlvs = readTlvs(value);
   const all = (type: number): Uint8Array[] =>
     tlvs.flatMap((each) => (each.type === type ? [each.value] : []));
-  const texts = (type: number): string[] => all(type).map((bytes) => new TextDecoder().decode(bytes));
+  const texts = (type: number): string[] => all(type).map((bytes) => DECODER.decode(bytes));
   const hex = (type: number): string => bytesToHex(all(type)[0] ?? new Uint8Array());
   const [plan] = all(Type.plan).map((bytes) => {
     const reader = new Reader(bytes);

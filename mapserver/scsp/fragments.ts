@@ -7,6 +7,8 @@ const HEADER_SIZE = 4;
 /** More than a retransmit queue has in flight. */
 const MAX_PARTIAL = 8;
 const MAX_BODY = MAX_DATAGRAM + 256;
+/** More than the largest record needs at the smallest MTU. Each costs memory, however short it is. */
+const MAX_FRAGMENTS = 4096;
 
 export function split(
   { key, originator, sequence }: Summary,
@@ -37,14 +39,17 @@ export class Reassembly {
     const reader = new Reader(body);
     const [index, count] = [reader.u16(), reader.u16()];
     if (index >= count) throw new WireError("malformed", `fragment ${index} of ${count}`);
+    if (count > MAX_FRAGMENTS) throw new WireError("too-large", `a record in ${count} fragments`);
     if (count === 1) return reader;
     const name = `${count} ${sequence} ${originator}${key}`;
     const parts = this.partial.get(name) ?? new Map<number, Uint8Array>();
     this.partial.set(name, parts.set(index, reader.bytes(reader.remaining)));
     const [oldest = ""] = this.partial.keys();
     if (this.partial.size > MAX_PARTIAL) this.partial.delete(oldest);
-    if ([...parts.values()].reduce((size, { length }) => size + length, 0) > MAX_BODY)
+    if ([...parts.values()].reduce((size, { length }) => size + length, 0) > MAX_BODY) {
+      this.partial.delete(name);
       throw new WireError("too-large", "the fragments of a record are more than any record");
+    }
     if (parts.size < count) return undefined;
     this.partial.delete(name);
     return new Reader(concatBytes(...[...parts].sort(([a], [b]) => a - b).map(([, part]) => part)));
