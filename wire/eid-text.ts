@@ -5,6 +5,9 @@ import { formatIp, isMulticast, printable, TextError, tryParseIp } from "./ip.ts
 
 const MAC = /^(?:[\da-f]{2}(?:[:-][\da-f]{2}){5}|[\da-f]{4}(?:[.-][\da-f]{4}){2})$/i;
 const MAX_NAME = 255;
+/** The longest name with every byte escaped fits. Some patterns here take time by the square of the length. */
+const MAX_TEXT = 2048;
+const MAX_CODE_POINT = 0x10ffff;
 const FORMS =
   "10.1.0.0/24, [7]2001:db8::/32, 00:11:22:aa:bb:cc, 'a-name' in single quotes, or (*, 233.252.0.1)";
 
@@ -42,8 +45,16 @@ function parseGroup(iid: number, sourceText: string, groupText: string): Eid {
   return groupEid(group, source);
 }
 
+/** Undoes what `formatName` does. */
+function unescapeName(text: string): string {
+  return text.replace(/\\(?:(['\\])|u\{([\da-f]{1,6})\})/g, (whole, plain?: string, digits = "") => {
+    const code = Number.parseInt(digits, 16);
+    return plain ?? (code <= MAX_CODE_POINT ? String.fromCodePoint(code) : whole);
+  });
+}
+
 function parseName(iid: number, text: string): Eid {
-  const bytes = utf8ToBytes(text.replace(/\\(['\\])/g, "$1"));
+  const bytes = utf8ToBytes(unescapeName(text));
   if (bytes.includes(0) || bytes.length > MAX_NAME) {
     throw new TextError(`a name holds at most ${MAX_NAME} bytes and no NUL; shorten it`);
   }
@@ -52,6 +63,8 @@ function parseName(iid: number, text: string): Eid {
 
 /** Reads `[iid]` and then a prefix, a MAC address, `'a name'` or `(source, group)`. */
 export function parseEid(text: string): Eid {
+  if (text.length > MAX_TEXT)
+    throw new TextError(`an EID has at most ${MAX_TEXT} characters, and this has ${text.length}; shorten it`);
   const [, instance, rest = ""] = /^(?:\[\s*(\d+)\s*\]\s*)?(.*)$/s.exec(text.trim()) ?? [];
   const iid = Number(instance ?? 0);
   if (iid > 0xffffffff) throw new TextError(`instance-ID ${instance} is too large; use 0 to 4294967295`);
@@ -63,7 +76,9 @@ export function parseEid(text: string): Eid {
 
 /** A name from the network, quoted, with nothing left in it that a terminal would obey. */
 export function formatName(bytes: Uint8Array): string {
-  return `'${printable(new TextDecoder().decode(bytes).replace(/['\\]/g, "\\$&"))}'`;
+  // A leading byte-order mark is kept, or two names would look alike.
+  const text = new TextDecoder("utf-8", { ignoreBOM: true }).decode(bytes);
+  return `'${printable(text.replace(/['\\]/g, "\\$&"))}'`;
 }
 
 export function formatMac(bytes: Uint8Array): string {
