@@ -3,9 +3,10 @@ import { errorMessage } from "../host/errors.ts";
 import { Key } from "../wire/auth.ts";
 import { formatEndpoint, TextError } from "../wire/ip.ts";
 import { DatagramFinder } from "./capture/datagrams.ts";
-import { type Dissection, dissect } from "./capture/dissect.ts";
+import { dissect } from "./capture/dissect.ts";
 import { readCapture } from "./capture/file.ts";
-import { indent, type JsonOption, printEither, recordLines } from "./output.ts";
+import { packetLines } from "./capture/text.ts";
+import { type JsonOption, printEither } from "./output.ts";
 
 interface DecodeOptions extends JsonOption {
   readonly key?: readonly string[];
@@ -26,37 +27,6 @@ function readKeys({ key = [], keyFile = [], keyEnv = [] }: DecodeOptions): Key[]
   return [...key, ...fromFiles, ...fromVariables].map((secret) => new Key(0, secret));
 }
 
-function summary(packet: Dissection): string {
-  const { type, error, flags = [], nonce, header, inner, mac } = packet;
-  const parts = [
-    type,
-    error && `error: ${error}`,
-    header?.iid !== undefined && `instance ${header.iid}`,
-    inner?.source && `${inner.source} > ${inner.destination}`,
-    inner?.protocol !== undefined && `protocol ${inner.protocol}`,
-    inner?.sourcePort !== undefined && `from port ${inner.sourcePort}`,
-    nonce && `nonce ${nonce}`,
-    flags.length > 0 && `[${flags.join(" ")}]`,
-    mac &&
-      (mac === "none"
-        ? "unauthenticated"
-        : `key-id ${packet.keyId} algorithm ${packet.algorithm} MAC ${mac}`),
-    packet.xtrId && `xtr-id ${packet.xtrId}`,
-  ];
-  return parts.filter(Boolean).join(" ");
-}
-
-function details({ eids, sourceEid, itrRlocs, records = [], message }: Dissection): string[] {
-  const asked = eids
-    ? [`for ${eids.join(", ")}${sourceEid ? ` from ${sourceEid}` : ""}, reply to ${itrRlocs?.join(", ")}`]
-    : [];
-  return indent([
-    ...asked,
-    ...records.flatMap(recordLines),
-    ...(message ? [summary(message), ...details(message)] : []),
-  ]);
-}
-
 export async function decode(file: string, options: DecodeOptions): Promise<void> {
   const keys = readKeys(options);
   const finder = new DatagramFinder();
@@ -70,8 +40,9 @@ export async function decode(file: string, options: DecodeOptions): Promise<void
     await printEither(
       options,
       { frame: frame.number, time: frame.time, source, destination, ...packet },
-      () => [`frame ${frame.number}  ${source} > ${destination}  ${summary(packet)}`, ...details(packet)],
+      () => packetLines(`frame ${frame.number}  ${source} > ${destination}  `, packet),
     );
   }
-  if (found === 0) process.stderr.write("The capture has no UDP packet to or from port 4341 or 4342.\n");
+  if (found === 0)
+    process.stderr.write("The capture has no UDP packet to or from port 4341, 4342 or 4343.\n");
 }

@@ -1,14 +1,16 @@
 /** Finds the LISP datagrams in captured frames. */
 import { concatBytes } from "@noble/hashes/utils.js";
+import { SCSP_PORT } from "../../mapserver/scsp/sync.ts";
 import { Reader, u16At, WireError } from "../../wire/bytes.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint, ipKey } from "../../wire/ip.ts";
 import { type IpPacket, readIpPacket, readUdp, UDP } from "../../wire/udp.ts";
-import type { Frame } from "./file.ts";
+import { CaptureError, type Frame } from "./file.ts";
 
 const ETHERTYPES_IP = [0x0800, 0x86dd];
 const ETHERTYPES_VLAN = [0x8100, 0x88a8, 0x9100];
 const MAX_REASSEMBLIES = 1024;
 const MAX_FRAGMENTS = 256;
+const MAX_PAYLOAD = 0xffff;
 
 /** By link type: where the payload starts, and where its EtherType stands if it has one. */
 const LINKS: Readonly<Record<number, { readonly payload: number; readonly etherType?: number }>> = {
@@ -33,7 +35,8 @@ export interface Captured {
 
 function ipPacketOf({ bytes, linkType }: Frame): IpPacket | undefined {
   const link = LINKS[linkType];
-  if (!link) throw new Error(`link type ${linkType} is not supported; capture on Ethernet, raw IP or "any"`);
+  if (!link)
+    throw new CaptureError(`link type ${linkType} is not supported; capture on Ethernet, raw IP or "any"`);
   let start = link.payload;
   if (link.etherType !== undefined) {
     let etherType = u16At(bytes, link.etherType);
@@ -49,7 +52,7 @@ function ipPacketOf({ bytes, linkType }: Frame): IpPacket | undefined {
 }
 
 export function isLispPort(port: number): boolean {
-  return port === CONTROL_PORT || port === DATA_PORT;
+  return port === CONTROL_PORT || port === DATA_PORT || port === SCSP_PORT;
 }
 
 interface Reassembly {
@@ -95,6 +98,9 @@ export class DatagramFinder {
     if (this.reassemblies.size > MAX_REASSEMBLIES) this.reassemblies.delete(oldest);
     const bytes = packet.payload.bytes(packet.payload.remaining);
     if (bytes.length > 0 && reassembly.parts.size < MAX_FRAGMENTS) reassembly.parts.set(offset, bytes);
+    // Fragments that overlap could otherwise hold 256 times as much.
+    if ([...reassembly.parts.values()].reduce((total, { length }) => total + length, 0) > MAX_PAYLOAD)
+      reassembly.parts.clear();
     if (!more) reassembly.size = offset + bytes.length;
     const ordered: Uint8Array[] = [];
     let size = 0;

@@ -1,5 +1,6 @@
 /** One LISP datagram as plain data. */
 import { bytesToHex } from "@noble/hashes/utils.js";
+import { SCSP_PORT } from "../../mapserver/scsp/sync.ts";
 import { Algorithm, type Key, verify } from "../../wire/auth.ts";
 import { type Reader, WireError } from "../../wire/bytes.ts";
 import { CONTROL_INSTANCE, type DataHeader, readDataHeader } from "../../wire/data-header.ts";
@@ -12,10 +13,11 @@ import { ReplyFlag } from "../../wire/map-reply.ts";
 import { type MapRequest, RequestFlag } from "../../wire/map-request.ts";
 import { type Message, readMessage } from "../../wire/message.ts";
 import { readInnerUdp, readIpPacket, UDP } from "../../wire/udp.ts";
-import type { Captured } from "./datagrams.ts";
+import { type Captured, isLispPort } from "./datagrams.ts";
+import { dissectScsp, type ScspType, type ScspView } from "./scsp.ts";
 
 export interface Dissection {
-  readonly type?: Message["type"] | "data";
+  readonly type?: Message["type"] | "data" | ScspType | undefined;
   readonly error?: string;
   readonly flags?: readonly string[];
   readonly nonce?: string;
@@ -32,6 +34,7 @@ export interface Dissection {
   readonly siteId?: string | undefined;
   readonly header?: DataHeader;
   readonly inner?: { readonly [field: string]: string | number | undefined };
+  readonly scsp?: ScspView;
   /** What an ECM or a data packet of the control instance carries. */
   readonly message?: Dissection | undefined;
 }
@@ -117,9 +120,12 @@ function dissectData(reader: Reader, keys: readonly Key[]): Dissection {
 
 export function dissect({ from, to, payload }: Captured, keys: readonly Key[]): Dissection {
   if (typeof payload === "string") return { error: payload };
-  const data = to.port === DATA_PORT || (to.port !== CONTROL_PORT && from.port === DATA_PORT);
+  // A client's own port may be any of the three, so the destination's counts first.
+  const port =
+    isLispPort(to.port) && (to.port !== SCSP_PORT || from.port !== CONTROL_PORT) ? to.port : from.port;
   try {
-    return data ? dissectData(payload, keys) : dissectMessage(readMessage(payload), keys);
+    if (port === SCSP_PORT) return dissectScsp(payload, keys);
+    return port === DATA_PORT ? dissectData(payload, keys) : dissectMessage(readMessage(payload), keys);
   } catch (error) {
     if (error instanceof WireError) return { error: error.message };
     throw error;

@@ -12,7 +12,16 @@ export interface Frame {
   readonly bytes: Uint8Array;
 }
 
+/** A capture that cannot be read any further. */
+export class CaptureError extends Error {}
+
+/** Fills `into` from `offset` on, as far as it likes, and returns the count: 0 at the end. */
+export type ByteSource = (into: Uint8Array, offset: number) => number;
+
 const MAX_BLOCK = 16 << 20;
+/** A buffer starts at most this large and grows as bytes come, since a length field may lie. */
+const FIRST_BUFFER = 1 << 16;
+const MAX_INTERFACES = 1 << 16;
 const PCAP_MICROSECONDS = 0xa1b2c3d4;
 const PCAP_NANOSECONDS = 0xa1b23c4d;
 const BYTE_ORDER_MAGIC = 0x1a2b3c4d;
@@ -24,24 +33,25 @@ class Input {
   littleEndian = true;
 
   constructor(
-    private readonly file: number,
-    private readonly path: string,
+    private readonly read: ByteSource,
+    readonly path: string,
   ) {}
 
   /** Up to `size` bytes: fewer only at the end of the file. */
   upTo(size: number): Buffer {
     if (size < 0 || size > MAX_BLOCK) throw this.damaged();
-    const bytes = Buffer.alloc(size);
+    let bytes = Buffer.alloc(Math.min(size, FIRST_BUFFER));
     let filled = 0;
     for (let count = 1; count > 0 && filled < size; filled += count) {
-      count = readSync(this.file, bytes, filled, size - filled, null);
+      if (filled === bytes.length) bytes = Buffer.concat([bytes], Math.min(size, 2 * filled));
+      count = this.read(bytes, filled);
     }
     return bytes.subarray(0, filled);
   }
 
   exactly(size: number): Buffer {
     const bytes = this.upTo(size);
-    if (bytes.length < size) throw new Error(`${this.path} is cut short after frame ${this.frames}`);
+    if (bytes.length < size) throw new CaptureError(`${this.path} is cut short after frame ${this.frames}`);
     return bytes;
   }
 
@@ -59,8 +69,8 @@ class Input {
     return this.number(bytes, offset, 4);
   }
 
-  damaged(): Error {
-    return new Error(`${this.path} is damaged after frame ${this.frames}`);
+  damaged(): CaptureError {
+    return new CaptureError(`${this.path} is damaged after frame ${this.frames}`);
   }
 
   private number(bytes: Buffer, offset: number, size: number): number {
@@ -118,10 +128,14 @@ function* readPcapng(input: Input, firstType: Buffer): Generator<Frame> {
     else if (type === Block.packet || type === Block.simplePacket || type === Block.enhancedPacket) {
       yield readPacketBlock(input, type, body, interfaces);
     }
+    if (interfaces.length > MAX_INTERFACES)
+      throw new CaptureError(`${input.path} has more than ${MAX_INTERFACES} interfaces`);
   }
 }
 
-function framesOf(input: Input, path: string): Generator<Frame> {
+/** Throws a `TextError` at once for what is no capture. `path` is for messages. */
+export function framesOf(read: ByteSource, path: string): Generator<Frame> {
+  const input = new Input(read, path);
   const magic = input.upTo(4);
   for (const littleEndian of magic.length === 4 ? [true, false] : []) {
     input.littleEndian = littleEndian;
@@ -140,8 +154,9 @@ export function* readCapture(path: string): Generator<Frame> {
   let file: number | undefined;
   let frames: Generator<Frame>;
   try {
-    file = openSync(path, "r");
-    frames = framesOf(new Input(file, path), path);
+    const opened = openSync(path, "r");
+    file = opened;
+    frames = framesOf((into, offset) => readSync(opened, into, offset, into.length - offset, null), path);
   } catch (error) {
     if (file !== undefined) closeSync(file);
     throw error instanceof TextError ? error : new TextError(`cannot read ${path}: ${fileCause(error)}`);
