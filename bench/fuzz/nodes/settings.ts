@@ -1,0 +1,57 @@
+/** The nodes' configurations. One secret serves every purpose, so that any changed packet can be signed again. */
+import { KEY } from "../../../test/support/peer.ts";
+
+export const address = (host: number): string => `192.0.2.${host}`;
+export const fingerprintOf = (host: number): string => String(host).repeat(64);
+
+const SPACE = ["10.0.0.0/8", "2001:db8::/32"];
+const OTHER_KINDS = ["[7]0.0.0.0/0", "00:00:00:00:00:00/1", "'a'", "(*, 232.0.0.0/8)", "(*, ff00::/8)"];
+
+const COMMON = {
+  sites: [
+    { name: "campus", key: KEY, prefixes: [...SPACE, ...OTHER_KINDS] },
+    { name: "old", key: KEY, prefixes: ["128.0.0.0/2"], legacy: true },
+  ],
+  "register-interval": "2s",
+  pubsub: { key: KEY },
+};
+
+const PUSH = { mode: "push", group: "233.252.1.1", key: KEY, seeds: [address(1)] };
+const PULL = { mode: "pull", domain: "ms.test", modulus: 2, "lookup-lengths": { "10.0.0.0/8": 16 } };
+
+/** As the node at host `n` has them. */
+export function settingsAt(n: number) {
+  const eids = [`10.${n}.0.0/24`, { prefix: `2001:db8:${n}::/48`, "proxy-reply": false }, "(*, 232.1.1.1)"];
+  const own = { ...COMMON, rloc: address(n), eids };
+  const tunnel = { routes: SPACE, pitr: n === 3, petr: n === 3, mtu: 1500 };
+  return {
+    push: { ...own, decent: PUSH },
+    underlay: { ...own, decent: { ...PUSH, interface: "sim0" } },
+    pull: { ...own, decent: PULL },
+    outsider: { ...own, "map-servers": [address(1)], pubsub: { key: KEY, subscribe: ["10.0.0.0/8"] } },
+    tunnel: {
+      ...own,
+      "map-servers": [address(8)],
+      tunnel,
+      "rloc-probe": { interval: "1s", timeout: "200ms" },
+    },
+    server: { ...COMMON, rloc: address(n) },
+    scsp: { ...COMMON, rloc: address(n), scsp: { key: KEY, peers: [address(1), address(2)] } },
+    dncp: { ...own, decent: PULL, dncp: { key: KEY, interface: "sim0" } },
+    consensus: { ...own, decent: PUSH, dncp: { trust: "consensus", trusted: [1, 2, 7].map(fingerprintOf) } },
+  };
+}
+
+/** For the configuration loader, with the blocks that no simulated node here has. */
+export const SETTINGS = {
+  ...settingsAt(1),
+  layered: {
+    ...settingsAt(1).push,
+    layers: [{ name: "inner", group: "232.2.2.2", key: KEY, eids: ["10.9.0.0/24"], sites: COMMON.sites }],
+    limits: { "per-source-rate": "off", registrations: 100 },
+    http: "127.0.0.1:8342",
+    nerd: {
+      databases: [{ name: "nerd.example.net", sources: ["http://127.0.0.1:8343/"], anchor: "ca.pem" }],
+    },
+  },
+};
