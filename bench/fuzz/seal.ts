@@ -1,14 +1,19 @@
-/** Makes the lengths, checksums and MACs of a changed packet right again, in place, as far as it can be read. */
+/** Makes the lengths, checksums and MACs of a changed packet right again, as far as it can be read. */
 import { CHECKSUM_OFFSET } from "../../mapserver/scsp/packet.ts";
+import { decode, encode } from "../../test/support/peer.ts";
 import { isKnownMac, type Key, MAC_OFFSET, sign } from "../../wire/auth.ts";
-import { byteAt, setU16, u16At } from "../../wire/bytes.ts";
+import { byteAt, Reader, setU16, u16At, WireError } from "../../wire/bytes.ts";
 import { complement, sum } from "../../wire/checksum.ts";
 import { DATA_HEADER_SIZE } from "../../wire/data-header.ts";
-import { Type } from "../../wire/header.ts";
+import { type Nonce, Type } from "../../wire/header.ts";
 import { fixIpv4Checksum, IPV6_HEADER_SIZE, Protocol } from "../../wire/ip-header.ts";
+import { readEcmAd } from "../../wire/lisp-sec.ts";
+import { authorise, writeProtectedReply } from "../../wire/otk.ts";
+import { attempt } from "./parser.ts";
 
 const UDP_HEADER_SIZE = 8;
 const ECM_HEADER_SIZE = 4;
+const ECM_SECURITY = 8;
 const TCP_CHECKSUM = 16;
 
 type Seal = (payload: Uint8Array) => void;
@@ -37,9 +42,28 @@ export function sealIp(packet: Uint8Array, sealUdpPayload?: Seal): Uint8Array {
 
 /** Seals an ECM's inner headers, and passes the message itself on. */
 export function sealControl(message: Uint8Array, sealMessage?: Seal): Uint8Array {
-  if (byteAt(message, 0) >> 4 === Type.ecm) sealIp(message.subarray(ECM_HEADER_SIZE), sealMessage);
-  else sealMessage?.(message);
+  if (byteAt(message, 0) >> 4 === Type.ecm) {
+    const reader = new Reader(message, ECM_HEADER_SIZE);
+    if (byteAt(message, 0) & ECM_SECURITY) attempt(WireError, () => readEcmAd(reader));
+    sealIp(message.subarray(reader.offset), sealMessage);
+  } else sealMessage?.(message);
   return message;
+}
+
+/** A protected Map-Reply with both HMACs made anew, as by a Map-Server that has the OTK. Anything else is left. */
+export function protectAgain(
+  message: Uint8Array,
+  otkOf: (nonce: Nonce) => Uint8Array | undefined,
+): Uint8Array {
+  const protect = (): Uint8Array | undefined => {
+    const reply = decode(message);
+    const otk = reply.ad && otkOf(reply.nonce);
+    if (!otk) return undefined;
+    const { eidAd, hmacId } = reply.ad;
+    const seal = authorise(otk, { requestedHmacId: hmacId, kdfId: eidAd.kdfId }, eidAd);
+    return encode((writer) => writeProtectedReply(writer, reply, seal));
+  };
+  return (byteAt(message, 0) >> 4 === Type.mapReply && attempt(WireError, protect)) || message;
 }
 
 export function sealData(packet: Uint8Array, sealUdpPayload?: Seal): Uint8Array {

@@ -3,6 +3,7 @@ import { encode as encodeDns } from "dns-packet";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { stringify } from "yaml";
+import { attempt } from "../../bench/fuzz/parser.ts";
 import { DatagramFinder } from "../../cli/capture/datagrams.ts";
 import { framesOf } from "../../cli/capture/file.ts";
 import { loadConfig } from "../../config/load.ts";
@@ -17,11 +18,13 @@ import { readPacket, writePacket } from "../../mapserver/scsp/packet.ts";
 import { readHeader, writeHeader } from "../../resolver/nerd/header.ts";
 import { readAddress, writeAddress } from "../../wire/address.ts";
 import { Key } from "../../wire/auth.ts";
-import { Reader } from "../../wire/bytes.ts";
+import { Reader, WireError } from "../../wire/bytes.ts";
 import { readDataHeader, writeDataHeader } from "../../wire/data-header.ts";
 import { writeEncapsulated } from "../../wire/ecm.ts";
 import { formatEid, parseEid } from "../../wire/eid-text.ts";
 import { formatEndpoint, formatIp, parseEndpoint, parseIp } from "../../wire/ip.ts";
+import { readEcmAd, writeEcmAd } from "../../wire/lisp-sec.ts";
+import { authorise, protectRequest, unwrapOtk, verifyReply, writeProtectedReply } from "../../wire/otk.ts";
 import { tableOfText } from "../nerd/support.ts";
 import { ipFrame, pcap } from "../support/pcap.ts";
 import { decode, encode } from "../support/peer.ts";
@@ -54,6 +57,32 @@ describe("LISP", () => {
     );
     expect(decode(wrapped)).toMatchObject({ header: { source: ip, sourcePort: 9 }, message: bare });
   });
+
+  holds("LISP-SEC's data in an ECM", 200, [any.seal, any.nonce, any.bit], ({ eidAd }, nonce, toEtr) => {
+    const ad = {
+      ...protectRequest(any.OTK, any.SEC_KEY, nonce),
+      ...(toEtr && { eidAd, kdfId: eidAd.kdfId }),
+    };
+    const read = readEcmAd(new Reader(encode((writer) => writeEcmAd(writer, ad))));
+    expect([read, unwrapOtk(read.otk, any.SEC_KEY, nonce)]).toEqual([ad, any.OTK]);
+  });
+
+  holds(
+    "a protected Map-Reply, of which no bit can change",
+    200,
+    [any.nonce, any.record, fc.nat()],
+    (nonce, record, bit) => {
+      const claim = { prefixes: [record.eid], etrCantSign: false };
+      const seal = authorise(any.OTK, { requestedHmacId: 2, kdfId: 2 }, claim);
+      const bytes = encode((writer) =>
+        writeProtectedReply(writer, { flags: 0, nonce, records: [record] }, seal),
+      );
+      expect(verifyReply(decode(bytes), any.OTK)).toEqual({ records: [record], etrCantSign: false });
+      const at = (bit >> 3) % bytes.length;
+      const changed = attempt(WireError, () => decode(bytes.with(at, bytes[at] ^ (1 << (bit & 7)))));
+      expect(changed?.type === "map-reply" && "records" in verifyReply(changed, any.OTK)).toBe(false);
+    },
+  );
 
   const [bits24, bits12] = [fc.nat(0xffffff), fc.nat(0xfff)];
   const firstWord = fc.oneof(

@@ -2,13 +2,14 @@
 import fc from "fast-check";
 import { ipAddress, NO_ADDRESS } from "../../wire/address.ts";
 import { Key, signingWith } from "../../wire/auth.ts";
-import { writeEncapsulated } from "../../wire/ecm.ts";
+import { writeEncapsulated, writeEncapsulatedRequest } from "../../wire/ecm.ts";
 import { Family, firstAddress, groupEid, ipEid, makeEid } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import { formatIp, parseIp } from "../../wire/ip.ts";
 import { RegisterFlag, writeSigned } from "../../wire/map-register.ts";
 import { writeMapReply } from "../../wire/map-reply.ts";
 import { RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
+import { authorise, protectRequest, writeProtectedReply } from "../../wire/otk.ts";
 import { encode, KEY } from "../support/peer.ts";
 
 /** Plain objects, as the parsers return. */
@@ -151,6 +152,38 @@ export const controlPacket = fc.tuple(message, optional(ip)).map(([value, inner]
     else write();
   }),
 );
+
+export const SEC_SECRET = "lookup-secret";
+export const SEC_KEY = new Key(0, SEC_SECRET);
+export const OTK = new Uint8Array(16).fill(7);
+const hashId = fc.constantFrom(2, 2, 2, 1);
+
+/** What a Map-Server makes of `OTK`. */
+export const seal = fc
+  .tuple(
+    object({ requestedHmacId: hashId, kdfId: hashId }),
+    object({ prefixes: list(eid, 3), etrCantSign: bit }),
+  )
+  .map(([preferences, claim]) => authorise(OTK, preferences, claim));
+
+/** As an ITR sends it, or with an EID-AD, as an ETR gets it. */
+export const protectedRequest = fc.tuple(mapRequest, optional(seal), ip).map(([request, sealed, to]) => {
+  const ad = protectRequest(OTK, sealed ? SIGNING.key : SEC_KEY, request.nonce);
+  return encode((writer) =>
+    writeEncapsulatedRequest(writer, request, 4342, to, { ...ad, eidAd: sealed?.eidAd }),
+  );
+});
+
+/** Its first record is for a prefix that is vouched for. */
+export const protectedReply = fc.tuple(nonce, list(record, 2), seal).map(([each, records, sealed]) => {
+  const [vouched] = sealed.eidAd.prefixes;
+  const reply = {
+    flags: 0,
+    nonce: each,
+    records: records.map((one, n) => (n === 0 && vouched ? { ...one, eid: vouched } : one)),
+  };
+  return encode((writer) => writeProtectedReply(writer, reply, sealed));
+});
 
 const id = (maxLength, minLength) => bytes(maxLength, minLength).map((each) => String.fromCharCode(...each));
 

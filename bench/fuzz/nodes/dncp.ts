@@ -1,7 +1,7 @@
 /** A member that has been let in, and then sends changed TLVs and changed node data under the right hash. */
 import { concatBytes, hexToBytes } from "@noble/hashes/utils.js";
 import type { Engine } from "../../../decent/dncp/engine.ts";
-import { memberTlv } from "../../../decent/dncp/member.ts";
+import { type Member, memberTlv } from "../../../decent/dncp/member.ts";
 import { nodeStateTlv, peerTlv } from "../../../decent/dncp/node-table.ts";
 import { LISP_PROFILE } from "../../../decent/dncp/profile.ts";
 import { TlvType, tlv, u32, wholeLength } from "../../../decent/dncp/tlv.ts";
@@ -10,7 +10,7 @@ import { member } from "../../../test/properties/values.ts";
 import { ipKey, parseIp } from "../../../wire/ip.ts";
 import { mutate } from "../mutate.ts";
 import type { Subject } from "../target.ts";
-import { address } from "./settings.ts";
+import { address, DOMAIN } from "./settings.ts";
 import type { World } from "./world.ts";
 
 const ID = "0102030405060708";
@@ -21,7 +21,8 @@ const DISCOVERY = { ip: parseIp("239.255.43.44"), port: 4344 };
 
 export class DncpSubject implements Subject {
   private readonly engine: Engine;
-  private readonly members: Uint8Array[];
+  private readonly members: Member[];
+  private readonly donors: Uint8Array[];
   private sequence = 0;
   /** Present while the first node has the stream open. */
   private receive: ((bytes: Uint8Array) => void) | undefined;
@@ -33,14 +34,15 @@ export class DncpSubject implements Subject {
     private readonly chain: readonly Certificate[],
   ) {
     this.engine = world.nodes[0].node.agreement.engine;
-    this.members = world.dice.sample(member, 50).map(memberTlv);
+    this.members = world.dice.sample(member, 50);
+    this.donors = this.members.map(memberTlv);
     world.run(3000);
   }
 
   next(): Uint8Array {
     const { dice } = this.world;
     if (dice.oneIn(2)) return mutate(this.message(), dice, [GREETING, this.message()]);
-    const data = mutate(this.nodeData(), dice, this.members).subarray(0, 60_000);
+    const data = mutate(this.nodeData(), dice, this.donors).subarray(0, 60_000);
     const linked = concatBytes(peerTlv(this.engine.id, UNICAST, UNICAST), data);
     const fields = [hexToBytes(ID), u32(++this.sequence), u32(0), LISP_PROFILE.hash(linked)];
     return tlv(TlvType.nodeState, ...fields, linked);
@@ -82,7 +84,13 @@ export class DncpSubject implements Subject {
     if (dice.oneIn(2)) return dice.pick(this.engine.nodes).data.subarray(0, 2000);
     const verdict = tlv(TlvType.trustVerdict, u32(dice.below(5) << 24), new Uint8Array(33).fill(dice.u32()));
     const keepAlive = tlv(TlvType.keepAliveInterval, u32(UNICAST), u32(dice.below(3) * 1000));
-    return concatBytes(keepAlive, verdict, dice.pick(this.members));
+    const { settings, plan, ...rest } = dice.pick(this.members);
+    // A plan counts only within the node's own domain, and where it is later than the last.
+    const heeded = {
+      settings: new Map(settings).set("domain", DOMAIN),
+      plan: plan && { ...plan, epoch: this.sequence >> 2 },
+    };
+    return concatBytes(keepAlive, verdict, memberTlv({ ...rest, ...heeded }));
   }
 
   private message(): Uint8Array {

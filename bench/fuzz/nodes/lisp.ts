@@ -1,5 +1,5 @@
 /** Nodes that get changed LISP control and data packets, signed again with their own key. */
-import { controlPacket, eid } from "../../../test/properties/values.ts";
+import { controlPacket, eid, protectedRequest } from "../../../test/properties/values.ts";
 import { KEY } from "../../../test/support/peer.ts";
 import { Key } from "../../../wire/auth.ts";
 import { byteAt } from "../../../wire/bytes.ts";
@@ -8,8 +8,9 @@ import { parseEid } from "../../../wire/eid-text.ts";
 import { IDENTITY_SIZE, Type } from "../../../wire/header.ts";
 import { CONTROL_PORT, DATA_PORT, isMulticast, parseIp } from "../../../wire/ip.ts";
 import { mutate } from "../mutate.ts";
-import { sealControl, sealData, signAgain } from "../seal.ts";
+import { protectAgain, sealControl, sealData, signAgain } from "../seal.ts";
 import type { Subject } from "../target.ts";
+import { Otks } from "./otks.ts";
 import { address } from "./settings.ts";
 import { Traffic } from "./traffic.ts";
 import type { Sent, World } from "./world.ts";
@@ -21,6 +22,7 @@ const STRANGERS = 4;
 
 export class LispSubject implements Subject {
   private readonly traffic: Traffic;
+  private readonly otks = new Otks();
   private readonly generated: Uint8Array[];
   private readonly eids: Eid[];
   private route: Sent | undefined;
@@ -33,9 +35,10 @@ export class LispSubject implements Subject {
   ) {
     const { dice } = world;
     this.traffic = new Traffic(dice);
-    this.generated = dice.sample(controlPacket, 100);
+    this.generated = [...dice.sample(controlPacket, 100), ...dice.sample(protectedRequest, 15)];
     this.eids = [...dice.sample(eid, 10), ...REGISTERED, ...REGISTERED];
     world.tap = (packet) => {
+      if (packet.to.port === CONTROL_PORT) this.otks.note(packet.bytes);
       const arrives = world.hasNodeAt(packet.to) || isMulticast(packet.to.ip);
       return !arrives || this.traffic.note(packet, this.route !== undefined) ? undefined : packet.bytes;
     };
@@ -53,7 +56,8 @@ export class LispSubject implements Subject {
       if (!withheld) this.refresh(message);
       signAgain(message, SECRET);
     };
-    return this.route.to.port === DATA_PORT ? sealData(input, seal) : sealControl(input, seal);
+    if (this.route.to.port === DATA_PORT) return sealData(input, seal);
+    return protectAgain(sealControl(input, seal), (nonce) => this.otks.of(nonce));
   }
 
   feed(bytes: Uint8Array): boolean | Promise<boolean> {

@@ -18,9 +18,10 @@ function assertPrintable(text: string): void {
   ok(printable(text) === text, "its text could steer a terminal");
 }
 
-/** What `writeMessage` takes from a message. It signs in its own way, so the MAC's fields are left out. */
+/** What `writeMessage` takes from a message. It signs in its own way, so the MAC's fields and LISP-SEC's are left out. */
 function contentOf(message: BareMessage): object {
-  if (message.type === "map-request" || message.type === "map-reply") return message;
+  if (message.type === "map-request") return message;
+  if (message.type === "map-reply") return { ...message, ad: undefined };
   const { type, flags, nonce, records, identity } = message;
   return { type, flags, nonce, records, identity };
 }
