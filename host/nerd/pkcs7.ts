@@ -121,19 +121,25 @@ function hasKey(certificate: X509Certificate): boolean {
   }
 }
 
-function parseBlock(block: Uint8Array): { info: cms.SignerInfo; certificates: X509Certificate[] } {
+interface Block {
+  readonly info: cms.SignerInfo;
+  readonly signed: Buffer;
+  readonly certificates: X509Certificate[];
+}
+
+/** All the ASN.1 work is here, since the library may fail to write again what it has read. */
+function parseBlock(block: Uint8Array): Block {
   try {
     const { signerInfos, certificates = [] } = AsnConvert.parse(
       AsnConvert.parse(block, cms.ContentInfo).content,
       cms.SignedData,
     );
     const [info] = signerInfos;
-    const all = [...certificates].slice(0, MAX_CERTIFICATES);
+    const all = [...certificates]
+      .slice(0, MAX_CERTIFICATES)
+      .map(({ certificate }) => new X509Certificate(der(certificate)));
     if (info)
-      return {
-        info,
-        certificates: all.map(({ certificate }) => new X509Certificate(der(certificate))).filter(hasKey),
-      };
+      return { info, signed: signedBytes([...(info.signedAttrs ?? [])]), certificates: all.filter(hasKey) };
   } catch {
     // The parser's own message would mean nothing to an operator.
   }
@@ -148,14 +154,12 @@ export class Signature {
   private readonly expected: Buffer;
 
   constructor(block: Uint8Array) {
-    const { info, certificates } = parseBlock(block);
+    const { info, signed, certificates } = parseBlock(block);
     const { algorithm } = info.digestAlgorithm;
     const digest = (Object.keys(DIGESTS) as Digest[]).find((name) => DIGESTS[name][0] === algorithm);
     if (!digest) throw new SignatureError(`its digest ${algorithm} is not supported; sign with SHA-256`);
-    const attributes = [...(info.signedAttrs ?? [])];
-    const value = attributes.find(({ attrType }) => attrType === MESSAGE_DIGEST)?.attrValues[0];
+    const value = info.signedAttrs?.find(({ attrType }) => attrType === MESSAGE_DIGEST)?.attrValues[0];
     if (!value) throw new SignatureError("its signature lacks the standard attributes; sign without -noattr");
-    const signed = signedBytes(attributes);
     const certificate = certificates.find(
       ({ publicKey }) =>
         isRsaOrEcdsa(publicKey) && verify(digest, signed, publicKey, Buffer.from(info.signature.buffer)),

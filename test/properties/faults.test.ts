@@ -57,3 +57,10 @@ test("a certificate whose key cannot be read is passed over, in words for an ope
   expect(new Signature(damagedAt(block.indexOf(marker))).signatory.certificate.subject).toBe("CN=signer");
   expect(() => new Signature(damagedAt(block.lastIndexOf(marker)))).toThrow(/not made by any RSA or ECDSA/);
 });
+
+test("a signing time that can be read but not written again makes the block damaged", () => {
+  const block = readFileSync(join(ROOT, "bench/fuzz/signed/rsa.der"));
+  // The last UTCTime is the attribute's.
+  block.writeUInt16BE(1, block.lastIndexOf(Buffer.from(hex("31 0f 17 0d"))) + 9);
+  expect(() => new Signature(block)).toThrow("its PKCS#7 block is damaged");
+});
