@@ -70,8 +70,12 @@ export class World extends Sim {
     give();
     const accepted = this.drops === before;
     this.run(this.dice.oneIn(2000) ? PAUSE : 2);
-    if (this.fault !== undefined) throw new Error(`a node dropped a packet as internal-error: ${this.fault}`);
+    this.assertSound();
     return ++this.inputs % INPUTS_PER_INSPECTION === 0 ? this.inspect().then(() => accepted) : accepted;
+  }
+
+  private assertSound(): void {
+    if (this.fault !== undefined) throw new Error(`a node dropped a packet as internal-error: ${this.fault}`);
   }
 
   private watch(drops: Drops): void {
@@ -96,6 +100,7 @@ export class World extends Sim {
     const examined = node.ask({ command: "doctor" });
     this.run(PAUSE);
     JSON.stringify(await examined);
+    this.assertSound();
     new Sim().start(node.settings, new Map(node.files));
     for (const { logs, tunnels } of this.nodes)
       for (const list of [logs, tunnels.delivered, tunnels.native]) list.length = 0;
