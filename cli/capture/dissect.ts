@@ -14,10 +14,10 @@ import { type MapRequest, RequestFlag } from "../../wire/map-request.ts";
 import { type Message, readMessage } from "../../wire/message.ts";
 import { readInnerUdp, readIpPacket, UDP } from "../../wire/udp.ts";
 import { type Captured, isLispPort } from "./datagrams.ts";
-import { dissectScsp, type ScspType, type ScspView } from "./scsp.ts";
+import { dissectScsp, type ScspView } from "./scsp.ts";
 
 export interface Dissection {
-  readonly type?: Message["type"] | "data" | ScspType | undefined;
+  readonly type?: Message["type"] | "data";
   readonly error?: string;
   readonly flags?: readonly string[];
   readonly nonce?: string;
@@ -34,6 +34,7 @@ export interface Dissection {
   readonly siteId?: string | undefined;
   readonly header?: DataHeader;
   readonly inner?: { readonly [field: string]: string | number | undefined };
+  /** In place of `type`, for a packet that is SCSP and not LISP. */
   readonly scsp?: ScspView;
   /** What an ECM or a data packet of the control instance carries. */
   readonly message?: Dissection | undefined;

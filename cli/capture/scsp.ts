@@ -18,8 +18,7 @@ import { describeRecord, type RecordView } from "../../wire/describe.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import type { Dissection } from "./dissect.ts";
 
-const TYPES = ["scsp-ca", "scsp-csu-request", "scsp-csu-reply", "scsp-csus", "scsp-hello"] as const;
-export type ScspType = (typeof TYPES)[number];
+const TYPES = ["ca", "csu-request", "csu-reply", "csus", "hello"] as const;
 
 export interface EntryView {
   /** Absent where the Cache Key has only a hash of it. */
@@ -33,6 +32,7 @@ export interface EntryView {
 }
 
 export interface ScspView {
+  readonly type: (typeof TYPES)[number] | undefined;
   readonly groupId: number;
   readonly serverGroup: number;
   readonly sender: string;
@@ -86,12 +86,12 @@ export function dissectScsp(reader: Reader, keys: readonly Key[]): Dissection {
   const { type, flags = 0, serverGroup, caSequence, hello } = packet;
   const cacheKeys = new CacheKeys(() => false);
   return {
-    type: TYPES[type - 1],
     flags: Object.entries(CaFlag).flatMap(([name, mask]) =>
       type === TypeCode.ca && flags & mask ? name : [],
     ),
     ...authenticationOf(packet, bytes, keys),
     scsp: {
+      type: TYPES[type - 1],
       groupId: familyOf(packet),
       serverGroup,
       sender: hexOf(packet.sender),

@@ -18,7 +18,8 @@ function summary(packet: Dissection): string {
     inner?.source && `${inner.source} > ${inner.destination}`,
     inner?.protocol !== undefined && `protocol ${inner.protocol}`,
     inner?.sourcePort !== undefined && `from port ${inner.sourcePort}`,
-    scsp && `group-id ${scsp.groupId} server-group ${scsp.serverGroup} sender ${scsp.sender}`,
+    scsp &&
+      `scsp-${scsp.type} group-id ${scsp.groupId} server-group ${scsp.serverGroup} sender ${scsp.sender}`,
     nonce && `nonce ${nonce}`,
     flags.length > 0 && `[${flags.join(" ")}]`,
     mac &&

@@ -18,15 +18,15 @@ function capture() {
 
 test("decode reads SCSP, checks its MACs, and says why it cannot read a packet", async () => {
   const rows = await cliJson("decode", capture(), "--key", "other", "--key", SYNC_KEY);
-  const ofType = (name) => rows.find(({ type }) => type === name);
+  const ofType = (name) => rows.find(({ scsp }) => scsp?.type === name);
   expect(rows.pop()).toMatchObject({ error: "the SCSP checksum is wrong" });
   expect(new Set(rows.map(({ mac }) => mac))).toEqual(new Set(["valid"]));
-  expect(ofType("scsp-hello").scsp).toMatchObject({ groupId: 1, hello: { interval: 1, deadFactor: 8 } });
-  expect(ofType("scsp-ca").flags).toEqual(["master", "initialization", "more"]);
-  expect(ofType("scsp-csu-request").scsp.entries).toMatchObject([
+  expect(ofType("hello").scsp).toMatchObject({ groupId: 1, hello: { interval: 1, deadFactor: 8 } });
+  expect(ofType("ca").flags).toEqual(["master", "initialization", "more"]);
+  expect(ofType("csu-request").scsp.entries).toMatchObject([
     { eid: "10.1.0.0/24", form: "full", record: { locators: [{ address: "192.0.2.9" }] } },
   ]);
-  expect(ofType("scsp-csu-reply").scsp.entries).toMatchObject([{ eid: "10.1.0.0/24", form: "summary" }]);
+  expect(ofType("csu-reply").scsp.entries).toMatchObject([{ eid: "10.1.0.0/24", form: "summary" }]);
 });
 
 test("decode prints SCSP as text", async () => {
