@@ -1,4 +1,4 @@
-import { readTextFile } from "../config/text-file.ts";
+import { MAX_KEY_FILE, readTextFile } from "../config/text-file.ts";
 import { errorMessage } from "../host/errors.ts";
 import { Key } from "../wire/auth.ts";
 import { formatEndpoint, TextError } from "../wire/ip.ts";
@@ -17,7 +17,7 @@ interface DecodeOptions extends JsonOption {
 function readKeys({ key = [], keyFile = [], keyEnv = [] }: DecodeOptions): Key[] {
   const fromFiles = keyFile.map((file) => {
     try {
-      return readTextFile(file, 4096).trim();
+      return readTextFile(file, MAX_KEY_FILE).trim();
     } catch (error) {
       throw new TextError(`--key-file: cannot read it: ${errorMessage(error)}`);
     }

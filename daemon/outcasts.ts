@@ -1,4 +1,5 @@
 import { bytesToHex } from "@noble/hashes/utils.js";
+import { identityOf } from "../store/owner.ts";
 import type { Identity } from "../wire/header.ts";
 import { formatIp, type Ip } from "../wire/ip.ts";
 
@@ -17,7 +18,9 @@ export class Outcasts {
 
   /** Whether a registration is one of theirs. */
   owns({ owner, source }: { readonly owner: string; readonly source?: Ip | undefined }): boolean {
-    return this.names.size > 0 && (this.names.has(owner.replace(/\/.*/, "")) || this.hasAddress(source));
+    return (
+      this.names.size > 0 && (this.names.has(identityOf(owner)?.xtrId ?? owner) || this.hasAddress(source))
+    );
   }
 
   set(names: readonly string[]): void {

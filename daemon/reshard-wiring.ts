@@ -7,6 +7,7 @@ import { Phase, type Plan } from "../decent/dncp/plan.ts";
 import type { ResharderParts } from "../decent/dncp/resharder.ts";
 import type { PullDirectory, Sharding } from "../decent/pull/pull-directory.ts";
 import type { Entry } from "../store/mapping.ts";
+import { identityOf } from "../store/owner.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
 import { ownSiteId } from "../wire/header.ts";
 import { formatIp } from "../wire/ip.ts";
@@ -16,8 +17,13 @@ import { Sweep } from "./sweep.ts";
 
 const LOOKING = "it is going through its registrations";
 const RESCAN = 1000;
-/** The end of the owner of a registration from a router that hashes for itself. */
-const HASHES_ITSELF = `/${bytesToHex(ownSiteId(true))}`;
+const HASHES_ITSELF = bytesToHex(ownSiteId(true));
+
+/** The xTR-ID of a registration's router, where that hashes for itself. */
+function hasherOf({ owner }: Entry): string | undefined {
+  const identity = identityOf(owner);
+  return identity?.siteId === HASHES_ITSELF ? identity.xtrId : undefined;
+}
 
 export class ReshardWiring implements ResharderParts {
   readonly domain: string;
@@ -88,15 +94,16 @@ export class ReshardWiring implements ResharderParts {
     const { context, config, identity } = this.shared;
     if (this.blocker === undefined || context.clock.now() < this.nextSweep) return this.blocker;
     const present = new Set([bytesToHex(identity.xtrId), ...members.map(({ xtrId }) => xtrId)]);
-    const blocks = ({ owner, expires }: Entry): boolean =>
-      owner.endsWith(HASHES_ITSELF)
-        ? !present.has(owner.slice(0, -HASHES_ITSELF.length))
-        : expires - config.registrationTimeout < this.phaseBegan;
+    const blocks = (entry: Entry): boolean => {
+      const hasher = hasherOf(entry);
+      return hasher ? !present.has(hasher) : entry.expires - config.registrationTimeout < this.phaseBegan;
+    };
     this.nextSweep = Number.POSITIVE_INFINITY;
     this.sweep.find(blocks, (entry) => {
-      const cause = entry?.owner.endsWith(HASHES_ITSELF)
-        ? "takes no part in DNCP, so it must join or expire"
-        : "has yet to register again";
+      const cause =
+        entry && hasherOf(entry)
+          ? "takes no part in DNCP, so it must join or expire"
+          : "has yet to register again";
       this.blocker = entry && `the router of ${formatEid(entry.record.eid)} ${cause}`;
       this.nextSweep = context.clock.now() + RESCAN;
     });

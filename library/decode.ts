@@ -1,22 +1,28 @@
-import { dissect } from "../cli/capture/dissect.ts";
+import { errorMessage } from "../host/errors.ts";
 import { Key } from "../wire/auth.ts";
 import { Reader } from "../wire/bytes.ts";
-import { CONTROL_PORT } from "../wire/ip.ts";
+import { dissectMessage } from "../wire/dissect.ts";
+import { readMessage } from "../wire/message.ts";
 import { toMapping } from "./mapping.ts";
 import type { Message } from "./types.ts";
 
+function read(bytes: Uint8Array): ReturnType<typeof readMessage> {
+  try {
+    return readMessage(new Reader(bytes));
+  } catch (error) {
+    throw new Error(`cannot decode the message: ${errorMessage(error)}`);
+  }
+}
+
 export function decode(bytes: Uint8Array, secrets: readonly string[]): Message {
   if (!(bytes instanceof Uint8Array)) throw new TypeError("decodeMessage takes a Uint8Array or a Buffer");
-  // The dissector looks at the ports alone.
-  const end = { ip: new Uint8Array(4), port: CONTROL_PORT };
+  const outer = read(bytes);
+  const message = outer.type === "ecm" ? outer.message : outer;
   const keys = secrets.map((secret) => new Key(0, secret));
-  const outer = dissect({ from: end, to: end, payload: new Reader(bytes, 0, bytes.length) }, keys);
-  const { type, nonce = "", flags = [], eids = [], records = [], mac = "none" } = outer.message ?? outer;
-  if (type === undefined || type === "ecm" || type === "data")
-    throw new Error(`cannot decode the message: ${outer.error}`);
+  const { nonce = "", flags = [], eids = [], records = [], mac = "none" } = dissectMessage(message, keys);
   return {
-    type,
-    encapsulated: outer.type === "ecm",
+    type: message.type,
+    encapsulated: outer !== message,
     nonce,
     flags,
     eids,

@@ -1,6 +1,7 @@
 import type { Context, Timing } from "../host/context.ts";
 import type { Entry } from "../store/mapping.ts";
 import { asRegistered } from "../store/merge.ts";
+import { identityOf, senderOf } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Signing } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
@@ -12,7 +13,7 @@ import { type MappingRecord, sameRecord, ttlMilliseconds } from "../wire/record.
 import { type Authorised, authorise, authoriseSynced, type Refusal } from "./authorise.ts";
 import type { MoveNotices } from "./moves.ts";
 import type { Relay } from "./relay.ts";
-import { type ReplayGuard, senderOf } from "./replay-guard.ts";
+import type { ReplayGuard } from "./replay-guard.ts";
 import { type Claim, excessOf, type RegistrationLimits } from "./room.ts";
 import type { Stamped } from "./scsp/body.ts";
 import type { Sync } from "./scsp/sync.ts";
@@ -92,7 +93,7 @@ export class MapServer {
     // The two servers' DNS answers differ for now.
     if (relay && !relay.holds(record.eid)) return undefined;
     const { site, key } = verdict;
-    if (stamp.checked) replays.raise(owner.includes("/") ? owner : "", key, stamp.nonce);
+    if (stamp.checked) replays.raise(identityOf(owner) ? owner : "", key, stamp.nonce);
     const mapping = record.ttl === 0 ? undefined : store.get("registered", record.eid);
     // What was registered before its rivals, and only arrives after them, is no move.
     if (mapping?.entries.every((held) => (held.stamp?.time ?? 0) <= stamp.time))

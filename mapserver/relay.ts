@@ -1,6 +1,7 @@
 import type { Directory, Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import { senderOf } from "../store/owner.ts";
 import { type Signing, verify } from "../wire/auth.ts";
 import { writeToGroup } from "../wire/data-header.ts";
 import { writeEncapsulated } from "../wire/ecm.ts";
@@ -9,7 +10,6 @@ import { formatNonce } from "../wire/header.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint, formatIp, type Ip, includesIp, ipKey } from "../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../wire/map-register.ts";
 import { sameRecord } from "../wire/record.ts";
-import { senderOf } from "./replay-guard.ts";
 
 const RETRY = 500;
 const MAX_SENDS = 4;

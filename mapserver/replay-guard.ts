@@ -1,9 +1,10 @@
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Clock, Disk } from "../host/host.ts";
+import { senderOf } from "../store/owner.ts";
 import { type Key, MAC_OFFSET, type Signing } from "../wire/auth.ts";
 import { formatNonce, type Nonce, parseNonce } from "../wire/header.ts";
-import type { MapRegister, Registration } from "../wire/map-register.ts";
+import type { MapRegister } from "../wire/map-register.ts";
 
 const FILE = "nonces";
 const MAX_SENDERS = 65_536;
@@ -17,11 +18,6 @@ const LINE = /^[\da-f]{16} \d+ (.+)$/;
 
 function isTable(data: unknown): data is string[] {
   return Array.isArray(data) && data.every((line) => LINE.test(line));
-}
-
-/** The xTR that a message says it is from, or "" where it does not say. */
-export function senderOf({ identity }: Pick<Registration, "identity">): string {
-  return identity ? `${bytesToHex(identity.xtrId)}/${bytesToHex(identity.siteId)}` : "";
 }
 
 function countersOf(register: MapRegister, { key, coverage }: Signing): string[] {

@@ -18,7 +18,7 @@ const RULES = {
   config: { code: BELOW_CONFIG, types: [] },
   daemon: { code: [...BELOW_CONFIG, "config"], types: [] },
   cli: { code: [...BELOW_CONFIG, "config", "daemon"], types: [] },
-  library: { code: [...BELOW_CONFIG, "config", "daemon", "cli"], types: [] },
+  library: { code: [...BELOW_CONFIG, "config", "daemon"], types: [] },
 };
 
 const IMPORT = /(?:^(?:import|export)\s+(type\s)?[^;"]*?from\s*|^import\s*|\bimport\(\s*)"([^"]+)"/gm;

@@ -10,7 +10,7 @@ function entryLines({ eid, owner, sequence, form, record, error }: EntryView): s
 }
 
 function summary(packet: Dissection): string {
-  const { type, error, flags = [], nonce, header, inner, mac, scsp } = packet;
+  const { type, error, flags = [], nonce, header, inner, mac, scsp, lispSec } = packet;
   const parts = [
     type,
     error && `error: ${error}`,
@@ -26,6 +26,9 @@ function summary(packet: Dissection): string {
       (mac === "none"
         ? "unauthenticated"
         : `key-id ${packet.keyId} algorithm ${packet.algorithm} MAC ${mac}`),
+    lispSec?.keyId !== undefined && `lisp-sec key-id ${lispSec.keyId}`,
+    lispSec?.vouched &&
+      `vouched for ${lispSec.vouched.join(", ")}${lispSec.etrCantSign ? " [etr-cant-sign]" : ""}`,
     packet.xtrId && `xtr-id ${packet.xtrId}`,
   ];
   return parts.filter(Boolean).join(" ");

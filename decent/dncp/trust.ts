@@ -263,6 +263,9 @@ export class Trust {
       holders: [],
     };
     if (this.known.size < MAX_KNOWN) this.known.set(fingerprint, known);
-    return Object.assign(known, { name: known.name.length > 1 ? known.name : name });
+    // One character may be the "?" that stands for no name. Two of those must not displace each other for ever.
+    return Object.assign(known, {
+      name: known.name.length > 1 || (known.name && name.length <= 1) ? known.name : name,
+    });
   }
 }

@@ -2,12 +2,12 @@
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { hexToBytes } from "@noble/hashes/utils.js";
+import { identityOf, senderOf } from "../../store/owner.ts";
 import { Reader, WireError, Writer } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../../wire/eid-codec.ts";
 import { IDENTITY_SIZE, readIdentity } from "../../wire/header.ts";
 import { formatIp, parseIp } from "../../wire/ip.ts";
-import { senderOf } from "../replay-guard.ts";
 import { textOf, writeText } from "./packet.ts";
 
 /** A key has at most 255 bytes, and a name may have more. Past this size a hash stands for the EID. */
@@ -27,8 +27,9 @@ function remember<T>(table: Map<string, T>, key: string, value: T): T {
 }
 
 function encodeOwner(owner: string): string {
-  const bytes = owner.includes("/")
-    ? hexToBytes(owner.replace("/", ""))
+  const identity = identityOf(owner);
+  const bytes = identity
+    ? hexToBytes(identity.xtrId + identity.siteId)
     : owner
       ? parseIp(owner)
       : new Uint8Array();

@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { readTlvs } from "../../decent/dncp/tlv.ts";
+import { Trust } from "../../decent/dncp/trust.ts";
 import { KEY, SITES } from "../support/peer.ts";
 import { address, SYNC_KEY } from "../support/scsp.ts";
 import { Sim } from "../support/sim.ts";
@@ -331,4 +332,26 @@ test.each([
   [{ decent: { ...PULL, modulus: undefined } }, /modulus: this is missing/],
 ])("a bad configuration is explained: %j", (settings, message) => {
   expect(() => new Sim().start({ rloc: address(1), sites: SITES, ...settings })).toThrow(message);
+});
+
+test("two nodes with different one-letter names for a certificate settle", () => {
+  const host = {
+    clock: { now: () => 0 },
+    disk: { read: () => undefined, writeNow: () => undefined },
+    log: { info: () => undefined },
+  };
+  const pair = ["a", "b"].map((name) => {
+    const own = { fingerprint: name.repeat(64), name };
+    const trust = new Trust(host, { own, preconfigured: [], firstUse: false, onChange: () => undefined });
+    trust.configure({ fingerprint: "c".repeat(64), name }, true);
+    return trust;
+  });
+  const exchange = () => {
+    const published = pair.map((trust) => trust.tlvs().flatMap((bytes) => [...readTlvs(bytes)]));
+    for (const [index, trust] of pair.entries())
+      trust.observe([{ id: String(1 - index), tlvs: published[1 - index] }], String(index));
+    return pair.map((trust) => trust.tlvs());
+  };
+  exchange();
+  expect(exchange()).toEqual(exchange());
 });

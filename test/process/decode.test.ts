@@ -1,8 +1,11 @@
 import { expect, test } from "vitest";
 import { parseIp } from "../../wire/ip.ts";
+import { writeMapReply } from "../../wire/map-reply.ts";
+import { eidAd, protect, seal } from "../support/openssl-sec.ts";
 import { ipFrame, pcap } from "../support/pcap.ts";
-import { KEY, nonceOf, record, signed } from "../support/peer.ts";
+import { encode, KEY, nonceOf, record, signed } from "../support/peer.ts";
 import { cli, cliJson, execute, jsonLines, Lab } from "../support/processes.ts";
+import { Sim } from "../support/sim.ts";
 import { hex, need } from "../support/tools.ts";
 
 const endpoint = (address, port) => ({ ip: parseIp(address), port });
@@ -60,4 +63,22 @@ test("a file that is cut short gives its whole frames, and then fails", async ()
     1,
     expect.stringMatching(/cut short after frame 1/),
   ]);
+});
+
+test("LISP-SEC's Authentication Data is shown, and the request inside it is read", async () => {
+  const otk = Buffer.alloc(16, 1);
+  const ad = eidAd(["10.1.0.0/24"], otk, { cantSign: true });
+  const request = protect(new Sim().peer("192.0.2.7").ecm("10.1.0.9"), otk, KEY, { keyId: 3, ad });
+  const reply = encode((to) =>
+    writeMapReply(to, { flags: 0, nonce: nonceOf(1), records: [record("10.1.0.0/24")] }),
+  );
+  const file = write(pcap([frameOf(request), frameOf(seal(reply, ad, otk))]));
+  const signed = { vouched: ["10.1.0.0/24"], etrCantSign: true };
+  expect(await cliJson("decode", file)).toMatchObject([
+    { lispSec: { keyId: 3, wrapId: 2, ...signed }, message: { eids: ["10.1.0.9/32"] } },
+    { lispSec: signed, flags: ["security"] },
+  ]);
+  expect((await cli("decode", file)).stdout).toContain(
+    "lisp-sec key-id 3 vouched for 10.1.0.0/24 [etr-cant-sign]",
+  );
 });

@@ -3,10 +3,10 @@ import { ReplayGuard } from "../../mapserver/replay-guard.ts";
 import { ipAddress } from "../../wire/address.ts";
 import { Key, signingWith } from "../../wire/auth.ts";
 import { parseEid } from "../../wire/eid-text.ts";
+import { protect } from "../support/openssl-sec.ts";
 import { identityOf, KEY, nonceOf, record, SITES } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
 import { range } from "../support/tools.ts";
-import { protect } from "./openssl-sec.ts";
 
 const TWO_SITES = [...SITES, { name: "branch", key: "branch-secret", prefixes: "172.16.0.0/12" }];
 const bytesAt = (peer) => peer.inbox.reduce((total, { bytes }) => total + bytes.length, 0);

@@ -6,9 +6,9 @@ import { parseIp } from "../../wire/ip.ts";
 import { RegisterFlag } from "../../wire/map-register.ts";
 import { writeMapReply } from "../../wire/map-reply.ts";
 import { RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
+import { eidAd, hasMac, kdf, open, protect, seal } from "../support/openssl-sec.ts";
 import { brief, decode, encode, identityOf, KEY, record, SITES, signed } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
-import { eidAd, hasMac, kdf, open, protect, seal } from "./openssl-sec.ts";
 
 const SECRET = "lookup-secret";
 const OTK = Buffer.from("00112233445566778899aabbccddeeff", "hex");
