@@ -1,3 +1,4 @@
+import { shareKey } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
 import type { SecPolicy } from "../wire/otk.ts";
 import type { Builder } from "./builder.ts";
@@ -16,10 +17,7 @@ export function buildLispSec(
     legacy: false,
     defaultAlgorithm: Algorithm.sha256,
   });
-  const fingerprints = new Set(keys.map(({ fingerprint }) => fingerprint));
-  const twin = systems
-    .flatMap(({ sites }) => sites)
-    .find((site) => site.keys.some((key) => fingerprints.has(key.fingerprint)));
+  const twin = systems.flatMap(({ sites }) => sites).find((site) => shareKey(site, { keys }));
   // RFC 9303 §6.5.
   if (twin && builder.env && !builder.source.hasErrorAt(path))
     builder.source.error(

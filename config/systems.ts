@@ -1,7 +1,7 @@
 /** The node's mapping systems: the core at the top of the file, and its layers. */
 
 import { formatGroupName } from "../decent/push/group.ts";
-import { Sites } from "../mapserver/sites.ts";
+import { Sites, shareKey } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
 import { covers, isGroupEid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
@@ -133,9 +133,7 @@ function checkLinkToCore(builder: Builder, mode: Mode, core: SystemConfig, path:
   const candidates = core.sites.filter(
     (site) => !site.membership && (group ? site === owner : site.prefixes.some(isGroupEid)),
   );
-  const twin = candidates.find(({ keys }) =>
-    keys.some(({ fingerprint }) => mode.site.keys.some((key) => key.fingerprint === fingerprint)),
-  );
+  const twin = candidates.find((site) => shareKey(site, mode.site));
   if (twin && builder.env) {
     builder.source.error(
       [...path, "key"],

@@ -107,7 +107,7 @@ export async function* ask<Row>(directory: string, request: object): AsyncGenera
     const absent = ["ENOENT", "ECONNREFUSED"].includes(errorCode(error) ?? "");
     throw new Error(
       absent
-        ? `no node is running with the state directory ${directory}; start one with "lisp-decent run"`
+        ? `no node is running with the state directory ${directory}; start one with "lisp-decent run", or put state-dir back if it has changed`
         : `cannot reach the node at ${directory}: ${fileCause(error)}; run this as the node's user`,
     );
   });

@@ -40,19 +40,23 @@ export function joinGroup(shared: Shared, system: MappingSystem): void {
   });
 }
 
+/** Registers a layer's group in the core, unless that is done already or its address is not yet known. */
+export function announceLayer(shared: Shared, layer: MappingSystem, core: MappingSystem): void {
+  const eid = layer.decent.group?.eid;
+  if (!eid || core.registrar.get(eid)?.kind === "membership") return;
+  const site = core.sites.ownerOf(eid);
+  if (site && !site.membership) register(shared, core, { ...eid, padded: false }, site, 0);
+  else
+    shared.context.log.error({ group: formatEid(eid) }, "a layer's group is under none of the core's sites");
+}
+
 /** RFC 9962 §4.4: a layer's members register its group in the core, and find each other there. */
 export function linkLayer(shared: Shared, layer: MappingSystem, core: MappingSystem): void {
   const { group, push } = layer.decent;
   if (!group || !push) return;
-  group.watch((eid, former) => {
+  group.watch((_eid, former) => {
     if (former) core.registrar.remove(former);
-    const site = core.sites.ownerOf(eid);
-    if (site && !site.membership) register(shared, core, { ...eid, padded: false }, site, 0);
-    else
-      shared.context.log.error(
-        { group: formatEid(eid) },
-        "a layer's group is under none of the core's sites",
-      );
+    announceLayer(shared, layer, core);
   });
   keepLookingUp(group, core);
   core.store.watch(({ eid, after }) => {

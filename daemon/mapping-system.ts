@@ -8,7 +8,7 @@ import { type Site, Sites } from "../mapserver/sites.ts";
 import { Lookup } from "../resolver/lookup.ts";
 import { MapResolver } from "../resolver/map-resolver.ts";
 import { MappingStore } from "../store/store.ts";
-import { asGroup, type Eid, eidKey } from "../wire/eid.ts";
+import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { ownSiteId } from "../wire/header.ts";
 import { TextError } from "../wire/ip.ts";
@@ -25,11 +25,7 @@ import { type Wiring, wireDirectory } from "./decent-wiring.ts";
 import type { Shared } from "./shared.ts";
 import { Sweep } from "./sweep.ts";
 import { makeSync, startSync } from "./sync-wiring.ts";
-
-function lacking(eids: readonly Eid[], others: readonly Eid[]): Eid[] {
-  const keys = new Set(others.map(eidKey));
-  return eids.filter((eid) => !keys.has(eidKey(eid)));
-}
+import { evict } from "./system-changes.ts";
 
 /** The four roles, wired over one store and one directory. */
 export class MappingSystem {
@@ -52,8 +48,10 @@ export class MappingSystem {
   /** Absent without a PubSub key. */
   readonly publisher: Publisher | undefined;
   readonly subscriber: Subscriber | undefined;
-  private readonly sweep: Sweep;
-  private reviewPeers: (() => void) | undefined;
+  /** For removing the registrations that would be refused now. */
+  readonly sweep: Sweep;
+  /** Once SCSP has started, makes it look again at who its peers are. */
+  reviewPeers: (() => void) | undefined;
 
   /** @param neighbours the shortest prefix around an EID that hides nothing of the node's other systems */
   constructor(
@@ -134,7 +132,7 @@ export class MappingSystem {
     });
     this.sweep = new Sweep(context.clock, store);
     shared.outcasts.watch(() => {
-      this.evict();
+      evict(shared, this);
       pull?.refresh();
     });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
@@ -165,23 +163,6 @@ export class MappingSystem {
     else started();
   }
 
-  /** `config` differs from the running one only in what a reload may change. */
-  reconfigure(config: SystemConfig): void {
-    const former = this.config;
-    this.config = config;
-    this.sites.replace(config.sites);
-    if (former.sites.some(({ prefixes }) => prefixes.some((prefix) => !this.sites.ownerOf(prefix))))
-      this.evict();
-    this.decent.reconfigure(config.directory);
-    this.registrar.reconfigure(this.sites);
-    this.updateEids();
-    const [before = [], after = []] = [former, config].map(({ pubsub }) => pubsub?.subscribe.map(asGroup));
-    for (const eid of lacking(before, after)) this.watchlist.remove(eid);
-    for (const eid of lacking(after, before)) this.watchlist.add(eid);
-    if (config.scsp) this.sync?.useKeys(config.scsp);
-    this.reviewPeers?.();
-  }
-
   stop(done: () => void): void {
     this.watchlist.stop();
     this.subscriber?.stop();
@@ -201,33 +182,5 @@ export class MappingSystem {
   addEid(options: EidOptions, kind: LocalEid["kind"]): void {
     const site = this.siteFor(options.eid);
     this.registrar.add(localEid(options, site, this.shared.config.rlocs, kind));
-  }
-
-  /** What `eid add` has added stays, with the present priorities and weights. */
-  private updateEids(): void {
-    const { registrar } = this;
-    const { rlocs } = this.shared.config;
-    const listed = new Set(this.config.eids.map(({ eid }) => eidKey(eid)));
-    for (const {
-      record: { eid, ttl },
-      site,
-      proxy,
-      merge,
-      kind,
-    } of registrar.all) {
-      if (kind === "membership" || listed.has(eidKey(eid))) continue;
-      if (kind === "configured") registrar.remove(eid);
-      else registrar.update(localEid({ eid, ttl, proxyReply: proxy, merge }, site, rlocs, kind));
-    }
-    for (const options of this.config.eids) {
-      const site = this.sites.ownerOf(options.eid);
-      if (site && registrar.get(options.eid)?.kind !== "membership")
-        registrar.update(localEid(options, site, rlocs, "configured"));
-    }
-  }
-
-  /** Removes the registrations that would be refused now. */
-  private evict(): void {
-    this.sweep.remove((entry) => this.shared.outcasts.owns(entry) || !this.sites.ownerOf(entry.record.eid));
   }
 }

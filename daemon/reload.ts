@@ -1,4 +1,5 @@
 /** Gives a running node a new configuration. Nothing is rebuilt, so nothing that it holds or has in flight is lost. */
+
 import { refuseFixedChanges } from "../config/changes.ts";
 import type { Config, SystemConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
@@ -8,8 +9,10 @@ import type { Tunnels } from "../host/tunnels.ts";
 import { Sites } from "../mapserver/sites.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { SEC_MODES } from "../wire/otk.ts";
+import { announceLayer } from "./groups.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";
+import { reconfigure } from "./system-changes.ts";
 import { routingOf } from "./tunnels.ts";
 
 /** The file may catch up with a reshard, but cannot make one. */
@@ -62,6 +65,18 @@ function reroute(tunnels: Tunnels, running: Config, { config, source }: Loaded):
   }
 }
 
+/** RFC 7787 §8.3.2: members cache a verdict, so it outlives its source. */
+function warnOfVerdicts(running: Config, { config, source }: Loaded): void {
+  const [before = [], after = []] = [running, config].map(({ dncp }) =>
+    dncp?.trust.method === "consensus" ? dncp.trust.trusted : [],
+  );
+  for (const fingerprint of before.filter((each) => !after.includes(each)))
+    source.warn(
+      ["dncp", "trusted"],
+      `the members still trust ${fingerprint}; to put it out, use "trust deny"`,
+    );
+}
+
 function strictness({ lispSec }: Config): number {
   return SEC_MODES.indexOf(lispSec?.mode ?? "answer");
 }
@@ -73,9 +88,11 @@ export function applyReload(node: LispNode, loaded: Loaded): void {
   if (shared.host.tunnels) reroute(shared.host.tunnels, running, loaded);
   shared.config = config;
   for (const [index, system] of systems.all.entries()) {
-    system.reconfigure(config.layers[index - 1] ?? config.system);
+    reconfigure(shared, system, config.layers[index - 1] ?? config.system);
     // What was learned under laxer rules could otherwise stand for a day.
     if (strictness(config) > strictness(running)) system.itr.cache.expireAllWithin(config.registerInterval);
   }
+  for (const layer of systems.all.slice(1)) announceLayer(shared, layer, systems.core);
+  warnOfVerdicts(running, loaded);
   if (config.dncp) agreement?.reconfigure(config.dncp);
 }

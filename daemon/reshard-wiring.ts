@@ -27,7 +27,7 @@ function hasherOf({ owner }: Entry): string | undefined {
 
 export class ReshardWiring implements ResharderParts {
   readonly domain: string;
-  readonly configured: number | undefined;
+
   private readonly sweep: Sweep;
   private phaseBegan = 0;
   private blocker: string | undefined = LOOKING;
@@ -40,8 +40,13 @@ export class ReshardWiring implements ResharderParts {
     mode: PullMode,
   ) {
     this.domain = mode.domain;
-    this.configured = mode.modulus;
+
     this.sweep = new Sweep(shared.context.clock, system.store);
+  }
+
+  get configured(): number | undefined {
+    const { directory } = this.system.config;
+    return directory.mode === "pull" ? directory.modulus : undefined;
   }
 
   apply(sharding: Sharding, plan: Plan | undefined): void {

@@ -1,5 +1,7 @@
 /** Takes the state directory for one node and its owner. */
-import { chmodSync, mkdirSync, readdirSync, statSync } from "node:fs";
+
+import { chmodSync, lstatSync, mkdirSync, readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
 import type { Loaded } from "../config/load.ts";
 import { fileCause } from "../host/errors.ts";
 import { type Handler, listen } from "./control-socket.ts";
@@ -17,6 +19,9 @@ function close(directory: string): boolean {
   const names = readdirSync(directory);
   // One that serves something else too is not this node's to close.
   const isOwn = names.length === 0 || (names.includes("identity.json") && names.every(isStateName));
+  // What another user has left here could be a link to anything, or a forged verdict.
+  if (isOwn && names.some((name) => lstatSync(join(directory, name)).uid !== user))
+    throw new Error("another user has files in it");
   if (isOwn) chmodSync(directory, OWNER_ONLY);
   else if (mode & OTHERS_WRITE) throw new Error("other users can write to it");
   return isOwn;

@@ -1,6 +1,6 @@
 import { PrefixTable } from "../store/prefix-table.ts";
 import type { Key, Signing } from "../wire/auth.ts";
-import { type Eid, sameEid } from "../wire/eid.ts";
+import { type Eid, eidKey, sameEid } from "../wire/eid.ts";
 
 /** Who may register what (RFC 9301 §8.2). */
 export interface Site {
@@ -16,6 +16,15 @@ export interface Site {
   readonly maxRegistrations?: number | undefined;
   /** The site of a push group's own EID, whose registrations are always merged. */
   readonly membership?: boolean;
+}
+
+export function shareKey(a: Pick<Site, "keys">, b: Pick<Site, "keys">): boolean {
+  return a.keys.some(({ fingerprint }) => b.keys.some((key) => key.fingerprint === fingerprint));
+}
+
+/** Which site has which prefixes, as text that can be compared. */
+export function layoutOf(sites: readonly Site[]): string {
+  return JSON.stringify(sites.map(({ name, prefixes }) => [name, prefixes.map(eidKey).sort()]).sort());
 }
 
 interface Claim {

@@ -4,7 +4,7 @@ import type { Alarm } from "../host/host.ts";
 import type { Signing } from "../wire/auth.ts";
 import { encodeAge } from "../wire/claim-age.ts";
 import { groupOverhead, writeToGroup } from "../wire/data-header.ts";
-import { eidKey } from "../wire/eid.ts";
+import { type Eid, eidKey } from "../wire/eid.ts";
 import { formatNonce, type Identity, type Nonce } from "../wire/header.ts";
 import { CONTROL_PORT, DATA_PORT, formatIp, type Ip, ipKey } from "../wire/ip.ts";
 import { type MapNotify, signedOverhead, writeSigned } from "../wire/map-register.ts";
@@ -50,6 +50,7 @@ export interface ChannelOwner {
 interface Item {
   readonly key: string;
   readonly record: MappingRecord;
+  readonly once: boolean;
   readonly since: number;
   /** When the last acknowledged Map-Register with it was sent. */
   confirmed: number | undefined;
@@ -99,9 +100,9 @@ export class Channel {
     this.alarm = owner.context.clock.alarm(() => this.run());
   }
 
-  register(key: string, record: MappingRecord): void {
+  register(key: string, record: MappingRecord, once = false): void {
     if (this.items.get(key)?.record === record) return;
-    const item = { key, record, since: this.now(), confirmed: undefined, company: MAX_COUNT };
+    const item = { key, record, once, since: this.now(), confirmed: undefined, company: MAX_COUNT };
     this.items.set(key, item);
     this.due.add(item);
     this.alarm.by(0);
@@ -119,9 +120,9 @@ export class Channel {
     this.alarm.by(0);
   }
 
-  /** `record` has TTL 0. */
-  withdraw(key: string, record: MappingRecord): void {
-    if (this.items.has(key)) this.register(key, record);
+  /** `record` has TTL 0. With `once` it is not repeated, since a refusal is to be expected. */
+  withdraw(key: string, record: MappingRecord, once: boolean): void {
+    if (this.items.has(key)) this.register(key, record, once);
   }
 
   follow(lead: Channel | undefined): void {
@@ -183,6 +184,11 @@ export class Channel {
     return new Map([...this.items].map(([key, item]) => [key, { ...item, state: stateOf(item) }]));
   }
 
+  get anyEid(): Eid | undefined {
+    const [item] = this.items.values();
+    return item?.record.eid;
+  }
+
   keys(): Iterable<string> {
     return this.items.keys();
   }
@@ -242,7 +248,7 @@ export class Channel {
     const overdue = [...this.open].filter((flight) => now - flight.sent >= this.backoff());
     if (overdue.length === 0) return;
     for (const flight of overdue) this.close(flight);
-    if (this.target.multicast) return;
+    if (this.target.multicast || overdue.every(({ items }) => items.every(({ once }) => once))) return;
     for (const flight of overdue) {
       for (const item of flight.items.filter((each) => this.awaits(each, flight))) {
         this.due.add(item);
@@ -280,7 +286,9 @@ export class Channel {
       if (this.isCurrent(item) && !this.lead?.isDue(item.key)) {
         room -= recordSize(item.record);
         most = Math.min(most, item.company);
-        if (batch.length >= most || (room < 0 && batch.length > 0)) break;
+        // A withdrawal may be of what the server no longer has a site for, and must not take a live EID down with it.
+        const mixed = batch[0] && (batch[0].record.ttl === 0) !== (item.record.ttl === 0);
+        if (batch.length >= most || mixed || (room < 0 && batch.length > 0)) break;
         batch.push(item);
       }
       this.due.delete(item);
@@ -305,7 +313,8 @@ export class Channel {
     const nonce = this.owner.identity.nextNonce();
     this.launch(flightKey(nonce), this.target, items, now);
     for (const follower of this.followers) follower.overhear(nonce, this.target, items, now);
-    for (const { key, record } of multicast ? items : []) if (record.ttl === 0) this.items.delete(key);
+    for (const { key, record, once } of items)
+      if (record.ttl === 0 && (multicast || once)) this.items.delete(key);
     const writer = network.begin();
     const records = items.map(({ key, record }) => {
       const added = this.owner.addedAt(key);

@@ -128,21 +128,26 @@ export class Registrar implements ChannelOwner {
     for (const local of this.locals.values()) local.site = sites.ownerOf(local.record.eid) ?? local.site;
     const byName = new Map(sites.all.map((site) => [site.name, site]));
     for (const channel of this.allChannels()) {
-      const { siteName: name, signing, flags } = channel.options;
-      channel.configure(this.optionsFor(byName.get(name) ?? { name, signing }, flags));
+      const {
+        anyEid,
+        options: { siteName: name, signing, flags },
+      } = channel;
+      channel.configure(
+        this.optionsFor(byName.get(name) ?? (anyEid && sites.ownerOf(anyEid)) ?? { name, signing }, flags),
+      );
     }
     this.alarm.by(0);
   }
 
   /** Withdraws the EID wherever it is registered. */
-  remove(eid: Eid): void {
+  remove(eid: Eid, once = false): void {
     const key = eidKey(eid);
     const local = this.locals.get(key);
     if (!local) return;
     this.locals.delete(key);
     this.store.remove("local", eid, "");
     const withdrawal = { ...local.record, ttl: 0 };
-    for (const channel of this.allChannels()) channel.withdraw(key, withdrawal);
+    for (const channel of this.allChannels()) channel.withdraw(key, withdrawal, once);
   }
 
   /** Whether the Map-Notify has the nonce of a recent Map-Register. */

@@ -11,7 +11,7 @@ import { errorMessage, fileCause } from "../../host/errors.ts";
 import type { Log } from "../../host/host.ts";
 import { moveDurably } from "../../host/nerd/files.ts";
 import { fetchFile, fetchText, TooLarge } from "../../host/nerd/http-client.ts";
-import { Revoked, type Signatory, Trust } from "../../host/nerd/trust.ts";
+import { Revoked, type Signatory, Trust, Unanchored } from "../../host/nerd/trust.ts";
 import { StateDir } from "../../host/state-dir.ts";
 import { applyChanges, type Pause } from "../../resolver/nerd/changes.ts";
 import type { Depot, Download } from "../../resolver/nerd/follower.ts";
@@ -94,14 +94,15 @@ export class Copy implements Depot {
     return table;
   }
 
-  /** Reads the anchors and the CRL again. Throws `Revoked`, and gives the copy up, if one of its signers is. */
+  /** Reads the anchors and the CRL again. Throws `Revoked` or `Unanchored`, and gives the copy up, if a signer is. */
   async review(): Promise<void> {
     this.trust = new Trust(this.config);
     const signers = new Map(this.signatories.map((each) => [each.certificate.fingerprint256, each]));
     for (const signatory of signers.values()) {
       await this.trust.check(signatory, this.config.name, this.latest?.time ?? 0).catch((error: unknown) => {
-        if (!(error instanceof Revoked)) return;
-        this.forget();
+        if (error instanceof Revoked) this.forget();
+        else if (error instanceof Unanchored) this.signatories = [];
+        else return;
         throw error;
       });
     }

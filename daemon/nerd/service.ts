@@ -7,7 +7,7 @@ import type { NerdConfig, NerdDatabaseConfig } from "../../config/nerd.ts";
 import { errorMessage } from "../../host/errors.ts";
 import type { Log } from "../../host/host.ts";
 import type { NerdCopies, NerdMatch } from "../../host/nerd/copies.ts";
-import { Revoked, Trust } from "../../host/nerd/trust.ts";
+import { Revoked, Trust, Unanchored } from "../../host/nerd/trust.ts";
 import { bestMatch, type Conflict, Database, findConflicts } from "../../resolver/nerd/databases.ts";
 import { Follower } from "../../resolver/nerd/follower.ts";
 import type { Eid } from "../../wire/eid.ts";
@@ -90,6 +90,7 @@ export class NerdService implements NerdCopies, Reloadable {
     const commit = (): void => {
       for (const [index, member] of this.members.entries()) {
         Object.assign(member.config, databases[index]);
+        member.follower.reconsider();
         member.wake.abort();
       }
     };
@@ -178,7 +179,7 @@ export class NerdService implements NerdCopies, Reloadable {
       member.distrust = undefined;
     } catch (error) {
       const cause = errorMessage(error);
-      if (error instanceof Revoked) this.giveUp(member, cause);
+      if (error instanceof Revoked || error instanceof Unanchored) this.giveUp(member, cause);
       else {
         if (cause !== member.distrust) this.log.error({ database: database.name }, cause);
         member.distrust = cause;

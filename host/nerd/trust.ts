@@ -17,6 +17,7 @@ export interface Signatory {
 export class SignatureError extends Error {}
 
 export class Revoked extends SignatureError {}
+export class Unanchored extends SignatureError {}
 
 function describe({ subject }: X509Certificate): string {
   return `the certificate "${(subject ?? "").replaceAll("\n", ", ")}"`;
@@ -98,7 +99,7 @@ export class Trust {
         (each) => !chain.includes(each) && hasIssued(each, last),
       );
       if (!issuer || chain.push(issuer) > MAX_DEPTH)
-        throw new SignatureError(`${describe(certificate)} does not lead to a configured anchor`);
+        throw new Unanchored(`${describe(certificate)} does not lead to a configured anchor`);
       last = issuer;
     }
     return chain;

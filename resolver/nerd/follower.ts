@@ -56,6 +56,11 @@ export class Follower {
     private readonly host: { readonly log: Log; readonly pause: Pause },
   ) {}
 
+  /** The limits may have changed. */
+  reconsider(): void {
+    this.excesses.clear();
+  }
+
   /** One round. Returns whether some source was followed to its end. */
   async poll(): Promise<boolean> {
     const problems: string[] = [];

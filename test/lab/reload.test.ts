@@ -1,4 +1,5 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { chmodSync, lchownSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse, stringify } from "yaml";
 import { dropsAt, Overlay, SPACE } from "../support/overlay.ts";
@@ -47,3 +48,19 @@ test.for(["push", "pull"])(
     }
   },
 );
+
+test("an open state directory in which another user has left a link is refused", async (context) => {
+  const lab = new Overlay(context);
+  const directory = join(lab.directory, "node.state");
+  mkdirSync(directory);
+  chmodSync(directory, 0o777);
+  writeFileSync(join(directory, "identity.json"), "");
+  symlinkSync(lab.write("precious", "untouched"), join(directory, "nonces.json.new"));
+  lchownSync(join(directory, "nonces.json.new"), 65_534, 65_534);
+  expect(
+    await lab.host("router").cli("run", "-c", lab.write("node.yaml", { rloc: "127.0.0.1" })),
+  ).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("another user has files in it"),
+  });
+});

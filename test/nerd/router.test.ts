@@ -206,7 +206,7 @@ test("check names each fault of the block", async () => {
     expect(stderr).toMatch(fault);
 });
 
-test("a reload takes a new source at once, and refuses an anchor that is none", async (context) => {
+test("a reload takes a new source, limit or anchor at once, and refuses an anchor that is none", async (context) => {
   const { pki, lab, source, database, start } = await setUp(context);
   source.offer(1, await pki.file(1, rowsOf(1)));
   const node = await start({ poll: "1h" });
@@ -229,4 +229,16 @@ test("a reload takes a new source at once, and refuses an anchor that is none", 
   expect(other.requests).toEqual([]);
   expect((await reload()).status).toBe(0);
   await expectNerd(node, { version: 2, source: other.url });
+
+  other.offer(3, await pki.file(3, many(9)));
+  await reload({ "max-changes": 3 });
+  await expectNerd(node, { version: 2, problem: problem(/max-changes/) });
+  await reload();
+  await expectNerd(node, { version: 3 });
+
+  await reload({ anchor: new Pki(context).anchor });
+  await expectNerd(node, { problem: problem(/does not lead to a configured anchor/) });
+  expect((await node.show("nerd"))[0].entries).toBeUndefined();
+  await reload();
+  await expectNerd(node, { version: 3, entries: 9 });
 });

@@ -1,7 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { parseEid } from "../../wire/eid-text.ts";
-import { brief, identityOf, KEY, record, SITES } from "../support/peer.ts";
+import { RegisterFlag } from "../../wire/map-register.ts";
+import { brief, identityOf, KEY, PROXY, record, SITES } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
+import { range } from "../support/tools.ts";
 
 const ADDRESSES = ["192.0.2.1", "192.0.2.2", "192.0.2.3"];
 const PUSH = { mode: "push", group: "233.252.1.1", key: "group-secret", seeds: "192.0.2.1" };
@@ -123,6 +125,95 @@ test("a new site registers at once, and a removed one loses its registrations", 
   node.reload({ sites: [branch] });
   sim.run(10);
   expect(node.table).toEqual({ "172.16.0.0/24": peer.address });
+});
+
+test("EIDs that go together with their site's prefix hold no other back, and raise no alarm", () => {
+  const eids = (first) => range(20).map((n) => `${first}.${n}.0/24`);
+  const sites = [{ ...SITES[0], prefixes: ["10.0.0.0/8", "172.16.0.0/12"] }];
+  const { sim, node } = alone({ sites, eids: [...eids("10.1"), ...eids("172.16")] });
+  node.reload({ sites: SITES, eids: [...eids("10.1"), ...eids("10.2")] });
+  sim.run(50);
+  expect(Object.keys(node.table)).toEqual([...eids("10.1"), ...eids("10.2")]);
+  sim.run(200_000);
+  expect([node.drops, node.logs.filter(({ message }) => /no Map-Notify/.test(message))]).toEqual([
+    { "no-site": 2 },
+    [],
+  ]);
+});
+
+test("an EID is withdrawn under its site's new name and key", () => {
+  const { sim, node } = alone({ eids: "10.1.0.0/24" });
+  node.reload({ sites: [{ ...SITES[0], name: "renamed", key: "new" }], eids: [] });
+  sim.run(50);
+  expect([node.table, node.drops]).toEqual([{}, {}]);
+});
+
+test.each([
+  ["passes to the site around it", [], {}],
+  [
+    "is renamed",
+    [{ name: "renamed", key: "inner-secret", prefixes: "10.7.0.0/16" }],
+    { "10.7.0.0/24": "192.0.2.7" },
+  ],
+])("a long registration whose site %s", (_name, after, table) => {
+  const { sim, node, peer } = alone({
+    sites: [...SITES, { name: "inner", key: "inner-secret", prefixes: "10.7.0.0/16" }],
+  });
+  peer.register(node, record("10.7.0.0/24", peer.address, { ttl: 1440 }), {
+    key: "inner-secret",
+    flags: PROXY | RegisterFlag.useTtl,
+  });
+  node.reload({ sites: [...SITES, ...after] });
+  sim.run(179_000);
+  expect(Object.keys(node.table)).toHaveLength(1);
+  sim.run(2000);
+  expect(node.table).toEqual(table);
+});
+
+test("SCSP brings what a server had refused before it got the site", () => {
+  const sim = new Sim();
+  const start = (rloc, peers, sites) => sim.start({ rloc, sites, scsp: { key: "sync", peers } });
+  const [first, second] = [start("192.0.2.1", "192.0.2.2", SITES), start("192.0.2.2", "192.0.2.1", [])];
+  sim.peer("192.0.2.7").register(first, record("10.7.0.0/24", "192.0.2.7"));
+  sim.run(10_000);
+  second.reload({ sites: SITES });
+  sim.run(3000);
+  expect(second.table).toEqual({ "10.7.0.0/24": "192.0.2.7" });
+});
+
+test("a layer that DNS names is registered once the core has a site for it", () => {
+  const sim = new Sim();
+  sim.publish("group.example.com", "233.252.2.2");
+  const layers = [{ name: "blue", group: "group.example.com", key: "layer-secret" }];
+  const nodes = ADDRESSES.map((rloc) => sim.start({ rloc, decent: PUSH, layers }));
+  sim.run(5000);
+  for (const node of nodes)
+    node.reload({ sites: [{ name: "core", key: KEY, prefixes: "(*, 233.252.0.0/16)" }] });
+  sim.run(10_000);
+  expect(nodes[0].show("members", "blue").filter(({ xtrId }) => xtrId)).toHaveLength(3);
+});
+
+test("the file may take up an adopted modulus, which is then the node's own", () => {
+  const { sim } = alone({ decent: PULL, dncp: { key: "agree" } });
+  const node = sim.start({
+    rloc: "192.0.2.2",
+    sites: SITES,
+    decent: { ...PULL, modulus: undefined },
+    dncp: { key: "agree" },
+  });
+  sim.run(10_000);
+  expect(node.show("agreement")[0].settings).toMatchObject({ modulus: "2", adopted: "yes" });
+  node.reload({ decent: PULL });
+  expect(node.show("agreement")[0].settings.adopted).toBeUndefined();
+});
+
+test("a fingerprint that leaves trusted gets a warning", () => {
+  const dncp = { trust: "consensus", trusted: "a".repeat(64) };
+  const { node } = alone({ decent: PUSH, dncp });
+  expect(node.reload({})).toEqual([]);
+  expect(node.reload({ dncp: { ...dncp, trusted: [] } })).toMatchObject([
+    { message: expect.stringContaining("trust deny") },
+  ]);
 });
 
 test("a replay stays one across a reload", () => {

@@ -80,13 +80,14 @@ class SimNode {
     return this.show("members").flatMap(({ address, xtrId }) => (xtrId ? [address] : []));
   }
 
-  /** As SIGHUP does. Throws where the node refuses. */
+  /** As SIGHUP does. Returns the warnings, and throws where the node refuses. */
   reload(changes) {
     const settings = { ...this.settings, ...changes };
     const loaded = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
     checkReload(this.node, loaded);
     applyReload(this.node, loaded);
     this.settings = settings;
+    return loaded.source.problems;
   }
 
   kill() {
