@@ -19,7 +19,7 @@ export const NEGATIVE = "negative";
 export const SILENCE = "silence";
 const PATIENCE = 1500;
 
-const locatorsOf = ({ locators }: RecordView): string[] => locators.map(({ address }) => address);
+export const locatorsOf = ({ locators }: RecordView): string[] => locators.map(({ address }) => address);
 
 /** Looks EIDs up from an address that no fault touches, and has the ledger judge every answer that arrives. */
 export class Observer {
@@ -33,14 +33,14 @@ export class Observer {
   ) {}
 
   /** The locators with spaces between, `NEGATIVE` or `SILENCE`. */
-  async lookUp(router: Router, prefix: string, patience = PATIENCE): Promise<string> {
+  async lookUp(router: Router, prefix: string): Promise<string> {
     const [eid, own] = [firstAddress(parseEid(prefix)), parseIp(CLIENT)];
     const write = (nonce: number): Uint8Array => {
       const fields = { flags: 0, nonce: nonceOf(nonce), itrRlocs: [ipAddress(own)], records: [{ eid }] };
       const request: MapRequest = { type: "map-request", ...fields };
       return encode((to: Writer) => writeEncapsulatedRequest(to, request, CONTROL_PORT, own));
     };
-    const reply = await this.port.exchange(router.address, write, patience);
+    const reply = await this.port.exchange(router.address, write, PATIENCE);
     const [best] = reply?.type === "map-reply" ? recordsAnswering(reply.records, eid) : [];
     this.findings.count(best ? "Map-Requests answered" : "Map-Requests unanswered");
     return best ? locatorsOf(describeRecord(best)).join(" ") || NEGATIVE : SILENCE;

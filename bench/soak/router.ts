@@ -1,13 +1,21 @@
 import { mkdtempSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { stringify } from "yaml";
+import { holdsWithin } from "../../cli/lab/wait.ts";
 import { ask } from "../../daemon/control-socket.ts";
 import type { Request } from "../../daemon/requests.ts";
-import { errorCode } from "../../host/errors.ts";
+import { errorCode, errorMessage } from "../../host/errors.ts";
 import { COMMAND, Machine, Server, until } from "../lab.ts";
 import type { Findings } from "./findings.ts";
 
 const PROBE = ["--expose-gc", "--import", new URL("./heap-probe.js", import.meta.url).href];
+const EXIT_DELAY = 2000;
+
+interface Counter {
+  readonly name: string;
+  readonly count: number;
+  readonly detail?: string;
+}
 
 /** Bytes. */
 export interface Memory {
@@ -73,7 +81,12 @@ export class Router {
   async inspect(): Promise<void> {
     if (this.hasExited() || !this.isUp) return;
     const request = { command: "show", topic: "counters" } as const;
-    const counters = await this.ask<{ name: string; count: number; detail?: string }>(request);
+    const counters = await this.ask<Counter>(request).catch(async (error: unknown): Promise<Counter[]> => {
+      // Its socket closes a moment before the process is gone.
+      if (!(await holdsWithin(EXIT_DELAY, () => this.hasExited())))
+        this.findings.violate("sound", `${this.name} does not give its counters: ${errorMessage(error)}`);
+      return [];
+    });
     const faults = counters.find(({ name }) => name === "internal-error");
     if (faults)
       this.findings.violate("sound", `${this.name} counts ${faults.count} internal-error: ${faults.detail}`);

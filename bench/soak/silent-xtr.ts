@@ -16,8 +16,6 @@ const LIFETIME = 48 * 60;
 /** Ten seconds, in the form of lispers.net. */
 const BRIEF_LIFETIME = 0x80000000 + 10;
 const RETRY = 700;
-/** A Map-Server that is up answers from its own table at once, unless the machine is very busy. */
-const WITNESS_PATIENCE = 3000;
 const SITE_KEY = new Key(0, KEY);
 
 interface Holding {
@@ -62,7 +60,7 @@ export class SilentXtr {
 
   async changeOne(): Promise<void> {
     const holding = this.dice.pick(this.holdings.slice(KEPT));
-    // Only after an audit does a negative reply show that a server has the withdrawal, which `witness` needs.
+    // Only after an audit does the lack of an EID show that a server has its withdrawal, which `witness` needs.
     const withdraw = this.dice.chance(0.4) && !holding.changed;
     await this.change(holding, holding.answer === NEGATIVE ? "added" : withdraw ? "withdrawn" : "moved");
   }
@@ -77,24 +75,10 @@ export class SilentXtr {
     return eid;
   }
 
-  /**
-   * Finds the changes that `doomed`, which is cut off and about to be killed, has and no other Map-Server
-   * has. Nothing that keeps its table in memory can save those. `emptied` have been killed since the last audit.
-   */
-  async witness(doomed: Router, emptied: ReadonlySet<Router>): Promise<void> {
-    const examine = async (holding: Holding): Promise<void> => {
-      const { eid, answer } = holding;
-      const holders = this.system.holdersOf(eid);
-      const has = async (router: Router): Promise<boolean> =>
-        (await this.context.observer.lookUp(router, eid, WITNESS_PATIENCE)) === answer;
-      if (!holders.includes(doomed) || !(await has(doomed))) return;
-      const others = holders.filter(
-        (each) => each !== doomed && each.isUp && !(answer === NEGATIVE && emptied.has(each)),
-      );
-      if (!(await Promise.all(others.map(has))).includes(true) && holding.answer === answer)
-        holding.orphaned = true;
-    };
-    await Promise.all(this.holdings.filter(({ changed }) => changed).map(examine));
+  /** Marks the changes that `diesOut` picks. One that was there at the last audit is never excused. */
+  witness(diesOut: (eid: string, answer: string) => boolean): void {
+    for (const holding of this.holdings)
+      if (holding.changed && diesOut(holding.eid, holding.answer)) holding.orphaned = true;
   }
 
   /** Sends again, and counts, what `witness` has found. */

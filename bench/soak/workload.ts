@@ -6,6 +6,7 @@ import { Hosts } from "./hosts.ts";
 import { repeat } from "./repeat.ts";
 import type { Router } from "./router.ts";
 import { SilentXtr } from "./silent-xtr.ts";
+import { soleCopies } from "./sole-copies.ts";
 import type { System } from "./systems.ts";
 
 const SILENT_XTRS = 3;
@@ -66,7 +67,8 @@ export class Workload {
 
   /** `router` must be cut off already, so that it passes nothing on after it has been examined. */
   async kill(router: Router): Promise<void> {
-    await Promise.all(this.xtrs.map((xtr) => xtr.witness(router, this.emptied)));
+    const diesOut = await soleCopies(this.system, router, this.emptied);
+    for (const xtr of this.xtrs) xtr.witness(diesOut);
     await this.hosts.kill(router);
     this.emptied.add(router);
     this.context.findings.count("kills");
