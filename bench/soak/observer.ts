@@ -50,6 +50,7 @@ export class Observer {
   async lookUpInside(router: Router, eid: string, refresh: boolean): Promise<void> {
     const [result] = await router.ask<LigResult>({ command: "lig", eid, refresh }).catch(() => []);
     this.findings.count(result ? "lookups by an ITR answered" : "lookups by an ITR failed");
+    this.findings.count("lookups by an ITR signed", Number(result?.protected === true));
     this.judge(result?.records ?? [], `the ITR of ${router.name}`);
   }
 

@@ -19,9 +19,9 @@ const SETS = [
   [1, 2, 3],
 ];
 
-/** Short, so that a partition can outlast a registration and a membership. */
 const COMMON = {
   sites: [{ name: "soak", key: KEY, prefixes: [EID_SPACE] }],
+  "lisp-sec": { key: "lookup-secret" },
   "register-interval": "4s",
   "registration-timeout": "12s",
 };

@@ -35,6 +35,7 @@ test("a minute of loss, partitions and kills breaks no claim", { timeout: 420_00
     "partitions",
     "answers audited",
     "records checked",
+    "lookups by an ITR signed",
     "unrefreshed EIDs moved",
   ])
     expect(stdout).toMatch(new RegExp(`^${figure} +[1-9]`, "m"));
