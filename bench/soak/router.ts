@@ -30,6 +30,7 @@ export class Router {
   private readonly directory = mkdtempSync(join(process.env.BENCH_DIRECTORY ?? "", "node-"));
   private readonly file = join(this.directory, "node.yaml");
   private server: Server | undefined;
+  private settings: object = {};
 
   constructor(
     readonly name: string,
@@ -46,7 +47,8 @@ export class Router {
   }
 
   configure(settings: object): void {
-    writeFileSync(this.file, stringify({ rloc: this.address, ...settings }));
+    this.settings = { ...this.settings, ...settings };
+    writeFileSync(this.file, stringify({ rloc: this.address, ...this.settings }));
   }
 
   start(): void {
@@ -69,6 +71,23 @@ export class Router {
     const { server } = this;
     this.server = undefined;
     await server?.kill();
+  }
+
+  /** Changes the file and sends SIGHUP. A node that is down is passed over. */
+  async reload(changes: object): Promise<void> {
+    const { server } = this;
+    if (!server || !this.isUp) return;
+    const seen = server.output.length;
+    const outcome = (): string | undefined =>
+      /"msg":"((?:not )?reloaded)/.exec(server.output.slice(seen))?.[1];
+    this.configure(changes);
+    server.signal("SIGHUP");
+    await until(
+      `${this.name} has reloaded`,
+      () => Boolean(outcome()) || this.server !== server || this.hasExited(),
+    );
+    if (outcome() === "reloaded") this.findings.count("reloads");
+    else if (outcome()) throw new Error(`${this.name} refuses its file:\n${server.output.slice(seen)}`);
   }
 
   async ask<Row>(request: Request): Promise<Row[]> {

@@ -11,7 +11,7 @@ import type { System } from "./systems.ts";
 
 const SILENT_XTRS = 3;
 /** Milliseconds between the steps of each activity. */
-const PAUSE = { hosts: 400, xtr: 500, lookup: 50, itr: 250 };
+const PAUSE = { hosts: 400, xtr: 500, lookup: 50, itr: 250, reload: 5000 };
 /** How many of the EIDs that are left to expire are still looked up. */
 const RECENT = 100;
 
@@ -19,6 +19,7 @@ export class Workload {
   readonly addresses: readonly string[];
   private readonly hosts: Hosts;
   private readonly xtrs: readonly SilentXtr[];
+  private readonly reloadDice: Dice;
   private readonly brief: string[] = [];
   /** Killed since the last audit. */
   private readonly emptied = new Set<Router>();
@@ -30,6 +31,7 @@ export class Workload {
   ) {
     this.hosts = new Hosts(context, system, dice.fork());
     this.xtrs = Array.from({ length: SILENT_XTRS }, (_, n) => new SilentXtr(context, system, n, dice.fork()));
+    this.reloadDice = dice.fork();
     this.addresses = [...[...system.routers, ...this.xtrs].map(({ address }) => address), ...system.services];
   }
 
@@ -60,6 +62,7 @@ export class Workload {
       await xtr.changeOne();
     };
     return [
+      repeat(PAUSE.reload, () => this.reloadOne()),
       repeat(PAUSE.hosts, () => this.hosts.changeOne()),
       ...this.xtrs.map((xtr) => repeat(PAUSE.xtr, () => step(xtr))),
     ];
@@ -81,6 +84,12 @@ export class Workload {
     for (const each of [this.hosts, ...this.xtrs]) each.audited();
     this.emptied.clear();
     return took;
+  }
+
+  /** The change is real, and has no bearing on any answer. */
+  private reloadOne(): Promise<void> {
+    const limits = { "cache-entries": 10_000 + this.reloadDice.below(10_000) };
+    return this.reloadDice.pick(this.system.routers).reload({ limits });
   }
 
   private get expectations(): Expectations {

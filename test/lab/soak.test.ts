@@ -32,6 +32,7 @@ test("a minute of loss, partitions and kills breaks no claim", { timeout: 420_00
   expect(stdout.match(/^held {2}/gm)).toHaveLength(4);
   for (const figure of [
     "kills",
+    "reloads",
     "partitions",
     "answers audited",
     "records checked",
