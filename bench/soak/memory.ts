@@ -4,7 +4,7 @@ import type { Memory, Router } from "./router.ts";
 
 export const MEGABYTE = 1e6;
 const KINDS = ["heap", "resident"] as const;
-/** Code is still being compiled and tables are still filling. */
+/** Tables are still filling, and V8 is still sizing its heap. */
 const WARM_UP = 1 / 4;
 const ALLOWED: Memory = { heap: 1 * MEGABYTE, resident: 16 * MEGABYTE };
 /** A shorter run is all warm-up, and can catch only a gross leak. */
