@@ -98,11 +98,12 @@ export class Router {
 
   /** Counters die with the process, so this also comes before each kill. */
   async inspect(): Promise<void> {
-    if (this.hasExited() || !this.isUp) return;
+    if (this.hasExited()) return;
+    const { isUp } = this;
     const request = { command: "show", topic: "counters" } as const;
     const counters = await this.ask<Counter>(request).catch(async (error: unknown): Promise<Counter[]> => {
-      // Its socket closes a moment before the process is gone.
-      if (!(await holdsWithin(EXIT_DELAY, () => this.hasExited())))
+      // One that is starting may have no socket yet, and that closes a moment before the process is gone.
+      if (isUp && !(await holdsWithin(EXIT_DELAY, () => this.hasExited())))
         this.findings.violate("sound", `${this.name} does not give its counters: ${errorMessage(error)}`);
       return [];
     });

@@ -7,9 +7,10 @@ import { locatorsOf, NEGATIVE } from "./observer.ts";
 import type { Router } from "./router.ts";
 import type { System } from "./systems.ts";
 
-async function tableOf(router: Router): Promise<ReadonlyMap<string, string>> {
-  const records = await router.ask<RecordView>({ command: "show", topic: "mappings" });
-  return new Map(records.map((record) => [record.eid, locatorsOf(record).join(" ")]));
+/** A node that waits for DNS is not yet ready, but takes registrations by its saved answers, so all are asked. */
+async function tableOf(router: Router): Promise<ReadonlyMap<string, string> | undefined> {
+  const records = await router.ask<RecordView>({ command: "show", topic: "mappings" }).catch(() => undefined);
+  return records && new Map(records.map((record) => [record.eid, locatorsOf(record).join(" ")]));
 }
 
 /**
@@ -21,12 +22,12 @@ export async function soleCopies(
   doomed: Router,
   emptied: ReadonlySet<Router>,
 ): Promise<(eid: string, answer: string) => boolean> {
-  const tables = new Map<Router, ReadonlyMap<string, string>>();
-  for (const router of system.members) if (router.isUp) tables.set(router, await tableOf(router));
+  const tables = new Map<Router, ReadonlyMap<string, string> | undefined>();
+  for (const router of system.members) tables.set(router, await tableOf(router));
   return (eid, answer) => {
     const having = system
       .holdersOf(eid)
-      .filter((router) => tables.has(router) && (tables.get(router)?.get(eid) ?? NEGATIVE) === answer)
+      .filter((router) => tables.get(router) && (tables.get(router)?.get(eid) ?? NEGATIVE) === answer)
       .filter((router) => router === doomed || answer !== NEGATIVE || !emptied.has(router));
     return having.length === 1 && having[0] === doomed;
   };
