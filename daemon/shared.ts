@@ -49,6 +49,11 @@ export class Shared {
     this.forwarder = new Forwarder(context, this.requester, this.rotation, this.throttle);
     this.loops = new LoopGuard(host.clock);
     this.notifier = new Notifier(context, this.throttle);
-    this.moveNotices = new MoveNotices(host.random, this.replays, this.notifier);
+    this.moveNotices = new MoveNotices(
+      host.random,
+      this.replays,
+      this.notifier,
+      config.system.directory.mode === "pull",
+    );
   }
 }

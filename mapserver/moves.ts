@@ -7,12 +7,14 @@ import type { Notifier } from "./notifier.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
 import type { Site } from "./sites.ts";
 
-/** Tells the ETR with the older claim on an EID that it has moved. Only a Map-Server that it registers with itself does so. */
+/** Tells the ETR with the older claim on an EID that it has moved. */
 export class MoveNotices {
   constructor(
     private readonly random: Random,
     private readonly replays: ReplayGuard,
     private readonly notifier: Notifier,
+    /** In pull mode the node that an outside xTR registers with may not hold its EID, and so cannot tell it. */
+    private readonly tellsRelayed: boolean,
   ) {}
 
   /** `mapping` is as it was before `arrived`, which was signed with `signing`. */
@@ -30,7 +32,7 @@ export class MoveNotices {
   }
 
   private tell({ owner, source, direct }: Entry, winner: Entry, site: Site, signing: Signing): void {
-    if (!direct || !source) return;
+    if (!source || !(direct || this.tellsRelayed)) return;
     // The ETR's own last nonce shows it that this is news and not a replay.
     const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
     this.notifier.send({

@@ -62,7 +62,8 @@ export class Moves {
     for (const { record, local } of moved) {
       // With any other nonce it may be an old notice played again, so the mapping system is asked.
       if (this.registrar.sentSinceAdding(record.eid, notify.nonce)) this.yieldTo(record, local);
-      else this.check(local);
+      // One from before the EID was added is about an earlier stay, and a lookup may not yet show this one.
+      else if (!this.registrar.sentBeforeAdding(record.eid, notify.nonce)) this.check(local);
     }
     return true;
   }

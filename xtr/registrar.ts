@@ -62,6 +62,7 @@ export class Registrar implements ChannelOwner {
   /** By the kind of Map-Register, and then by Map-Server. */
   private readonly channels = new Map<string, Map<string, Channel>>();
   private readonly alarm: Alarm;
+  private readonly firstNonce: Nonce;
   private stopping: { readonly awaited: Set<Channel>; readonly deadline: Alarm } | undefined;
 
   constructor(
@@ -71,6 +72,7 @@ export class Registrar implements ChannelOwner {
     private readonly directory: Directory,
     private readonly options: () => RegistrarOptions,
   ) {
+    this.firstNonce = identity.lastNonce;
     this.alarm = context.clock.alarm(() => this.reconcile());
     directory.watch({
       changed: () => this.alarm.by(0),
@@ -93,6 +95,13 @@ export class Registrar implements ChannelOwner {
       nonceDistance(first, nonce) > 0 &&
       nonceDistance(nonce, this.identity.lastNonce) >= 0
     );
+  }
+
+  /** Whether `nonce` is one that this process sent before it last began to register `eid`. */
+  sentBeforeAdding(eid: Eid, nonce: Nonce): boolean {
+    const local = this.get(eid);
+    const last = local && this.additions.get(local)?.nonce;
+    return last !== undefined && nonceDistance(this.firstNonce, nonce) > 0 && nonceDistance(nonce, last) >= 0;
   }
 
   add(local: LocalEid): void {

@@ -6,8 +6,6 @@ import type { Router } from "./router.ts";
 import type { System } from "./systems.ts";
 
 const COUNT = 40;
-/** A notice of a move is sent for 51 s. A router that has the EID again by then may take it for news, and give the EID up. */
-const NOTICE_LIFETIME = 60_000;
 
 interface Host {
   readonly eid: string;
@@ -16,8 +14,6 @@ interface Host {
   left: Router | undefined;
   /** Since the last audit. */
   moved: boolean;
-  /** The routers that it has left, and when the faults after that had ended. */
-  readonly former: Map<Router, number>;
 }
 
 export class Hosts {
@@ -35,7 +31,6 @@ export class Hosts {
       home: undefined,
       left: undefined,
       moved: false,
-      former: new Map(),
     }));
   }
 
@@ -48,7 +43,7 @@ export class Hosts {
     const [withdraw, quietly] = [this.dice.chance(0.3), this.dice.chance(0.5)];
     return this.inTurn(async () => {
       if (host.home && withdraw) await this.withdraw(host);
-      else if (to.isUp && !host.moved && this.mayGo(host, to)) await this.settle(host, to, quietly);
+      else if (to.isUp && !host.moved && to !== host.home) await this.settle(host, to, quietly);
     });
   }
 
@@ -60,27 +55,14 @@ export class Hosts {
         if (host.left === router) host.left = undefined;
         if (host.home !== router) continue;
         this.context.ledger.write(host.eid, `lost with ${router.name}`);
-        this.leave(host);
+        host.home = undefined;
         await this.forgetLeft(host);
       }
     });
   }
 
   audited(): void {
-    for (const host of this.hosts) {
-      host.moved = false;
-      for (const [router, time] of host.former) host.former.set(router, Math.min(time, performance.now()));
-    }
-  }
-
-  private mayGo({ home, former }: Host, to: Router): boolean {
-    return to !== home && performance.now() > (former.get(to) ?? -NOTICE_LIFETIME) + NOTICE_LIFETIME;
-  }
-
-  /** However it leaves, a Map-Server that has not heard of that will send a notice once the next router registers. */
-  private leave(host: Host): void {
-    if (host.home) host.former.set(host.home, Number.POSITIVE_INFINITY);
-    host.home = undefined;
+    for (const host of this.hosts) host.moved = false;
   }
 
   private inTurn(work: () => Promise<void>): Promise<void> {
@@ -90,13 +72,12 @@ export class Hosts {
 
   private async settle(host: Host, to: Router, quietly: boolean): Promise<void> {
     const { eid, home } = host;
-    const unannounced = quietly && home !== undefined && this.system.tellsOfMove(home, eid);
+    const unannounced = quietly && home !== undefined;
     const verb = !home ? "added" : unannounced ? "moved unannounced" : "moved";
     await this.forgetLeft(host);
     if (home && !unannounced) await home.ask({ command: "remove", eids: [eid] });
     this.context.ledger.write(eid, `${verb}, now at ${to.name}`, to.address);
     await to.ask({ command: "add", eids: [eid], ttl: 1, proxyReply: true, merge: false });
-    this.leave(host);
     Object.assign(host, { home: to, left: unannounced ? home : undefined, moved: home !== undefined });
     this.context.findings.count(`refreshed EIDs ${verb}`);
   }
@@ -105,7 +86,7 @@ export class Hosts {
     this.context.ledger.write(host.eid, `withdrawn at ${host.home?.name}`);
     await this.forgetLeft(host);
     await host.home?.ask({ command: "remove", eids: [host.eid] });
-    this.leave(host);
+    host.home = undefined;
     this.context.findings.count("refreshed EIDs withdrawn");
   }
 

@@ -43,8 +43,6 @@ export interface System {
   /** Addresses of the soak's own that faults reach too. */
   readonly services: readonly string[];
   holdersOf(eid: string): readonly Router[];
-  /** Whether a router is told when one of its EIDs moves: only by a Map-Server that it registers with itself. */
-  tellsOfMove(router: Router, eid: string): boolean;
 }
 
 /** Gives the soak itself one more address on the LAN. */
@@ -81,7 +79,6 @@ export function makePush(findings: Findings): System {
     sets: [members],
     services: [],
     holdersOf: () => members,
-    tellsOfMove: () => true,
   };
 }
 
@@ -115,7 +112,5 @@ export async function makePull(findings: Findings): Promise<System> {
     sets,
     services: [dns],
     holdersOf,
-    tellsOfMove: (router, eid) =>
-      members.includes(router) || holdersOf(eid).some((each) => gateways.includes(each)),
   };
 }

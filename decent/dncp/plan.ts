@@ -5,6 +5,8 @@ import type { Sharding } from "../pull/pull-directory.ts";
 export const PHASES = ["check", "register", "relay", "serve", "move", "done"] as const;
 export const Phase = { check: 0, register: 1, relay: 2, serve: 3, move: 4, done: 5 } as const;
 
+export const LAST_EPOCH = 2 ** 32 - 2;
+
 export interface Plan {
   /** Rises with each change. */
   readonly epoch: number;
@@ -22,7 +24,7 @@ export function isPlan(data: unknown): data is Plan {
   const within = (value: number | undefined, min: number, max: number): boolean =>
     Number.isInteger(value) && Number(value) >= min && Number(value) <= max;
   return (
-    within(epoch, 1, 2 ** 32 - 2) &&
+    within(epoch, 1, LAST_EPOCH) &&
     within(from, 1, MAX_MODULUS) &&
     within(to, 1, MAX_MODULUS) &&
     within(phase, 0, Phase.done) &&
@@ -71,7 +73,7 @@ export function reversalOf({ epoch, from, to, phase }: Plan, members: number): P
 export function nextPlan(own: Plan | undefined, heard: Plan, members: number): Plan {
   const late =
     own?.phase === Phase.done && heard.undoes && heard.epoch === own.epoch + 1 && heard.from === own.to;
-  return late && heard.phase > Phase.register
+  return late && heard.phase > Phase.register && heard.epoch < LAST_EPOCH
     ? { ...heard, epoch: heard.epoch + 1, phase: Phase.check, members }
     : heard;
 }

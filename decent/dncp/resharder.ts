@@ -3,7 +3,17 @@ import { formatIp } from "../../wire/ip.ts";
 import { MAX_MODULUS } from "../pull/hash.ts";
 import type { Sharding } from "../pull/pull-directory.ts";
 import type { Member } from "./member.ts";
-import { comparePlans, isPlan, nextPlan, PHASES, Phase, type Plan, reversalOf, shardingOf } from "./plan.ts";
+import {
+  comparePlans,
+  isPlan,
+  LAST_EPOCH,
+  nextPlan,
+  PHASES,
+  Phase,
+  type Plan,
+  reversalOf,
+  shardingOf,
+} from "./plan.ts";
 
 /** With members missing, a node waits this long for them before it goes on without. */
 const ABSENCE_WAIT = 5000;
@@ -184,6 +194,9 @@ export class Resharder {
   }
 
   private save(saved: SavedModulus): void {
+    // It could not be read back, and the node would never start again.
+    if (saved.plan && saved.plan.epoch > LAST_EPOCH)
+      throw new Error("a member has used up the numbers for changes of modulus");
     const file = modulusFile(this.parts.domain);
     this.saved = saved;
     this.waiting = this.underWay ? "it is starting on this phase" : undefined;

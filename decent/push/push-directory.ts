@@ -235,6 +235,8 @@ export class PushDirectory implements Directory {
   /** Mends a gap that a lost part of a list has left. */
   private consultAnother(): void {
     const members = this.otherMembers();
+    const present = new Set(members.map(({ address }) => ipKey(address)));
+    for (const key of this.consulted) if (!present.has(key)) this.consulted.delete(key);
     const chosen = members[this.context.random.u32() % members.length];
     if (chosen) this.consulted.delete(ipKey(chosen.address));
     this.changed();

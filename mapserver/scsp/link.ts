@@ -22,6 +22,8 @@ export function groupOf(key: string): number {
 export type Outcome = "changed" | "refreshed" | "known" | "stale" | "lacks";
 
 export interface Cache {
+  /** The most entries that it holds. */
+  readonly capacity: number;
   /** The cache may change meanwhile. */
   summaries(): Iterable<Summary>;
   find(key: string): Summary | undefined;

@@ -65,6 +65,11 @@ export class Replica implements Cache {
     });
   }
 
+  /** As many have ended as are live, at most. */
+  get capacity(): number {
+    return 2 * this.options.limit();
+  }
+
   *summaries(): Generator<Summary> {
     for (const store of [this.store, this.ended])
       for (const { entries } of store.list("registered"))

@@ -1,6 +1,8 @@
 import type { Alarm } from "../../host/host.ts";
-import { type Link, RETRANSMIT } from "./link.ts";
+import { type Link, RETRANSMIT, SERVER_GROUPS } from "./link.ts";
 import { isAsNew, type Summary, sizeOf, TypeCode } from "./packet.ts";
+
+const MIN_ROOM = 1024;
 
 /** The CSA Request List, and the CSUS messages that work through it, one at a time (RFC 2334 §2.2.3). */
 export class RequestList {
@@ -29,7 +31,11 @@ export class RequestList {
 
   /** Lists the summary unless the cache is as up to date. */
   add(summary: Summary): void {
+    const { cache } = this.link;
     if (!this.isWanted(summary)) return;
+    // Twice this group's share of the cache. New entries beyond that would be refused when they came.
+    const isFull = this.size >= Math.max((2 * cache.capacity) / SERVER_GROUPS, MIN_ROOM);
+    if (isFull && !this.get(summary.key) && !cache.find(summary.key)) return;
     this.waiting.set(summary.key, summary);
     if (this.open && this.outstanding.size === 0) this.alarm.by(0);
   }

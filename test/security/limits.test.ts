@@ -1,5 +1,8 @@
 import { expect, test } from "vitest";
+import { isPlan, LAST_EPOCH, nextPlan, Phase } from "../../decent/dncp/plan.ts";
+import { Resharder } from "../../decent/dncp/resharder.ts";
 import { ReplayGuard } from "../../mapserver/replay-guard.ts";
+import { RequestList } from "../../mapserver/scsp/request-list.ts";
 import { ipAddress } from "../../wire/address.ts";
 import { Key, signingWith } from "../../wire/auth.ts";
 import { parseEid } from "../../wire/eid-text.ts";
@@ -260,4 +263,23 @@ test("one key cannot fill the table of nonces, and its idle senders make way for
   expect(admit(other, 1)).toBe("fresh");
   now += 25 * 3_600_000;
   expect([admit(greedy, 60_000), admit(other, 0)]).toEqual(["fresh", "replay"]);
+});
+
+test("an SCSP neighbour cannot list more to be asked for than the cache could hold", () => {
+  const cache = {
+    capacity: 32_000,
+    find: (key) => (key === "held" ? { key, originator: "a", sequence: 1 } : undefined),
+  };
+  const list = new RequestList({ clock: { alarm: () => undefined }, cache }, () => undefined);
+  for (const key of [...range(5000).map(String), "held"]) list.add({ key, originator: "a", sequence: 2 });
+  expect([list.size, list.get("held").sequence]).toEqual([2001, 2]);
+});
+
+test("no plan to change the modulus is made that could not be read back", () => {
+  const done = { epoch: LAST_EPOCH - 1, from: 2, to: 3, phase: Phase.done, members: 2, undoes: false };
+  const last = { epoch: LAST_EPOCH, from: 3, to: 2, phase: Phase.move, members: 2, undoes: true };
+  expect(isPlan(nextPlan(done, last, 2))).toBe(true);
+  const host = { clock: { now: () => 0 }, disk: { read: () => ({ plan: { ...last, phase: Phase.done } }) } };
+  const resharder = new Resharder(host, { domain: "ms.example.com", apply: () => undefined });
+  expect(() => resharder.begin(4)).toThrow(/used up/);
 });
