@@ -60,7 +60,7 @@ export function play(server: Server, script: Script, window = BATCH): Run {
     inbox.setData(index, slots.address + index * SLOT, SLOT);
     outbox.setPeer(index, { ip: parseIp(server.address), port: CONTROL_PORT });
   }
-  const answers = Buffer.alloc(total + SLOT, 1);
+  const answers = Buffer.alloc(2 * total + SLOT, 1);
   const ends = new Int32Array(messages.length);
   let [sent, sentBytes, answered, used, filled, stall] = [0, 0, 0, 0, BATCH, 0];
   const before = server.cpu;

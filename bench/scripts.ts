@@ -1,5 +1,5 @@
 /** Messages and the checks on their answers, laid out from RFC 9301 and not with the node's own codec. */
-import { createHmac } from "node:crypto";
+import { createCipheriv, createHmac, hkdfSync } from "node:crypto";
 import { KEY } from "../test/support/peer.ts";
 import { parseIp } from "../wire/ip.ts";
 import type { Script } from "./generator.ts";
@@ -123,6 +123,28 @@ export function lookups(table: Table, count: number): Script {
         reply[17] === length &&
         rest.equals(reply.subarray(22))
       );
+    },
+  };
+}
+
+/** The first `count` of the same requests under LISP-SEC (RFC 9303). */
+export function protectedLookups({ messages, isRight }: Script, count: number, secret: string): Script {
+  const kdf = (material: Buffer): Buffer => Buffer.from(hkdfSync("sha256", material, "", "", 16));
+  const otkOf = (nonce: number): Buffer => Buffer.from([...u32(nonce), ...Array(12).fill(7)]);
+  const protect = (ecm: Buffer, nonce: number): Buffer => {
+    const key = kdf(Buffer.from([...u32(0), ...u32(nonce), ...Buffer.from(`OTK-Key-Wrap${secret}`)]));
+    const wrapped = createCipheriv("id-aes128-wrap", key, Buffer.alloc(8, 0xa6)).update(otkOf(nonce));
+    return Buffer.from([0x88, 0, 0, 0, 1, 0, 0, 2, 0, 28, 0, 2, ...wrapped, 0, 4, 0, 2, ...ecm.subarray(4)]);
+  };
+  return {
+    messages: messages.slice(0, count).map(protect),
+    isRight(nonce, reply) {
+      const hmac = createHmac("sha256", kdf(otkOf(nonce))).update(
+        Buffer.from(reply).fill(0, reply.length - 16),
+      );
+      // The Authentication Data about one IPv4 prefix takes 56 bytes.
+      const plain = Buffer.from(reply.subarray(0, -56)).fill(0x20, 0, 1);
+      return hmac.digest().subarray(0, 16).equals(reply.subarray(-16)) && isRight(nonce, plain);
     },
   };
 }

@@ -5,8 +5,10 @@ import { KEY } from "../test/support/peer.ts";
 import { play, type Run, type Script } from "./generator.ts";
 import { Machine, OOR, type Server } from "./lab.ts";
 import { Report, ROUNDS } from "./report.ts";
-import { echoes, lookups, registrations } from "./scripts.ts";
+import { echoes, lookups, protectedLookups, registrations } from "./scripts.ts";
 import { dense, MIXED_IPV4, MIXED_IPV6, SPACE, type Table } from "./tables.ts";
+
+const SEC_KEY = "lookup-secret";
 
 export function mapServer(legacy: boolean): object {
   return {
@@ -46,6 +48,7 @@ export async function lookupRates(): Promise<void> {
   };
   const works = [usual, workOn(MIXED_IPV4), workOn(MIXED_IPV6)];
   const large = workOn(dense(1_000_000), 10);
+  const signed = { ...usual, ask: protectedLookups(usual.ask, 100_000, SEC_KEY) };
   const echo = [process.execPath, fileURLToPath(new URL("echo.js", import.meta.url)), machine.address];
   for (let round = 0; round < ROUNDS; round++) {
     const server = await machine.listening(machine.start(() => echo));
@@ -54,6 +57,11 @@ export async function lookupRates(): Promise<void> {
     await measure("lisp-decent", (each) => each.startNode(mapServer(true)), large);
     for (const work of works)
       for (const [name, start] of Object.entries(SERVERS)) await measure(name, start, work);
+    await measure(
+      "lisp-decent with LISP-SEC",
+      (each) => each.startNode({ ...mapServer(true), "lisp-sec": { key: SEC_KEY } }),
+      signed,
+    );
     await measure("lisp-decent on dgram", (each) =>
       each.startNode(mapServer(true), ["LISP_DECENT_TRANSPORT=dgram"]),
     );
