@@ -48,6 +48,14 @@ async function pack(clone) {
   return join(clone, (await succeed(clone, "npm", "pack")).trim().split("\n").at(-1));
 }
 
+test("the README's line installs the command from a fresh clone", async () => {
+  const [clone, prefix] = [await freshClone(), scratch()];
+  const [line] = readFileSync(join(clone, "README.md"), "utf8").match(/^npm install -g .*/m);
+  expect(readFileSync(join(clone, "docs/service.md"), "utf8")).toContain(line);
+  await succeed(clone, "bash", "-ec", `${line} --prefix ${prefix}`);
+  expect(await succeed(prefix, join(prefix, "bin/lisp-decent"), "--version")).toMatch(/^\d+\.\d+/);
+});
+
 test("npm start on a fresh clone runs the demo", async () => {
   expect(await succeed(await freshClone(), "npm", "start")).toContain("Both work");
 });
