@@ -75,6 +75,7 @@ function* status(system: MappingSystem, node: LispNode): Generator<object> {
     rlocs: node.config.rlocs.map(({ address }) => formatIp(address)),
     xtrId: bytesToHex(node.shared.identity.xtrId),
     transport: node.shared.host.transport.name,
+    lispSec: node.config.lispSec?.mode,
     tunnels: node.dataPlane && node.config.tunnels.map(({ device }) => device),
     uptime: Math.floor((node.context.clock.now() - node.startedAt) / 1000),
     group:

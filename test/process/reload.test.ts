@@ -76,6 +76,7 @@ test("a key file is read again, and lig shows a protected answer", async () => {
     stderr: expect.stringContaining("LISP-SEC (--key)"),
   });
   expect((await lig("--key-id", "1")).status).toBe(2);
+  expect((await cli("show", "-c", node.file)).stdout).toMatch(/^lisp-sec +require$/m);
   lab.write("lookup.key", "second\n");
   expect((await cliJson("reload", "-c", node.file))[0]).toEqual({
     reloaded: true,

@@ -7,7 +7,7 @@ import { ipAddress } from "../../wire/address.ts";
 import { Key, signingWith } from "../../wire/auth.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { protect } from "../support/openssl-sec.ts";
-import { identityOf, KEY, nonceOf, record, SITES } from "../support/peer.ts";
+import { identityOf, KEY, nonceOf, ONE_SET, record, SITES } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
 import { range } from "../support/tools.ts";
 
@@ -111,12 +111,7 @@ test("the copies of a request that is split are metered, and carry no piggybacke
 
 test("lookups made for a client leave room for the node's own", async () => {
   const sim = new Sim();
-  const decent = {
-    mode: "pull",
-    domain: "ms.example.com",
-    modulus: 1,
-    "lookup-lengths": { "10.0.0.0/8": 24 },
-  };
+  const decent = ONE_SET;
   sim.publish("0.ms.example.com", "192.0.2.2");
   const [resolver] = [["192.0.2.1", "2001:db8:f::1"], "192.0.2.2"].map((rloc) =>
     sim.start({ rloc, sites: SITES, decent, limits: { "per-source-rate": "off" } }),
@@ -140,12 +135,7 @@ test("per-source-rate: off lifts the limit on replies too", () => {
 test("one client cannot use up its Map-Resolver's rate at a Map-Server", () => {
   const sim = new Sim();
   const common = { sites: SITES, limits: { "per-source-rate": 1000 } };
-  const decent = {
-    mode: "pull",
-    domain: "ms.example.com",
-    modulus: 1,
-    "lookup-lengths": { "10.0.0.0/8": 24 },
-  };
+  const decent = ONE_SET;
   sim.publish("0.ms.example.com", "192.0.2.2");
   const [resolver, server] = ["192.0.2.1", "192.0.2.2"].map((rloc) => sim.start({ rloc, decent, ...common }));
   const [greedy, modest] = [sim.peer("192.0.2.7"), sim.peer("192.0.2.8")];

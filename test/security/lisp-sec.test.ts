@@ -7,7 +7,7 @@ import { RegisterFlag } from "../../wire/map-register.ts";
 import { writeMapReply } from "../../wire/map-reply.ts";
 import { RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
 import { eidAd, hasMac, kdf, open, protect, seal } from "../support/openssl-sec.ts";
-import { brief, decode, encode, identityOf, KEY, record, SITES, signed } from "../support/peer.ts";
+import { brief, decode, encode, identityOf, KEY, ONE_SET, record, SITES, signed } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
 
 const SECRET = "lookup-secret";
@@ -453,12 +453,7 @@ test.each([
   ["answer", "10.8.0.9/32 negative 1", true],
 ])("a Map-Resolver in mode %s that asks in a client's place vouches for %s", (mode, expected, cantSign) => {
   const sim = new Sim();
-  const decent = {
-    mode: "pull",
-    domain: "ms.example.com",
-    modulus: 1,
-    "lookup-lengths": { "10.0.0.0/8": 24 },
-  };
+  const decent = ONE_SET;
   sim.publish("0.ms.example.com", "192.0.2.8");
   sim.start({ rloc: "192.0.2.8", sites: SITES, decent, eids: "10.8.0.0/24", ...sec() });
   const resolver = sim.start({ rloc: ["192.0.2.1", "2001:db8:f::1"], sites: SITES, decent, ...sec(mode) });

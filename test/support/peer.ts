@@ -119,3 +119,11 @@ export class Peer {
     return this.inbox.filter(({ message }) => message?.type === type);
   }
 }
+
+/** A pull system with one set, whose name is 0.ms.example.com. */
+export const ONE_SET = {
+  mode: "pull",
+  domain: "ms.example.com",
+  modulus: 1,
+  "lookup-lengths": { "10.0.0.0/8": 24 },
+};
