@@ -217,7 +217,7 @@ export class Requester {
     let low = random.u32();
     while (this.pending.has(low)) low = random.u32();
     const nonce = { high: options.subscribing?.high ?? random.u32(), low };
-    const pending: Pending = { nonce, eid, onAnswer, options, otk: undefined };
+    const pending: Pending = { nonce, eid, onAnswer, options, otk: eid && this.newOtk() };
     this.pending.set(low, pending);
     const send = (to: Ip, via?: Ip): void => {
       const itrRlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs).map(ipAddress);
