@@ -1,11 +1,10 @@
-import { MAX_KEY_FILE, readTextFile } from "../config/text-file.ts";
-import { errorMessage } from "../host/errors.ts";
 import { Key } from "../wire/auth.ts";
 import { formatEndpoint, TextError } from "../wire/ip.ts";
 import { DatagramFinder } from "./capture/datagrams.ts";
 import { dissect } from "./capture/dissect.ts";
 import { readCapture } from "./capture/file.ts";
 import { packetLines } from "./capture/text.ts";
+import { readKeyFile } from "./key-file.ts";
 import { type JsonOption, printEither } from "./output.ts";
 
 interface DecodeOptions extends JsonOption {
@@ -15,13 +14,7 @@ interface DecodeOptions extends JsonOption {
 }
 
 function readKeys({ key = [], keyFile = [], keyEnv = [] }: DecodeOptions): Key[] {
-  const fromFiles = keyFile.map((file) => {
-    try {
-      return readTextFile(file, MAX_KEY_FILE).trim();
-    } catch (error) {
-      throw new TextError(`--key-file: cannot read it: ${errorMessage(error)}`);
-    }
-  });
+  const fromFiles = keyFile.map(readKeyFile);
   const fromVariables = keyEnv.map((name) => process.env[name] ?? "");
   if (fromVariables.includes("")) throw new TextError("--key-env: the variable is empty or not set");
   return [...key, ...fromFiles, ...fromVariables].map((secret) => new Key(0, secret));

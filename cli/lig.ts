@@ -1,6 +1,5 @@
 /** The LISP Internet Groper (RFC 6835). */
 
-import { MAX_KEY_FILE, readTextFile } from "../config/text-file.ts";
 import type { LigResult } from "../daemon/requests.ts";
 import { DgramTransport } from "../host/dgram-transport.ts";
 import { errorCode, errorMessage } from "../host/errors.ts";
@@ -19,6 +18,7 @@ import { recordsAnswering } from "../wire/map-reply.ts";
 import type { MapRequest } from "../wire/map-request.ts";
 import { readMessage } from "../wire/message.ts";
 import { makeOtk, protectRequest, verifyReply } from "../wire/otk.ts";
+import { readKeyFile } from "./key-file.ts";
 import { type JsonOption, type LayerOption, printEither, recordLines } from "./output.ts";
 
 /** RFC 9301 §5.3: no more than one request a second. */
@@ -173,12 +173,7 @@ export function ligLines({
 }
 
 function secKeyOf({ key, keyFile, keyId }: LigOptions): Key | undefined {
-  let secret = key;
-  try {
-    if (keyFile !== undefined) secret = readTextFile(keyFile, MAX_KEY_FILE).trim();
-  } catch (error) {
-    throw new TextError(`--key-file: cannot read it: ${errorMessage(error)}`);
-  }
+  const secret = keyFile === undefined ? key : readKeyFile(keyFile);
   if (secret === "") throw new TextError("the key is empty; give the resolver's lisp-sec key");
   if (secret === undefined && keyId !== undefined) throw new TextError("--key-id needs --key or --key-file");
   return secret === undefined ? undefined : new Key(keyId ?? 0, secret);

@@ -5,7 +5,7 @@ import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex, type CHash, concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import { byteAt, u16At, Writer } from "./bytes.ts";
 import { Type } from "./header.ts";
-import { Hmac } from "./hmac.ts";
+import { Hmac, hasMac } from "./hmac.ts";
 
 /** RFC 9301 §12.5. */
 export const Algorithm = { none: 0, sha1: 1, sha256: 2, sha256Hkdf: 3 } as const;
@@ -103,10 +103,7 @@ export function sign(buffer: Uint8Array, start: number, end: number, { key, macL
 }
 
 function macMatches(covered: Uint8Array, end: number, key: Key, macLength: number): boolean {
-  const expected = key.mac(covered, 0, end);
-  let difference = 0;
-  for (let i = 0; i < macLength; i++) difference |= byteAt(expected, i) ^ byteAt(covered, MAC_OFFSET + i);
-  return difference === 0;
+  return hasMac(covered, MAC_OFFSET, macLength, key.mac(covered, 0, end));
 }
 
 /**

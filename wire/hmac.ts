@@ -1,5 +1,6 @@
 import { hmac } from "@noble/hashes/hmac.js";
 import type { CHash } from "@noble/hashes/utils.js";
+import { byteAt } from "./bytes.ts";
 
 type State = ReturnType<typeof hmac.create>;
 
@@ -22,4 +23,11 @@ export class Hmac {
     oHash.update(this.#digest).digestInto(this.#digest);
     return this.#digest;
   }
+}
+
+/** Whether the `length` bytes at `at` are the start of `expected`. It takes as long wherever they differ. */
+export function hasMac(bytes: Uint8Array, at: number, length: number, expected: Uint8Array): boolean {
+  let difference = 0;
+  for (let i = 0; i < length; i++) difference |= byteAt(expected, i) ^ byteAt(bytes, at + i);
+  return difference === 0;
 }

@@ -1,4 +1,5 @@
 /** What LISP-SEC does with its One-Time Keys (RFC 9303 §6.5 to §6.9). */
+
 import { aeskw } from "@noble/ciphers/aes.js";
 import { hkdf } from "@noble/hashes/hkdf.js";
 import { hmac } from "@noble/hashes/hmac.js";
@@ -6,9 +7,10 @@ import { sha1 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { type CHash, utf8ToBytes } from "@noble/hashes/utils.js";
 import type { Key } from "./auth.ts";
-import { byteAt, Writer } from "./bytes.ts";
+import { Writer } from "./bytes.ts";
 import { covers, type Eid, sameEid } from "./eid.ts";
 import type { Nonce } from "./header.ts";
+import { hasMac } from "./hmac.ts";
 import {
   type Authorisation,
   type EcmAd,
@@ -100,7 +102,7 @@ function isSigned({ bytes, hmacId, macLength }: EidAd | ReplyAd, key: Uint8Array
   if (macLength !== macLengthOf(hmacId) && macLength !== hash.outputLen) return false;
   const at = bytes.length - macLength;
   const expected = hmac(hash, key, bytes.slice().fill(0, at));
-  return bytes.subarray(at).reduce((bits, byte, i) => bits | (byte ^ byteAt(expected, i)), 0) === 0;
+  return hasMac(bytes, at, macLength, expected);
 }
 
 /** The Map-Server's part (§6.7.1). */

@@ -2,8 +2,8 @@
 import { md5 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import type { Key } from "../../wire/auth.ts";
-import { byteAt, Reader, setU16, type Writer } from "../../wire/bytes.ts";
-import type { Hmac } from "../../wire/hmac.ts";
+import { Reader, setU16, type Writer } from "../../wire/bytes.ts";
+import { type Hmac, hasMac } from "../../wire/hmac.ts";
 import type { Refusal } from "../authorise.ts";
 import { CHECKSUM_OFFSET, ExtensionType, type Packet, writePacket } from "./packet.ts";
 
@@ -58,10 +58,7 @@ export class Authenticator {
     const at = value.byteOffset - bytes.byteOffset;
     const plain = new Uint8Array(bytes).fill(0, at + SPI_SIZE, at + value.length);
     setU16(plain, CHECKSUM_OFFSET, 0);
-    const difference = mac
-      .of(plain)
-      .reduce((bits, byte, i) => bits | (byte ^ byteAt(value, SPI_SIZE + i)), 0);
-    return difference === 0
+    return hasMac(value, SPI_SIZE, value.length - SPI_SIZE, mac.of(plain))
       ? undefined
       : { reason: "bad-mac", detail: () => "wrong key: compare scsp.key at both ends" };
   }
