@@ -32,7 +32,7 @@ function wireGroup(shared: Shared, mode: GroupMode, store: MappingStore): Wiring
     legacy: mode.mode === "push" && mode.site.legacy,
     accepts: (address) => !underlay || context.network.rlocs.some((rloc) => rloc.length === address.length),
   });
-  const contacts = new Contacts(context.clock, host.disk, group.name, mode.seeds);
+  const contacts = new Contacts(context, host.disk, group.name, mode.seeds);
   const reconfigure =
     (directory: PushDirectory | ClientDirectory): Wiring["reconfigure"] =>
     (next) => {

@@ -3,6 +3,7 @@ import type { Context } from "../host/context.ts";
 import { Drops } from "../host/drops.ts";
 import type { Host } from "../host/host.ts";
 import { SCSP_PORT } from "../mapserver/scsp/sync.ts";
+import { Peers } from "../peer/peers.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint } from "../wire/ip.ts";
 import { Agreement } from "./agreement.ts";
 import { DataPlane } from "./data-plane.ts";
@@ -47,7 +48,7 @@ export class LispNode {
       unreachable: (to) =>
         drops.count("no-route", to, () => "this node has no RLOC from which to send there"),
     });
-    this.context = { clock, random, log, network, drops };
+    this.context = { clock, random, log, network, peers: new Peers(clock, network), drops };
     this.shared = new Shared(host, config, this.context);
     this.systems = new Systems(this.shared);
     this.dataPlane = host.tunnels && new DataPlane(this.shared, this.systems, host.tunnels);

@@ -97,7 +97,7 @@ export function startSync(
 export function receiveSync(
   { drops }: Context,
   all: readonly Sync[],
-  { buffer, start, end, from }: Datagram,
+  { buffer, start, end, from, to }: Datagram,
 ): void {
   const bytes = buffer.subarray(start, end);
   const candidates = all.filter((sync) => sync.hasPeer(from.ip));
@@ -109,6 +109,6 @@ export function receiveSync(
   }
   const packet = readPacket(bytes);
   const sync = all.find(({ family }) => family === familyOf(packet)) ?? candidates[0];
-  const refusal = sync.receive(packet, bytes, from.ip);
+  const refusal = sync.receive(packet, bytes, from.ip, to.ip);
   if (refusal) drops.count(refusal.reason, from, () => `an SCSP packet: ${refusal.detail()}`);
 }

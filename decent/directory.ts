@@ -4,8 +4,6 @@ import type { Ip } from "../wire/ip.ts";
 /** A Map-Server, and how a Map-Register gets to it. */
 export interface Target {
   readonly address: Ip;
-  /** Its other addresses, for when that one does not answer. */
-  readonly spares?: readonly Ip[];
   /** Set where it is data-encapsulated as a packet to this group (RFC 9962 §4). */
   readonly group?: Ip | undefined;
   /** The address is a group that the underlay carries. The targets after it hear what it is sent. */
@@ -21,6 +19,8 @@ export interface DirectoryWatcher {
 
 /** Where does this EID register, and whom do I ask for it? */
 export interface Directory {
+  /** There is one Map-Server at a time, which passes Map-Registers on to the rest. */
+  readonly passesOn?: boolean;
   /** Only those that this node can reach. Its own Map-Server is among them where it should hold the EID. */
   mapServersFor(eid: Eid): readonly Target[];
   /** Whom to ask, or "self" where this node's own registrations hold the answer. */

@@ -1,3 +1,4 @@
+import type { Peers } from "../peer/peers.ts";
 import type { Drops } from "./drops.ts";
 import type { Clock, Log, Network, Random } from "./host.ts";
 
@@ -6,6 +7,7 @@ export interface Context {
   readonly clock: Clock;
   readonly random: Random;
   readonly network: Network;
+  readonly peers: Peers;
   readonly drops: Drops;
   readonly log: Log;
 }

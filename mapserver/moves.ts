@@ -1,5 +1,6 @@
 import type { Random } from "../host/host.ts";
-import { type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
+import { addressesOf, type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
+import { isOwnKindOwner } from "../store/owner.ts";
 import type { Signing } from "../wire/auth.ts";
 import { CONTROL_PORT } from "../wire/ip.ts";
 import { sharesLocator } from "../wire/record.ts";
@@ -31,7 +32,8 @@ export class MoveNotices {
     }
   }
 
-  private tell({ owner, source, direct }: Entry, winner: Entry, site: Site, signing: Signing): void {
+  private tell(loser: Entry, winner: Entry, site: Site, signing: Signing): void {
+    const { owner, source, direct } = loser;
     if (!source || !(direct || this.tellsRelayed)) return;
     // The ETR's own last nonce shows it that this is news and not a replay.
     const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
@@ -39,7 +41,7 @@ export class MoveNotices {
       nonce: last?.nonce ?? { high: this.random.u32(), low: this.random.u32() },
       records: [winner.record],
       signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
-      to: [{ ip: source, port: CONTROL_PORT }],
+      to: (isOwnKindOwner(owner) ? addressesOf(loser) : [source]).map((ip) => ({ ip, port: CONTROL_PORT })),
     });
   }
 }

@@ -6,7 +6,7 @@ import { type Signing, verify } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { sameEid } from "../wire/eid.ts";
 import { formatNonce, type Nonce } from "../wire/header.ts";
-import type { Endpoint } from "../wire/ip.ts";
+import type { Endpoint, Ip } from "../wire/ip.ts";
 import { type MapNotifyAck, writeSigned } from "../wire/map-register.ts";
 import type { MappingRecord } from "../wire/record.ts";
 
@@ -21,7 +21,7 @@ export interface Notice {
   readonly nonce: Nonce;
   readonly records: readonly MappingRecord[];
   readonly signing: Signing;
-  /** Tried in turn. */
+  /** The addresses of one router. Each try takes another path to it. */
   readonly to: readonly Endpoint[];
   /** Whoever is at `to` has not shown that it has the key, and may never have asked. */
   readonly unproven?: boolean;
@@ -43,7 +43,7 @@ export class Notifier {
   private sentInSlice = 0;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly context: Pick<Context, "clock" | "network" | "peers" | "drops">,
     private readonly meter: Meter,
   ) {
     this.alarm = context.clock.alarm(() => this.run());
@@ -69,11 +69,11 @@ export class Notifier {
   }
 
   /** Sends a Map-Notify that needs no acknowledgement. */
-  sendOnce({ nonce, records, signing, unproven }: Omit<Notice, "to">, to: Endpoint): void {
+  sendOnce({ nonce, records, signing, unproven }: Omit<Notice, "to">, to: Endpoint, via?: Ip): void {
     const { network } = this.context;
     const writer = network.begin();
     writeSigned(writer, { type: "map-notify", flags: 0, nonce, records }, signing);
-    if (!unproven || this.meter.allowsBytes(to, writer.length, false)) network.send(to);
+    if (!unproven || this.meter.allowsBytes(to, writer.length, false)) network.send(to, via);
   }
 
   /** Some ETRs acknowledge every Map-Notify, so one that nothing waits for is no fault. */
@@ -120,14 +120,15 @@ export class Notifier {
 
   private transmit(pending: Pending, now: number): void {
     const wait = WAITS[pending.sends];
-    const to = pending.to[pending.sends++ % pending.to.length];
-    if (wait === undefined || !to) {
+    const addresses = pending.to.map(({ ip }) => ip);
+    const path = this.context.peers.pathTo(addresses, pending.sends++);
+    if (wait === undefined || !path) {
       this.remove(pending);
       pending.done?.(false);
       return;
     }
     pending.expires = now + wait;
     this.queue.update(pending);
-    this.sendOnce(pending, to);
+    this.sendOnce(pending, { ip: path.to, port: pending.to[0]?.port ?? 0 }, path.from);
   }
 }

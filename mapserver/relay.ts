@@ -1,8 +1,10 @@
 import type { Directory, Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import type { Path } from "../peer/path.ts";
 import { senderOf } from "../store/owner.ts";
 import { type Signing, verify } from "../wire/auth.ts";
+import { sameBytes } from "../wire/bytes.ts";
 import { writeToGroup } from "../wire/data-header.ts";
 import { writeEncapsulated } from "../wire/ecm.ts";
 import type { Eid } from "../wire/eid.ts";
@@ -32,6 +34,8 @@ interface Lane {
   readonly parcels: Parcel[];
   readonly alarm: Alarm;
   sends: number;
+  /** That of the last try. */
+  path?: Path | undefined;
 }
 
 function awaitKey(message: MapRegister | MapNotify, server: Ip): string {
@@ -50,7 +54,7 @@ export class Relay {
   private queued = 0;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly context: Pick<Context, "clock" | "network" | "peers" | "drops">,
     private readonly directory: Pick<Directory, "mapServersFor">,
   ) {}
 
@@ -104,13 +108,18 @@ export class Relay {
 
   /** Returns whether the Map-Notify confirms something that was passed on. */
   onMapNotify(notify: MapNotify, from: Endpoint): boolean {
-    const lanes = this.awaiting.size > 0 ? this.awaiting.get(awaitKey(notify, from.ip)) : undefined;
-    const lane = [...(lanes ?? [])].find(({ parcels: [first] }) => {
+    if (this.awaiting.size === 0) return false;
+    const { peers } = this.context;
+    const lanes = peers
+      .addressesOf(from.ip)
+      .flatMap((ip) => [...(this.awaiting.get(awaitKey(notify, ip)) ?? [])]);
+    const lane = lanes.find(({ parcels: [first] }) => {
       const [sent, echoed] = [first?.register.records[0], notify.records[0]];
       const sameMessage =
         sent && echoed && sameRecord(sent, echoed) && notify.algorithm === first?.signing.algorithm;
       return sameMessage && verify(notify, first.signing.key);
     });
+    if (lane?.path && sameBytes(lane.path.to, from.ip)) peers.answered(lane.path);
     if (lane) this.settle(lane, 1, true);
     return lane !== undefined;
   }
@@ -157,10 +166,11 @@ export class Relay {
 
   /** The inner source is the xTR's address. Where the group's family cannot hold that, an ECM does. */
   private send(lane: Lane): void {
-    const { clock, network } = this.context;
+    const { clock, network, peers } = this.context;
     const [parcel] = lane.parcels;
     if (!parcel) return;
-    lane.sends++;
+    if (lane.sends++ > 0 && lane.path) peers.unanswered(lane.path);
+    lane.path = peers.pathTo([lane.target.address]);
     lane.alarm.by(clock.now() + RETRY);
     const { address, group } = lane.target;
     const { source, register } = parcel;
@@ -174,6 +184,6 @@ export class Relay {
       const destination = address.length === source.length ? address : new Uint8Array(source.length);
       writeEncapsulated(writer, { ip: source, port: CONTROL_PORT }, destination, write);
     }
-    network.send({ ip: address, port: toGroup ? DATA_PORT : CONTROL_PORT });
+    network.send({ ip: lane.path?.to ?? address, port: toGroup ? DATA_PORT : CONTROL_PORT }, lane.path?.from);
   }
 }

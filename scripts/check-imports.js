@@ -5,15 +5,16 @@ import { fileURLToPath } from "node:url";
 
 const root = process.argv[2] ?? fileURLToPath(new URL("..", import.meta.url));
 const ROLES = ["xtr", "mapserver", "resolver", "decent"];
-const BELOW_CONFIG = ["wire", "store", "host", ...ROLES];
+const BELOW_CONFIG = ["wire", "store", "peer", "host", ...ROLES];
 
 /** For each folder: those whose code it may run, and those whose types alone it may name. */
 const RULES = {
   wire: { code: [], types: [], pure: true },
-  host: { code: ["wire"], types: [] },
+  host: { code: ["wire"], types: ["peer"] },
   store: { code: ["wire"], types: ["host"], pure: true },
+  peer: { code: ["wire"], types: ["host"], pure: true },
   ...Object.fromEntries(
-    ROLES.map((role) => [role, { code: ["wire", "store"], types: ["host", ...ROLES], pure: true }]),
+    ROLES.map((role) => [role, { code: ["wire", "store", "peer"], types: ["host", ...ROLES], pure: true }]),
   ),
   config: { code: BELOW_CONFIG, types: [] },
   daemon: { code: [...BELOW_CONFIG, "config"], types: [] },

@@ -1,3 +1,4 @@
+import { ipOf } from "../wire/address.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
 import type { Nonce } from "../wire/header.ts";
@@ -71,6 +72,11 @@ export interface Change {
   readonly expired: boolean;
   /** The proxy reply that stood before, where one had been given. */
   readonly previous: MappingRecord | undefined;
+}
+
+/** Where a registration's ETR can be reached: the address that it came from, and then its locators. */
+export function addressesOf({ source, record }: Entry): Ip[] {
+  return [...(source ? [source] : []), ...record.locators.flatMap(({ address }) => ipOf(address) ?? [])];
 }
 
 /** Where neither has an xTR-ID, their addresses are all there is to go by. */

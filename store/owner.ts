@@ -1,6 +1,6 @@
 /** A registration's owner: its xTR-ID and Site-ID, or without them its address or "". */
-import { bytesToHex } from "@noble/hashes/utils.js";
-import type { Identity } from "../wire/header.ts";
+import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
+import { type Identity, isOwnKind } from "../wire/header.ts";
 
 /** The xTR that a message says it is from, or "" where it does not say. */
 export function senderOf({ identity }: { readonly identity?: Identity | undefined }): string {
@@ -11,4 +11,13 @@ export function senderOf({ identity }: { readonly identity?: Identity | undefine
 export function identityOf(owner: string): { readonly xtrId: string; readonly siteId: string } | undefined {
   const [xtrId, siteId] = owner.split("/");
   return xtrId && siteId ? { xtrId, siteId } : undefined;
+}
+
+/** Whether the owner is a router that runs this program. All the locators that it registers are its own. */
+export function isOwnKindOwner(owner: string): boolean {
+  const identity = identityOf(owner);
+  return (
+    identity !== undefined &&
+    isOwnKind({ xtrId: hexToBytes(identity.xtrId), siteId: hexToBytes(identity.siteId) })
+  );
 }

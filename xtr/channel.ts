@@ -1,6 +1,7 @@
 import type { Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import type { Path } from "../peer/path.ts";
 import type { Signing } from "../wire/auth.ts";
 import { encodeAge } from "../wire/claim-age.ts";
 import { groupOverhead, writeToGroup } from "../wire/data-header.ts";
@@ -21,6 +22,8 @@ const WINDOW = 32;
 /** Finished Map-Registers that a late or further Map-Notify may still refer to. */
 const HISTORY = WINDOW;
 const WARN_AFTER = 3;
+/** An EID counts as refused once this many of its Map-Registers went unanswered while later ones were answered. */
+const REFUSED_AFTER = 2;
 /** Nothing acknowledges for a whole group, so time paces what is multicast. */
 const MULTICAST_PAUSE = 20;
 
@@ -35,7 +38,7 @@ export interface ChannelOptions {
 }
 
 export interface ChannelOwner {
-  readonly context: Pick<Context, "clock" | "random" | "network" | "log">;
+  readonly context: Pick<Context, "clock" | "random" | "network" | "peers" | "log">;
   readonly identity: XtrIdentity;
   /** Every Map-Register that a Map-Notify may answer, by `flightKey`. */
   readonly flights: Map<string, Flight>;
@@ -56,6 +59,18 @@ interface Item {
   confirmed: number | undefined;
   /** The most records that a Map-Register with it may hold. */
   company: number;
+  /** Map-Registers with it that have gone unanswered since then, and those of them that a later one overtook. */
+  misses: number;
+  overtaken: number;
+}
+
+function clearMisses(item: Item): void {
+  item.company = MAX_COUNT;
+  item.misses = item.overtaken = 0;
+}
+
+function isRefused({ company, overtaken }: Item): boolean {
+  return company === 1 && overtaken >= REFUSED_AFTER;
 }
 
 /** Many Map-Servers answer one multicast Map-Register, and only their addresses tell them apart. */
@@ -70,7 +85,15 @@ export interface Flight {
   readonly items: readonly Item[];
   readonly signing: Signing;
   readonly sent: number;
+  /** Absent for a multicast Map-Register. */
+  readonly path: Path | undefined;
+  /** How often its wait is doubled. */
+  readonly doublings: number;
+  /** It holds one EID, which the Map-Server refuses. */
+  readonly refused: boolean;
 }
+
+type Attempt = Pick<Flight, "items" | "sent" | "path" | "doublings" | "refused">;
 
 export type RegistrationState = "registered" | "registering" | "unanswered" | "withdrawing";
 
@@ -78,6 +101,8 @@ export type RegistrationState = "registered" | "registering" | "unanswered" | "w
 export class Channel {
   private readonly items = new Map<string, Item>();
   private readonly due = new Set<Item>();
+  /** Due too, and paced apart, so that they take no good EID's turn. */
+  private readonly refused = new Set<Item>();
   private readonly open = new Set<Flight>();
   private readonly history: Flight[] = [];
   private readonly alarm: Alarm;
@@ -85,9 +110,9 @@ export class Channel {
   /** Timeouts since the last Map-Notify. */
   private misses = 0;
   private heardAt = Number.NEGATIVE_INFINITY;
+  /** When the latest Map-Register that has been answered was sent. */
+  private answeredUpTo = Number.NEGATIVE_INFINITY;
   private hurried = false;
-  /** Counts the changes of path: each timeout tries the next pair of addresses, and what works is kept. */
-  private path = 0;
   /** The channel to a multicast group that this one's Map-Server is in. This one then sends only what was missed. */
   private lead: Channel | undefined;
   private readonly followers = new Set<Channel>();
@@ -102,7 +127,8 @@ export class Channel {
 
   register(key: string, record: MappingRecord, once = false): void {
     if (this.items.get(key)?.record === record) return;
-    const item = { key, record, once, since: this.now(), confirmed: undefined, company: MAX_COUNT };
+    const tries = { company: MAX_COUNT, misses: 0, overtaken: 0 };
+    const item = { key, record, once, since: this.now(), confirmed: undefined, ...tries };
     this.items.set(key, item);
     this.due.add(item);
     this.alarm.by(0);
@@ -116,6 +142,8 @@ export class Channel {
     this.options = options;
     if (!differs) return;
     for (const flight of this.open) this.close(flight);
+    for (const item of this.items.values()) clearMisses(item);
+    this.refused.clear();
     this.refreshAt = this.misses = 0;
     this.alarm.by(0);
   }
@@ -141,10 +169,19 @@ export class Channel {
   restart(): void {
     for (const item of this.items.values()) {
       item.confirmed = undefined;
+      clearMisses(item);
       this.due.add(item);
     }
+    this.refused.clear();
     for (const flight of this.open) this.close(flight);
     this.misses = 0;
+    this.alarm.by(0);
+  }
+
+  /** The Map-Server has answered something else, so what it has left unanswered need not wait any longer. */
+  retry(): void {
+    if (this.misses === 0) return;
+    for (const flight of this.open) if (flight.doublings > 0 && !flight.refused) this.repeat(flight);
     this.alarm.by(0);
   }
 
@@ -165,13 +202,15 @@ export class Channel {
     }
     for (const item of confirmed) {
       item.confirmed = Math.max(item.confirmed ?? flight.sent, flight.sent);
-      item.company = MAX_COUNT;
+      clearMisses(item);
       if (item.record.ttl === 0) this.items.delete(item.key);
     }
     if (flight.items.every((item) => !this.awaits(item, flight))) {
       this.misses = 0;
       this.close(flight);
     }
+    this.answeredUpTo = Math.max(this.answeredUpTo, flight.sent);
+    if (flight.path) this.owner.context.peers.answered(flight.path);
     this.alarm.by(0);
   }
 
@@ -179,7 +218,7 @@ export class Channel {
     const stateOf = (item: Item): RegistrationState => {
       if (item.record.ttl === 0) return "withdrawing";
       if (this.isRegistered(item)) return "registered";
-      return this.misses > 0 ? "unanswered" : "registering";
+      return this.misses > 0 || item.misses > 0 ? "unanswered" : "registering";
     };
     return new Map([...this.items].map(([key, item]) => [key, { ...item, state: stateOf(item) }]));
   }
@@ -187,6 +226,13 @@ export class Channel {
   get anyEid(): Eid | undefined {
     const [item] = this.items.values();
     return item?.record.eid;
+  }
+
+  /** The withdrawals that the Map-Server has yet to confirm. */
+  withdrawals(): MappingRecord[] {
+    return [...this.items.values()].flatMap(({ record, once }) =>
+      record.ttl === 0 && !once ? [record] : [],
+    );
   }
 
   keys(): Iterable<string> {
@@ -214,10 +260,12 @@ export class Channel {
     return this.isCurrent(item) && (item.confirmed === undefined || item.confirmed < flight.sent);
   }
 
-  private backoff(): number {
-    if (this.target.multicast) return MULTICAST_PAUSE;
-    if (this.hurried) return HURRIED_BACKOFF;
-    return Math.min(FIRST_BACKOFF * 2 ** this.misses, MAX_BACKOFF, this.options.interval);
+  /** When the Map-Register counts as unanswered. A Map-Notify for any other ends its backoff, unless it is refused. */
+  private deadline({ sent, doublings, refused }: Flight): number {
+    if (this.target.multicast) return sent + MULTICAST_PAUSE;
+    if (this.hurried) return sent + HURRIED_BACKOFF;
+    const backoff = FIRST_BACKOFF * 2 ** (refused ? doublings : Math.min(doublings, this.misses));
+    return sent + Math.min(backoff, MAX_BACKOFF, this.options.interval);
   }
 
   private run(): void {
@@ -228,9 +276,24 @@ export class Channel {
       this.retire(now);
       return;
     }
-    while (this.open.size < WINDOW && this.due.size > 0) this.send(this.nextBatch(), now);
-    const [oldest] = this.open;
-    this.alarm.by(Math.min(this.refreshAt, oldest ? oldest.sent + this.backoff() : this.refreshAt));
+    this.sendFrom(this.due, now);
+    this.sendFrom(this.refused, now);
+    this.alarm.by(Math.min(this.refreshAt, ...[...this.open].map((flight) => this.deadline(flight))));
+  }
+
+  private sendFrom(queue: Set<Item>, now: number): void {
+    if (queue.size === 0) return;
+    const { address, multicast } = this.target;
+    const paths = multicast ? [] : this.owner.context.peers.pathsTo(address);
+    let open = [...this.open].filter(({ refused }) => refused === (queue === this.refused)).length;
+    while (open < WINDOW && queue.size > 0) {
+      const items = this.nextBatch(queue, paths[0]?.to ?? address);
+      if (items.length === 0) continue;
+      open++;
+      // Every path is tried before the wait doubles.
+      const doublings = Math.floor(Math.min(...items.map(({ misses }) => misses)) / (paths.length || 1));
+      this.send({ items, sent: now, path: paths[0], doublings, refused: queue === this.refused });
+    }
   }
 
   /** Lingers for the Map-Notifies that are still on their way, which are no fault. */
@@ -245,22 +308,37 @@ export class Channel {
 
   /** A retransmission is a new message with a new nonce: the old one would be refused as a replay. */
   private retransmit(now: number): void {
-    const overdue = [...this.open].filter((flight) => now - flight.sent >= this.backoff());
-    if (overdue.length === 0) return;
-    for (const flight of overdue) this.close(flight);
-    if (this.target.multicast || overdue.every(({ items }) => items.every(({ once }) => once))) return;
-    for (const flight of overdue) {
-      for (const item of flight.items.filter((each) => this.awaits(each, flight))) {
-        this.due.add(item);
-        // A Map-Register is refused whole, so halving it finds the one record that the server will not take.
-        if (this.misses >= WARN_AFTER) item.company = Math.ceil(flight.items.length / 2);
-      }
-    }
-    this.path++;
+    const overdue = [...this.open].filter((flight) => now >= this.deadline(flight));
+    const silent = overdue.filter((flight) => this.timeOut(flight));
+    if (silent.length === 0) return;
+    for (const { path } of silent) if (path) this.owner.context.peers.unanswered(path);
     this.owner.unanswered(this, ++this.misses);
     if (this.misses !== WARN_AFTER || this.hurried) return;
     const advice = "it is down, cut off, or refuses these EIDs or this key; its `show counters` says which";
     this.owner.context.log.warn(this.logFields(), `no Map-Notify from a Map-Server: ${advice}`);
+  }
+
+  /** Returns whether the silence may be that of the Map-Server or of the path, and not a refusal. */
+  private timeOut(flight: Flight): boolean {
+    if (this.target.multicast || flight.items.every(({ once }) => once)) {
+      this.close(flight);
+      return false;
+    }
+    const overtaken = this.answeredUpTo >= flight.sent;
+    for (const item of flight.items.filter((each) => this.awaits(each, flight))) {
+      if (overtaken) item.overtaken++;
+      // A Map-Register is refused whole, so halving it finds the one record that the server will not take.
+      if (++item.misses > WARN_AFTER || item.overtaken >= REFUSED_AFTER)
+        item.company = Math.ceil(flight.items.length / 2);
+    }
+    this.repeat(flight);
+    return !flight.refused && flight.items.some((item) => this.awaits(item, flight));
+  }
+
+  private repeat(flight: Flight): void {
+    this.close(flight);
+    for (const item of flight.items)
+      if (this.awaits(item, flight)) (isRefused(item) ? this.refused : this.due).add(item);
   }
 
   private refresh(now: number): void {
@@ -271,18 +349,18 @@ export class Channel {
     for (const item of this.items.values()) {
       // By now the registration has expired by itself.
       if (item.record.ttl === 0 && now - item.since > timeout) this.items.delete(item.key);
-      else if (!inFlight.has(item)) this.due.add(item);
+      else if (!inFlight.has(item) && !this.refused.has(item)) this.due.add(item);
     }
   }
 
   /** As many records as fit the MTU, and at least one. */
-  private nextBatch(): Item[] {
-    const { address, group } = this.target;
+  private nextBatch(queue: Set<Item>, address: Ip): Item[] {
+    const { group } = this.target;
     const overhead = signedOverhead(this.options.signing) + (group ? groupOverhead(group) : 0);
     let room = this.owner.context.network.room(address) - overhead;
     const batch: Item[] = [];
     let most = MAX_COUNT;
-    for (const item of this.due) {
+    for (const item of queue) {
       if (this.isCurrent(item) && !this.lead?.isDue(item.key)) {
         room -= recordSize(item.record);
         most = Math.min(most, item.company);
@@ -291,7 +369,7 @@ export class Channel {
         if (batch.length >= most || mixed || (room < 0 && batch.length > 0)) break;
         batch.push(item);
       }
-      this.due.delete(item);
+      queue.delete(item);
     }
     return batch;
   }
@@ -301,17 +379,13 @@ export class Channel {
     return item !== undefined && this.due.has(item);
   }
 
-  private send(items: readonly Item[], now: number): void {
-    if (items.length === 0) return;
+  private send(attempt: Attempt): void {
+    const { items, sent: now, path } = attempt;
     const { network } = this.owner.context;
-    const { group, multicast, spares = [] } = this.target;
-    const sources = network.sourcesFor(this.target.address);
-    const via = sources[this.path % sources.length];
-    const address =
-      spares[(Math.floor(this.path / sources.length) % (spares.length + 1)) - 1] ?? this.target.address;
+    const { address, group, multicast } = this.target;
     const { flags, signing, trailer: identity } = this.options;
     const nonce = this.owner.identity.nextNonce();
-    this.launch(flightKey(nonce), this.target, items, now);
+    this.launch(flightKey(nonce), this.target, attempt);
     for (const follower of this.followers) follower.overhear(nonce, this.target, items, now);
     for (const { key, record, once } of items)
       if (record.ttl === 0 && (multicast || once)) this.items.delete(key);
@@ -324,7 +398,7 @@ export class Channel {
       writeSigned(writer, { type: "map-register", flags, nonce, records, identity }, signing);
     if (group) writeToGroup(writer, network.rlocs, group, write);
     else write();
-    network.send({ ip: address, port: group ? DATA_PORT : CONTROL_PORT }, via);
+    network.send({ ip: path?.to ?? address, port: group ? DATA_PORT : CONTROL_PORT }, path?.from);
   }
 
   /** Takes a Map-Register that the lead has multicast as one of its own, and awaits its Map-Notify. */
@@ -335,16 +409,18 @@ export class Channel {
     });
     if (items.length === 0) return;
     for (const item of items) this.due.delete(item);
-    this.launch(flightKey(nonce, this.target.address), target, items, now);
+    const attempt = { items, sent: now, path: undefined, doublings: 0, refused: false };
+    const flight = this.launch(flightKey(nonce, this.target.address), target, attempt);
     // The lead does the refreshing.
     this.refreshAt = now + 2 * this.options.interval;
-    this.alarm.by(now + this.backoff());
+    this.alarm.by(this.deadline(flight));
   }
 
-  private launch(key: string, target: Target, items: readonly Item[], sent: number): void {
-    const flight = { key, channel: this, target, items, signing: this.options.signing, sent };
+  private launch(key: string, target: Target, attempt: Attempt): Flight {
+    const flight = { key, channel: this, target, signing: this.options.signing, ...attempt };
     this.owner.flights.set(key, flight);
     this.open.add(flight);
+    return flight;
   }
 
   private close(flight: Flight): void {

@@ -7,7 +7,7 @@ import { verify } from "../wire/auth.ts";
 import { type Eid, eidKey } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nonceDistance } from "../wire/header.ts";
-import { type Endpoint, formatIp, ipKey } from "../wire/ip.ts";
+import { type Endpoint, formatIp, type Ip, ipKey } from "../wire/ip.ts";
 import { type MapNotify, RegisterFlag } from "../wire/map-register.ts";
 import { flag, sameRecord } from "../wire/record.ts";
 import {
@@ -77,8 +77,11 @@ export class Registrar implements ChannelOwner {
     directory.watch({
       changed: () => this.alarm.by(0),
       restarted: (address) => {
-        for (const byServer of this.channels.values()) byServer.get(ipKey(address))?.restart();
+        for (const channel of this.channelsTo([address])) channel.restart();
       },
+    });
+    context.peers.watch((address) => {
+      for (const channel of this.channelsTo(context.peers.addressesOf(address))) channel.retry();
     });
   }
 
@@ -254,6 +257,12 @@ export class Registrar implements ChannelOwner {
     return [...this.channels.values()].flatMap((byServer) => [...byServer.values()]);
   }
 
+  private channelsTo(addresses: readonly Ip[]): Channel[] {
+    return [...this.channels.values()].flatMap((byServer) =>
+      addresses.flatMap((address) => byServer.get(ipKey(address)) ?? []),
+    );
+  }
+
   /** Brings the channels in line with the directory. */
   private reconcile(): void {
     const wanted = new Map(
@@ -263,6 +272,28 @@ export class Registrar implements ChannelOwner {
       // A former Map-Server is not told: ITRs with older DNS answers may ask it until the EID expires there.
       for (const key of channel.keys()) if (wanted.get(key)?.has(channel) === false) channel.drop(key);
     }
+    if (this.directory.passesOn) for (const byServer of this.channels.values()) this.handOver(byServer);
+  }
+
+  /** A withdrawal that one member has left unanswered goes through the member that has taken its place. */
+  private handOver(byServer: Map<string, Channel>): void {
+    for (const former of [...byServer.values()]) {
+      for (const record of former.withdrawals()) {
+        const [target] = this.directory.mapServersFor(record.eid);
+        const channel = target && this.channelTo(byServer, target, former.options);
+        if (!channel || channel === former) continue;
+        former.drop(eidKey(record.eid));
+        channel.register(eidKey(record.eid), record);
+      }
+    }
+  }
+
+  private channelTo(byServer: Map<string, Channel>, target: Target, options: ChannelOptions): Channel {
+    const server = ipKey(target.address);
+    const channel = byServer.get(server) ?? new Channel(this, target, options);
+    byServer.set(server, channel);
+    channel.target = target;
+    return channel;
   }
 
   private registerEverywhere(key: string, local: LocalEid): Set<Channel> {
@@ -270,13 +301,11 @@ export class Registrar implements ChannelOwner {
     const kind = `${flags} ${local.site.name}`;
     const byServer = this.channels.get(kind) ?? new Map<string, Channel>();
     this.channels.set(kind, byServer);
+    const options = this.optionsFor(local.site, flags);
     const used = new Set<Channel>();
     let lead: Channel | undefined;
     for (const target of this.directory.mapServersFor(local.record.eid)) {
-      const server = ipKey(target.address);
-      const channel = byServer.get(server) ?? new Channel(this, target, this.optionsFor(local.site, flags));
-      byServer.set(server, channel);
-      channel.target = target;
+      const channel = this.channelTo(byServer, target, options);
       channel.follow(lead);
       if (target.multicast) lead = channel;
       channel.register(key, local.record);

@@ -59,7 +59,7 @@ export class Connections {
   private polled = 0;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly context: Pick<Context, "clock" | "network" | "peers" | "drops">,
     private readonly streams: Streams,
     private readonly engine: Engine,
     private readonly options: ConnectionOptions,
@@ -151,13 +151,14 @@ export class Connections {
 
   private call(address: Ip, endpoint: Endpoint): Connection | undefined {
     const existing = this.to(address, endpoint);
-    const [source] = this.context.network.sourcesFor(address);
+    const failure = this.failures.get(ipKey(address));
+    const path = this.context.peers.pathTo([address], failure?.count);
     const pending = [...this.all].filter(({ stream }) => !stream).length;
-    const waits = this.context.clock.now() < (this.failures.get(ipKey(address))?.retryAt ?? 0);
-    if (existing || !source || waits || pending >= 4 * MAX_CALLS) return existing;
+    const waits = this.context.clock.now() < (failure?.retryAt ?? 0);
+    if (existing || !path || waits || pending >= 4 * MAX_CALLS) return existing;
     const connection = this.open(address, endpoint);
     this.engine.greet(endpoint, connection);
-    this.streams.dial(source, address, (result) => {
+    this.streams.dial(path.from, path.to, (result) => {
       if (typeof result === "string") connection.close(result);
       else if (this.all.has(connection)) this.attach(connection, result);
       else result.close();

@@ -18,6 +18,7 @@ const CALM = 300_000;
  * with one member, which passes that on to the rest, and learns of the others by looking the group up.
  */
 export class ClientDirectory implements Directory {
+  readonly passesOn = true;
   private readonly watchers: DirectoryWatcher[] = [];
   private members: readonly Ip[] = [];
   private server: Ip | undefined;

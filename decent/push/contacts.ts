@@ -1,9 +1,35 @@
-import type { Clock, Disk } from "../../host/host.ts";
+import type { Context } from "../../host/context.ts";
+import type { Disk } from "../../host/host.ts";
 import { formatIp, type Ip, ipKey, isAddressList, parseIp } from "../../wire/ip.ts";
 
 /** How long a member that went silent is still called on. */
 const REMEMBER = 7 * 24 * 3_600_000;
 const MAX_CONTACTS = 4096;
+/** After a start, how long a member that had left is called on. */
+const RECALL = 10_000;
+const MAX_DEPARTED = 256;
+
+/** A router with all its addresses. */
+export interface Router {
+  readonly identity: string;
+  readonly addresses: readonly Ip[];
+}
+
+/** What the file `contacts-GROUP` adds to the list of members. */
+interface Details {
+  /** The members with several addresses, by the one in that list. */
+  readonly routers: readonly { address: string; identity: string; addresses: string[] }[];
+  readonly departed: readonly string[];
+}
+
+function isDetails(data: unknown): data is Details {
+  const { routers, departed } = (data ?? {}) as Partial<Details>;
+  const isRouter = (router: Details["routers"][number] | null): boolean =>
+    typeof router?.identity === "string" &&
+    isAddressList([router.address]) &&
+    isAddressList(router.addresses);
+  return Array.isArray(routers) && routers.every(isRouter) && isAddressList(departed);
+}
 
 interface Contact {
   readonly address: Ip;
@@ -15,20 +41,35 @@ interface Contact {
 /** The addresses at which the group may be found: seeds, past and present members, and hearsay. */
 export class Contacts {
   private readonly learned = new Map<string, Contact>();
-  private readonly file: string;
+  private readonly routers = new Map<string, Router & { readonly address: Ip }>();
+  /**
+   * Members that have left, oldest first. One may start again while this node is down, and then calls
+   * ever less often. So this node calls on them when it starts.
+   */
+  private readonly departed = new Map<string, Ip>();
+  private readonly name: string;
 
   constructor(
-    private readonly clock: Clock,
+    private readonly context: Pick<Context, "clock" | "peers">,
     private readonly disk: Disk,
     group: string,
     public seeds: readonly Ip[],
   ) {
-    this.file = `members-${group.replace(/[^\w.-]+/g, "_")}`;
-    for (const text of disk.read(this.file, isAddressList) ?? []) this.set(parseIp(text), REMEMBER, true);
+    this.name = group.replace(/[^\w.-]+/g, "_");
+    const { routers = [], departed = [] } = disk.read(`contacts-${this.name}`, isDetails) ?? {};
+    for (const address of departed.map(parseIp)) {
+      this.departed.set(ipKey(address), address);
+      this.set(address, RECALL, false);
+    }
+    for (const text of disk.read(`members-${this.name}`, isAddressList) ?? [])
+      this.set(parseIp(text), REMEMBER, true);
+    for (const { address, identity, addresses } of routers)
+      if (this.isKnown(parseIp(address)))
+        this.identify(parseIp(address), { identity, addresses: addresses.map(parseIp) });
   }
 
   list(): Ip[] {
-    const now = this.clock.now();
+    const now = this.context.clock.now();
     for (const contact of this.learned.values()) if (contact.until <= now) this.forget(contact.address);
     const all = [...this.seeds, ...[...this.learned.values()].map(({ address }) => address)];
     return [...new Map(all.map((ip) => [ipKey(ip), ip])).values()];
@@ -45,10 +86,22 @@ export class Contacts {
     return !contact;
   }
 
-  joined(address: Ip): void {
+  joined(address: Ip, router?: Router): void {
     const known = this.isKnown(address);
     this.set(address, Number.POSITIVE_INFINITY, true);
     if (!known) this.save();
+    if (router) this.identify(address, router);
+    if (this.departed.delete(ipKey(address))) this.saveDetails();
+  }
+
+  /** A member has withdrawn its membership. */
+  left(addresses: readonly Ip[]): void {
+    for (const address of addresses) {
+      if (this.isKnown(address)) this.departed.set(ipKey(address), address);
+      this.forget(address);
+    }
+    for (const key of this.departed.keys()) if (this.departed.size > MAX_DEPARTED) this.departed.delete(key);
+    this.saveDetails();
   }
 
   /** It may be dead or only cut off, so calling on it is what heals a partition. */
@@ -59,15 +112,42 @@ export class Contacts {
   forget(address: Ip): void {
     if (this.isKnown(address)) this.save();
     this.learned.delete(ipKey(address));
+    this.identify(address, undefined);
+  }
+
+  private identify(address: Ip, router: Router | undefined): void {
+    const { peers } = this.context;
+    const former = this.routers.get(ipKey(address));
+    if (former) peers.identify(`${this.name} ${former.identity}`, []);
+    this.routers.delete(ipKey(address));
+    if (router && router.addresses.length > 1) {
+      this.routers.set(ipKey(address), { ...router, address });
+      peers.identify(`${this.name} ${router.identity}`, router.addresses);
+    }
+    if (former || this.routers.has(ipKey(address))) this.saveDetails();
   }
 
   private set(address: Ip, lifetime: number, known: boolean): void {
     if (this.learned.size >= MAX_CONTACTS && !this.learned.has(ipKey(address))) return;
-    this.learned.set(ipKey(address), { address, until: this.clock.now() + lifetime, known });
+    this.learned.set(ipKey(address), { address, until: this.context.clock.now() + lifetime, known });
+  }
+
+  private saveDetails(): void {
+    this.disk.write(
+      `contacts-${this.name}`,
+      (): Details => ({
+        routers: [...this.routers.values()].map(({ address, identity, addresses }) => ({
+          address: formatIp(address),
+          identity,
+          addresses: addresses.map(formatIp),
+        })),
+        departed: [...this.departed.values()].map(formatIp),
+      }),
+    );
   }
 
   private save(): void {
-    this.disk.write(this.file, () =>
+    this.disk.write(`members-${this.name}`, () =>
       [...this.learned.values()].filter(({ known }) => known).map(({ address }) => formatIp(address)),
     );
   }

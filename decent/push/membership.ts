@@ -55,6 +55,8 @@ export function memberLists(group: Eid, addresses: readonly Ip[], room: number):
   }));
 }
 
-export function sparesIn(record: MappingRecord): Ip[] {
-  return record.locators.flatMap(({ address }) => (address.kind === "ip" ? [address.bytes] : []));
+/** One member's addresses, its spare ones last. */
+export function allAddressesIn(record: MappingRecord): readonly Ip[] {
+  const spares = record.locators.flatMap(({ address }) => (address.kind === "ip" ? [address.bytes] : []));
+  return spares.length > 0 ? [...addressesIn(record), ...spares] : addressesIn(record);
 }

@@ -12,7 +12,7 @@ import type { MappingRecord } from "../../wire/record.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
 import type { Contacts } from "./contacts.ts";
 import { type Group, groupAddress } from "./group.ts";
-import { addressesIn, memberLists, sparesIn } from "./membership.ts";
+import { addressesIn, allAddressesIn, memberLists } from "./membership.ts";
 
 export interface PushOptions {
   /** The underlay carries multicast, so one Map-Register reaches every member. */
@@ -103,7 +103,7 @@ export class PushDirectory implements Directory {
   }
 
   isMember(address: Ip): boolean {
-    return this.entries().some((entry) => includesIp(addressesIn(entry.record), address));
+    return this.entries().some((entry) => includesIp(allAddressesIn(entry.record), address));
   }
 
   /** Addresses at which there are said to be members. They become members only by their own registration. */
@@ -172,7 +172,7 @@ export class PushDirectory implements Directory {
   private strangers(): Ip[] {
     const { network } = this.context;
     const taken = new Set(
-      [...network.rlocs, ...this.entries().flatMap((entry) => addressesIn(entry.record))].map(ipKey),
+      [...network.rlocs, ...this.entries().flatMap((entry) => allAddressesIn(entry.record))].map(ipKey),
     );
     return this.contacts.list().filter((ip) => !taken.has(ipKey(ip)) && network.canReach(ip));
   }
@@ -182,10 +182,7 @@ export class PushDirectory implements Directory {
     const members = new Map<string, Target>();
     for (const entry of this.entries()) {
       const address = this.isSelf(entry) ? undefined : this.reachableAddress(entry);
-      const spares = sparesIn(entry.record).filter(
-        (ip) => ip.length === address?.length && this.context.network.canReach(ip),
-      );
-      if (address) members.set(ipKey(address), { address, spares });
+      if (address) members.set(ipKey(address), { address });
     }
     return [...members.values()];
   }
@@ -221,12 +218,12 @@ export class PushDirectory implements Directory {
     if (after) {
       const former = before && this.reachableAddress(before);
       if (former && !sameBytes(former, address)) this.contacts.forget(former);
-      this.contacts.joined(address);
+      this.contacts.joined(address, { identity: entry.owner, addresses: allAddressesIn(entry.record) });
       this.context.log.info(fields, before ? "member restarted" : "member joined");
       for (const watcher of this.watchers) watcher.restarted(address);
     } else if (!this.isMember(address)) {
       if (expired) this.contacts.wentSilent(address);
-      else for (const ip of addressesIn(entry.record)) this.contacts.forget(ip);
+      else this.contacts.left(allAddressesIn(entry.record));
       this.context.log.info(fields, expired ? "member timed out" : "member left");
     }
     this.changed();

@@ -10,6 +10,8 @@ import { NO_TOKEN, type Proof, Session, sameToken, type Token } from "./session.
 
 const HELLO_INTERVAL = 1;
 const DEAD_FACTOR = 8;
+/** After this long without a Hello, each further one is sent on the next path. */
+export const SILENCE = 1500;
 /** Hellos that answer one out of turn are at least this far apart. */
 const ANSWER_PAUSE = 20;
 /** How long an alignment may hold negative replies back. */
@@ -36,6 +38,8 @@ export interface LocalServer {
   readonly family: number;
   readonly cache: Cache;
   room(address: Ip): number;
+  /** The neighbour has fallen silent on the path in use. */
+  changePath(address: Ip): void;
   send(address: Ip, content: Content, receivers: readonly string[], extension: Extension): void;
   isShared(key: string, address: Ip): boolean;
   take(summary: Summary, body: Reader, from: Ip): Outcome;
@@ -53,6 +57,7 @@ export class Neighbour {
   private id = "";
   private heard: { readonly id: string; readonly token: Token; readonly until: number } | undefined;
   private answered = Number.NEGATIVE_INFINITY;
+  private helloAt: number;
   private holdUntil: number | undefined;
   private lastSession = 0;
   private received = 0;
@@ -65,9 +70,11 @@ export class Neighbour {
   ) {
     const { clock, random } = local.context;
     this.session = new Session(random);
+    this.helloAt = clock.now();
     this.deadAlarm = clock.alarm(() => this.restart("its Hellos have stopped"));
     this.helloAlarm = clock.alarm(() => {
       this.helloAlarm.by(clock.now() + HELLO_INTERVAL * 1000);
+      if (clock.now() - this.helloAt > SILENCE) local.changePath(address);
       this.sendHello(this.session.peer ? { id: this.id, token: this.session.peer } : this.lately());
     });
     this.helloAlarm.by(0);
@@ -167,6 +174,7 @@ export class Neighbour {
     const { session } = this;
     const now = this.local.context.clock.now();
     const heard = { id, token: proof.token, until: now + Math.max(interval * deadFactor, 1) * 1000 };
+    this.helloAt = now;
     const listed = receivers.includes(this.local.id);
     if (listed && session.isFresh(proof)) {
       const begins = session.begin(proof);

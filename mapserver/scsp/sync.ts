@@ -1,8 +1,9 @@
 import type { Context } from "../../host/context.ts";
 import type { Transport } from "../../host/host.ts";
+import { type Ends, sameEnds } from "../../peer/path.ts";
 import type { Entry } from "../../store/mapping.ts";
 import type { Key } from "../../wire/auth.ts";
-import { compareBytes, type Reader } from "../../wire/bytes.ts";
+import { compareBytes, type Reader, sameBytes } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Refusal } from "../authorise.ts";
@@ -10,7 +11,7 @@ import { Authenticator, type ScspAlgorithm } from "./authentication.ts";
 import { isWithdrawal, type Stamped } from "./body.ts";
 import type { Subject } from "./cache-key.ts";
 import { HOP_COUNT, type Outcome, SERVER_GROUPS } from "./link.ts";
-import { type LocalServer, Neighbour, type NeighbourView } from "./neighbour.ts";
+import { type LocalServer, Neighbour, type NeighbourView, SILENCE } from "./neighbour.ts";
 import { type Content, type Extension, type Packet, type Summary, textOf } from "./packet.ts";
 import type { Replica, Signature } from "./replica.ts";
 import { proofIn } from "./session.ts";
@@ -46,7 +47,7 @@ export interface SyncParts {
 
 export interface Peer {
   readonly address: Ip;
-  /** The RLOC by which it knows this node. */
+  /** The RLOC to call it from at first. */
   readonly local: Ip;
 }
 
@@ -59,7 +60,8 @@ export class Sync implements LocalServer {
   private pushed = false;
   private authenticator: Authenticator;
   private readonly neighbours = new Map<string, Neighbour>();
-  private readonly sources = new Map<Ip, Ip>();
+  /** The path in use to each neighbour: the one on which it was last heard, or the one being tried. */
+  private readonly paths = new WeakMap<Ip, Ends & { readonly heardAt?: number }>();
   /** Few, since a Hello can be replayed from any address. */
   private introductions = 16;
   private graceEnds: number | undefined = Number.POSITIVE_INFINITY;
@@ -117,11 +119,10 @@ export class Sync implements LocalServer {
       neighbour.stop();
       this.neighbours.delete(key);
     }
-    this.sources.clear();
     for (const [key, { address, local }] of wanted) {
-      const neighbour = this.neighbours.get(key) ?? new Neighbour(this, address);
-      this.neighbours.set(key, neighbour);
-      this.sources.set(neighbour.address, local);
+      if (this.neighbours.has(key)) continue;
+      this.neighbours.set(key, new Neighbour(this, address));
+      this.paths.set(address, { from: local, to: address });
     }
   }
 
@@ -155,21 +156,29 @@ export class Sync implements LocalServer {
   }
 
   hasPeer(address: Ip): boolean {
-    return this.neighbours.has(ipKey(address));
+    return this.neighbourAt(address) !== undefined;
   }
 
   /** Returns why a peer's packet is refused, where it is. */
-  receive(packet: Packet, bytes: Uint8Array, from: Ip): Refusal | undefined {
-    const neighbour = this.neighbours.get(ipKey(from));
+  receive(packet: Packet, bytes: Uint8Array, from: Ip, local: Ip): Refusal | undefined {
+    const neighbour = this.neighbourAt(from);
     const proof = proofIn(packet);
     const refusal =
       this.wrongGroup(packet) ?? this.authenticator.check(packet, bytes) ?? this.wrongSender(packet);
     if (neighbour && refusal) neighbour.problem = refusal.detail();
     if (refusal) return refusal;
     if (!proof) return { reason: "replay", detail: () => "it has no session extension" };
+    if (neighbour && packet.hello) this.followHello(neighbour.address, { from: local, to: from });
     if (!neighbour?.receive(packet, proof))
       this.context.drops.tally("sync-stale", "an SCSP packet came twice, or after its session had ended");
     return undefined;
+  }
+
+  changePath(address: Ip): void {
+    const current = this.paths.get(address);
+    const paths = this.context.peers.pathsTo(address);
+    const next = paths[(paths.findIndex((path) => current && sameEnds(path, current)) + 1) % paths.length];
+    if (next) this.paths.set(address, { from: next.from, to: next.to });
   }
 
   list(): NeighbourView[] {
@@ -184,8 +193,8 @@ export class Sync implements LocalServer {
 
   send(address: Ip, content: Content, receivers: readonly string[], extension: Extension): void {
     const { transport } = this.parts;
-    const local = this.sources.get(address);
-    if (!local) return;
+    const path = this.paths.get(address);
+    if (!path) return;
     this.authenticator.write(transport.begin(), {
       ...content,
       protocol: PROTOCOL_ID,
@@ -193,7 +202,7 @@ export class Sync implements LocalServer {
       receivers,
       extensions: [extension],
     });
-    transport.send({ ip: local, port: SCSP_PORT }, { ip: address, port: SCSP_PORT });
+    transport.send({ ip: path.from, port: SCSP_PORT }, { ip: path.to, port: SCSP_PORT });
   }
 
   isShared(key: string, address: Ip): boolean {
@@ -209,6 +218,26 @@ export class Sync implements LocalServer {
   flood(summary: Summary, hops: number, full: boolean, except?: Neighbour): void {
     for (const neighbour of this.neighbours.values())
       if (neighbour !== except) neighbour.offer(summary, hops, full);
+  }
+
+  /**
+   * A neighbour is answered the way that its Hello came. One that takes two of this node's addresses
+   * for two servers calls on both, so the local address changes only when the present one is not called.
+   */
+  private followHello(address: Ip, path: Ends): void {
+    const now = this.context.clock.now();
+    const {
+      from,
+      to,
+      heardAt = Number.NEGATIVE_INFINITY,
+    } = this.paths.get(address) ?? { ...path, heardAt: now };
+    if (sameBytes(from, path.from) || !sameBytes(to, path.to) || now - heardAt > SILENCE)
+      this.paths.set(address, { ...path, heardAt: now });
+  }
+
+  private neighbourAt(address: Ip): Neighbour | undefined {
+    const find = (ip: Ip): Neighbour | undefined => this.neighbours.get(ipKey(ip));
+    return find(address) ?? this.context.peers.addressesOf(address).map(find).find(Boolean);
   }
 
   private wrongGroup(packet: Packet): Refusal | undefined {

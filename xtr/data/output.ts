@@ -1,5 +1,6 @@
 import type { Context } from "../../host/context.ts";
 import type { Outbound, Tunnels } from "../../host/tunnels.ts";
+import type { Path } from "../../peer/path.ts";
 import { Writer } from "../../wire/bytes.ts";
 import { DATA_HEADER_SIZE, writeDataHeader } from "../../wire/data-header.ts";
 import { type IcmpKind, icmpError } from "../../wire/icmp.ts";
@@ -7,7 +8,7 @@ import { DATA_PORT, isMulticast } from "../../wire/ip.ts";
 import { fragmentIpv4, IPV4_HEADER_SIZE, IPV6_MIN_MTU, type IpHeader } from "../../wire/ip-header.ts";
 import { udpOverhead } from "../../wire/udp.ts";
 import type { Instance } from "./instance.ts";
-import { bestPath, type Path, type Reachability } from "./reachability.ts";
+import { bestPath, type Reachability } from "./reachability.ts";
 import type { Hop } from "./route.ts";
 
 const ICMP_PER_SECOND = 100;

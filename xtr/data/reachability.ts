@@ -1,6 +1,7 @@
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Tunnels } from "../../host/tunnels.ts";
+import type { Path } from "../../peer/path.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { formatIp, type Ip, ipKey } from "../../wire/ip.ts";
 import type { Question, Requester } from "../requester.ts";
@@ -18,16 +19,6 @@ export interface ProbeOptions {
   readonly timeout: number;
   /** Unanswered probes in a row that take a path down. */
   readonly tries: number;
-}
-
-/** The way from one of this router's RLOCs to a remote one. Either end may be what fails. */
-export interface Path {
-  readonly from: Ip;
-  readonly to: Ip;
-  state: "unprobed" | "up" | "down";
-  rtt: number | undefined;
-  mtu: number;
-  mtuUntil: number;
 }
 
 export interface RemoteRloc {
@@ -49,7 +40,7 @@ export class Reachability {
   private readonly rlocs = new Map<string, RemoteRloc>();
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "random" | "network" | "log">,
+    private readonly context: Pick<Context, "clock" | "random" | "peers" | "log">,
     private readonly requester: Pick<Requester, "probe">,
     private readonly tunnels: Pick<Tunnels, "pathMtu">,
     private readonly options: ProbeOptions | undefined,
@@ -57,16 +48,14 @@ export class Reachability {
 
   /** Notes that traffic for `eid` needs this locator, and starts to probe it. */
   need(address: Ip, eid: Eid): RemoteRloc {
-    const { clock, network } = this.context;
+    const { clock, peers } = this.context;
+    const paths = peers.track(address);
     const known = this.rlocs.get(ipKey(address));
-    if (known) {
+    if (known?.paths === paths) {
       known.eid = eid;
       known.neededAt = clock.now();
       return known;
     }
-    const paths = network
-      .sourcesFor(address)
-      .map((from): Path => ({ from, to: address, state: "unprobed", rtt: undefined, mtu: 0, mtuUntil: 0 }));
     const rloc = { address, paths, eid, neededAt: clock.now() };
     if (this.options && paths.length > 0 && this.rlocs.size < MAX_PROBED) {
       this.rlocs.set(ipKey(address), rloc);
@@ -106,7 +95,7 @@ export class Reachability {
         rest();
       } else if (clock.now() - rloc.neededAt > IDLE || this.rlocs.get(ipKey(rloc.address)) !== rloc) {
         question?.close();
-        if (this.rlocs.get(ipKey(rloc.address)) === rloc) this.rlocs.delete(ipKey(rloc.address));
+        this.release(rloc);
       } else {
         // Tries share a nonce, so that a slow path's answer to the first still counts.
         question ??= this.requester.probe(() => rloc.eid, answered);
@@ -118,11 +107,20 @@ export class Reachability {
     alarm.by(0);
   }
 
+  /** What the probes found says nothing of the time after they stop. */
+  private release(rloc: RemoteRloc): void {
+    if (this.rlocs.get(ipKey(rloc.address)) !== rloc) return;
+    this.rlocs.delete(ipKey(rloc.address));
+    for (const path of rloc.paths) path.state = "unprobed";
+  }
+
   private mark(path: Path, state: "up" | "down"): void {
     const fields = { locator: formatIp(path.to), from: formatIp(path.from) };
     if (state === "down" && path.state !== "down")
       this.context.log.warn(fields, "a locator does not answer RLOC-probes");
     if (state === "up" && path.state === "down") this.context.log.info(fields, "a locator answers again");
     path.state = state;
+    if (state === "up") this.context.peers.answered(path);
+    else this.context.peers.unanswered(path);
   }
 }

@@ -1,0 +1,39 @@
+import { sameBytes } from "../wire/bytes.ts";
+import type { Ip } from "../wire/ip.ts";
+
+/** One of this router's RLOCs, and an address of another router. */
+export interface Ends {
+  readonly from: Ip;
+  readonly to: Ip;
+}
+
+/** The way from one of this router's RLOCs to a remote one. Either end may be what fails. */
+export interface Path extends Ends {
+  /**
+   * What RLOC-probes say. Traffic goes by this alone, since a control message may also go
+   * unanswered because it was refused.
+   */
+  state: "unprobed" | "up" | "down";
+  /** What became of the last control message or probe that needed an answer. */
+  outcome: "untried" | "answered" | "unanswered";
+  /** When that was. */
+  triedAt: number;
+  rtt: number | undefined;
+  mtu: number;
+  mtuUntil: number;
+}
+
+export function makePath(from: Ip, to: Ip): Path {
+  return { from, to, state: "unprobed", outcome: "untried", triedAt: 0, rtt: undefined, mtu: 0, mtuUntil: 0 };
+}
+
+export function sameEnds(a: Ends, b: Ends): boolean {
+  return sameBytes(a.from, b.from) && sameBytes(a.to, b.to);
+}
+
+const ORDER = { answered: 0, untried: 1, unanswered: 2 } as const;
+
+/** Paths that work come first, then untried ones, and then the one whose failure is longest ago. */
+export function comparePaths(a: Path, b: Path): number {
+  return ORDER[a.outcome] - ORDER[b.outcome] || (a.outcome === "unanswered" ? a.triedAt - b.triedAt : 0);
+}

@@ -1,0 +1,101 @@
+/**
+ * The node's one table of other routers: which addresses belong to one router, and which paths to
+ * them work. Whatever sends a message asks here for a path, and whatever waits for an answer reports
+ * here whether one came. So a failure that one protocol has met spares all the others the wait.
+ */
+import type { Clock, Network } from "../host/host.ts";
+import { sameBytes } from "../wire/bytes.ts";
+import { type Ip, includesIp, ipKey } from "../wire/ip.ts";
+import { comparePaths, type Ends, makePath, type Path } from "./path.ts";
+
+const MAX_ADDRESSES = 16_384;
+
+export class Peers {
+  /** The paths to each remote address, least recently used first. */
+  private readonly paths = new Map<string, readonly Path[]>();
+  /** Each router's addresses, by its identity and by each of them. */
+  private readonly byIdentity = new Map<string, readonly Ip[]>();
+  private readonly byAddress = new Map<string, readonly Ip[]>();
+  private readonly watchers: ((address: Ip) => void)[] = [];
+
+  constructor(
+    private readonly clock: Pick<Clock, "now">,
+    private readonly network: Pick<Network, "canReach" | "sourcesFor">,
+  ) {}
+
+  /**
+   * Says that these addresses are one router's, or with none, forgets the router. Messages for one
+   * address may then go to another, so only a router that is trusted with all keys may claim them.
+   */
+  identify(identity: string, addresses: readonly Ip[]): void {
+    const former = this.byIdentity.get(identity);
+    for (const key of former?.map(ipKey) ?? [])
+      if (this.byAddress.get(key) === former) this.byAddress.delete(key);
+    this.byIdentity.delete(identity);
+    if (addresses.length < 2) return;
+    this.byIdentity.set(identity, addresses);
+    for (const address of addresses) this.byAddress.set(ipKey(address), addresses);
+  }
+
+  /** Every address of the router at `address`, with that one first. */
+  addressesOf(address: Ip): Ip[] {
+    const all = this.byAddress.get(ipKey(address)) ?? [];
+    return [address, ...all.filter((other) => !sameBytes(other, address))];
+  }
+
+  isSame(a: Ip, b: Ip): boolean {
+    return includesIp(this.addressesOf(a), b);
+  }
+
+  /** Every path to the router that has these addresses, the most promising first. */
+  pathsTo(...addresses: readonly Ip[]): Path[] {
+    const { network } = this;
+    const all = new Map(addresses.flatMap((ip) => this.addressesOf(ip)).map((ip) => [ipKey(ip), ip]));
+    const reachable = [...all].filter(([, ip]) => network.canReach(ip));
+    return reachable.flatMap(([key, ip]) => this.paths.get(key) ?? this.make(ip)).sort(comparePaths);
+  }
+
+  /** For a sender that cannot tell a lost message from a refused one: each further `attempt` takes the next path. */
+  pathTo(addresses: readonly Ip[], attempt = 0): Path | undefined {
+    const paths = this.pathsTo(...addresses);
+    return paths[attempt % paths.length];
+  }
+
+  /** The paths to this one address, in the order of this router's RLOCs. What is learned of them is kept. */
+  track(address: Ip): readonly Path[] {
+    const key = ipKey(address);
+    const paths = this.paths.get(key) ?? this.make(address);
+    this.paths.delete(key);
+    this.paths.set(key, paths);
+    const [oldest] = this.paths.size > MAX_ADDRESSES ? this.paths.keys() : [];
+    if (oldest) this.paths.delete(oldest);
+    return paths;
+  }
+
+  answered(ends: Ends): void {
+    if (this.note(ends, "answered") === "unanswered") for (const watcher of this.watchers) watcher(ends.to);
+  }
+
+  unanswered(ends: Ends): void {
+    this.note(ends, "unanswered");
+  }
+
+  /** `watcher` is told of each address that answers again on a path that had failed. */
+  watch(watcher: (address: Ip) => void): void {
+    this.watchers.push(watcher);
+  }
+
+  /** Returns the outcome before this one. */
+  private note({ from, to }: Ends, outcome: Path["outcome"]): Path["outcome"] | undefined {
+    const path = this.track(to).find((each) => sameBytes(each.from, from));
+    if (!path) return undefined;
+    const former = path.outcome;
+    path.outcome = outcome;
+    path.triedAt = this.clock.now();
+    return former;
+  }
+
+  private make(address: Ip): Path[] {
+    return this.network.sourcesFor(address).map((from) => makePath(from, address));
+  }
+}
