@@ -16,6 +16,9 @@ export class DataPlane {
   constructor({ context, config, requester, host }: Shared, systems: Systems, tunnels: Tunnels) {
     const overlay: Overlay = {
       systemFor: (eid) => systems.answering(eid),
+      asksCore: (eid) => systems.asksCore(eid),
+      afterCore: (eid, done) => systems.afterCore(eid, done),
+      relyOn: (eid) => systems.core.refresher.relyOn(eid),
       isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),
       inSites: (eid) => systems.all.some(({ sites }) => sites.spaceOf(eid)),
     };
@@ -35,7 +38,7 @@ export class DataPlane {
     this.solicitor = new Solicitor(context);
     this.decapsulator = new Decapsulator(context, instances, overlay, this.solicitor);
     for (const { store } of systems.all) {
-      store.watch(({ origin, eid, after }) => origin === "local" && !after && this.solicitor.withdrawn(eid));
+      store.watch(({ origin, eid, before }) => origin === "local" && before && this.solicitor.changed(eid));
     }
   }
 }

@@ -131,7 +131,7 @@ export class Dispatcher {
     const system = all.find(({ registrar }) => registrar.awaits(notify, from));
     const sender = system?.registrar.onMapNotify(notify, from);
     if (sender) system?.decent.push?.onMapNotify(notify, sender);
-    if (!system)
+    if (!system && !all.some(({ reminders }) => reminders.onMapNotify(notify, from, datagram.to)))
       this.drop("unexpected-notify", datagram, "a Map-Notify answers no recent Map-Register or subscription");
   }
 

@@ -1,5 +1,8 @@
 /** Everything that the running node can see to be wrong. */
 import type { DropReason } from "../host/drop-reasons.ts";
+import { GAP_CAUSES } from "../mapserver/gaps.ts";
+import { identityOf } from "../store/owner.ts";
+import { formatIp } from "../wire/ip.ts";
 import type { Agreement } from "./agreement.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { LispNode } from "./node.ts";
@@ -46,7 +49,14 @@ const note = (check: Finding["check"], subject: string, message: string): Findin
   message,
 });
 
-function* checkSystem({ decent: { pull, group }, registrar, sync }: MappingSystem): Generator<Finding> {
+function* checkSystem({ decent: { pull, group }, registrar, sync, gaps }: MappingSystem): Generator<Finding> {
+  const waiting = gaps.longCause;
+  if (waiting)
+    yield note(
+      "registration",
+      "this node",
+      `it holds back some answers, for a minute at most: ${GAP_CAUSES[waiting]}`,
+    );
   for (const set of pull?.list() ?? []) if (set.problem) yield problem("dns", set.name, set.problem);
   if (group && !group.eid) yield problem("dns", group.name, "the group's name gives no multicast address");
   const silent = new Map<string, { first: string; count: number }>();
@@ -76,7 +86,7 @@ function* checkGroup({ decent, config: { directory } }: MappingSystem): Generato
     yield problem(
       "registration",
       seeds.join(", "),
-      "no seed has let this node into the group: they are down, or have another group or key",
+      "no seed has let this node into the group: they are down, or refuse it for its group, its key or its xTR-ID; run doctor there",
     );
 }
 
@@ -125,6 +135,13 @@ export function* doctor({
 }: LispNode): Generator<Finding> {
   if (reloadFailed)
     yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
+  for (const { owner, accepted, refused } of shared.duplicates.list())
+    yield problem(
+      "refusal",
+      formatIp(refused),
+      `it has the same xTR-ID as ${formatIp(accepted)}, ${identityOf(owner)?.xtrId}, so it is refused here: ` +
+        "one state directory is a copy of the other; stop the router with the copy, and remove its identity.json",
+    );
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
   // A router that is refused keeps trying, so a refusal that has not come again lately is over.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))

@@ -1,5 +1,6 @@
 /** Why a node answers as it does for one EID. Nothing is sent. */
 import { setName } from "../decent/pull/pull-directory.ts";
+import { GAP_CAUSES } from "../mapserver/gaps.ts";
 import { ORIGINS } from "../store/mapping.ts";
 import { around } from "../store/overlap.ts";
 import { describeRecord, type RecordView } from "../wire/describe.ts";
@@ -39,6 +40,9 @@ export interface Explanation {
 type Decision = Pick<Explanation, "decision" | "reason" | "reply">;
 
 function decideHere(system: MappingSystem, eid: Eid, room: number): Decision {
+  const cause = system.lookup.lacks(eid);
+  if (cause)
+    return { decision: "drop", reason: `its registration may be about to come: ${GAP_CAUSES[cause]}` };
   const verdict = system.lookup.decide(eid, room);
   if (!Array.isArray(verdict)) {
     const own = system.store.get("local", verdict.eid);
@@ -94,7 +98,11 @@ export function explain(node: LispNode, system: MappingSystem, eid: Eid): Explan
   const prefix = system.sites.prefixOf(eid);
   const room = Math.min(...network.rlocs.map((rloc) => network.room(rloc))) - REPLY_HEADER_SIZE;
   const matches = ORIGINS.flatMap((origin) => system.store.match(origin, eid) ?? []);
-  const copy = node.shared.host.nerd?.match(eid, system.itr.cache.match(eid)?.record);
+  const isOwn = system.decent.directory.mapResolversFor(eid) === "self";
+  const copy = node.shared.host.nerd?.match(
+    eid,
+    system.store.match(isOwn ? "registered" : "cached", eid)?.record,
+  );
   return {
     eid: formatEid(eid),
     layer: node.systems.all.length > 1 ? system.config.name : undefined,

@@ -5,6 +5,7 @@ import type { Site } from "../mapserver/sites.ts";
 import type { Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { onePerFamily } from "../wire/ip.ts";
+import type { Outcome } from "../xtr/itr.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { Shared } from "./shared.ts";
 
@@ -16,10 +17,10 @@ function register({ context }: Shared, system: MappingSystem, group: Eid, site: 
   system.registrar.add({ record, site, proxy: true, merge: true, kind: "membership" });
 }
 
-function keepLookingUp(group: Group, system: MappingSystem): void {
+function keepLookingUp(group: Group, system: MappingSystem, onOutcome?: (outcome: Outcome) => void): void {
   group.watch((eid, former) => {
     if (former) system.watchlist.remove(former);
-    system.watchlist.add({ ...eid, padded: false });
+    system.watchlist.add({ ...eid, padded: false }, onOutcome);
   });
 }
 
@@ -58,7 +59,11 @@ export function linkLayer(shared: Shared, layer: MappingSystem, core: MappingSys
     if (former) core.registrar.remove(former);
     announceLayer(shared, layer, core);
   });
-  keepLookingUp(group, core);
+  keepLookingUp(
+    group,
+    core,
+    (outcome) => "records" in outcome && push.hearOf(outcome.records.slice(0, 1).flatMap(addressesIn)),
+  );
   core.store.watch(({ eid, after }) => {
     if (after && group.is(eid)) push.hearOf(addressesIn(after.record));
   });

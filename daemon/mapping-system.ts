@@ -1,7 +1,9 @@
 import type { SystemConfig } from "../config/config.ts";
 import { isPlainXtr } from "../config/scsp.ts";
+import type { Gaps } from "../mapserver/gaps.ts";
 import { MapServer } from "../mapserver/map-server.ts";
 import { Publisher } from "../mapserver/publisher.ts";
+import { Registrants } from "../mapserver/registrants.ts";
 import { Relay } from "../mapserver/relay.ts";
 import { SCSP_PORT, type Sync } from "../mapserver/scsp/sync.ts";
 import { type Site, Sites } from "../mapserver/sites.ts";
@@ -12,16 +14,20 @@ import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { ownSiteId } from "../wire/header.ts";
 import { TextError } from "../wire/ip.ts";
+import { askingForLengths } from "../wire/registered-length.ts";
 import { Routes } from "../xtr/data/routes.ts";
 import { Etr } from "../xtr/etr.ts";
 import { Itr } from "../xtr/itr.ts";
 import { type EidOptions, type LocalEid, localEid } from "../xtr/local-eid.ts";
 import { MapCache } from "../xtr/map-cache.ts";
 import { Moves } from "../xtr/moves.ts";
+import { Refresher } from "../xtr/refresher.ts";
 import { Registrar } from "../xtr/registrar.ts";
+import { Reminders } from "../xtr/reminders.ts";
 import { Subscriber } from "../xtr/subscriber.ts";
 import { Watchlist } from "../xtr/watchlist.ts";
 import { type Wiring, wireDirectory } from "./decent-wiring.ts";
+import { makeGaps, startGaps, tellOfChanges } from "./gap-wiring.ts";
 import type { Shared } from "./shared.ts";
 import { Sweep } from "./sweep.ts";
 import { makeSync, startSync } from "./sync-wiring.ts";
@@ -37,6 +43,10 @@ export class MappingSystem {
   readonly registrar: Registrar;
   readonly etr: Etr;
   readonly itr: Itr;
+  readonly refresher: Refresher;
+  readonly reminders: Reminders;
+  readonly registrants: Registrants;
+  readonly gaps: Gaps;
   readonly routes: Routes;
   readonly moves: Moves;
   readonly watchlist: Watchlist;
@@ -59,7 +69,8 @@ export class MappingSystem {
     public config: SystemConfig,
     neighbours: (eid: Eid) => number,
   ) {
-    const { context, timing, identity, replays, requester, rotation, forwarder, loops, notifier } = shared;
+    const { context, timing, identity, replays, requester, rotation, forwarder, loops, notifier, answered } =
+      shared;
 
     const store = new MappingStore(context.clock);
     const sites = new Sites(config.sites);
@@ -71,7 +82,23 @@ export class MappingSystem {
       siteId: ownSiteId(Boolean(push ?? pull)),
     };
     const cache = new MapCache(context.clock, store, () => shared.config.limits.cacheEntries);
-    const lookup = new Lookup(store, sites, directory, neighbours);
+    this.sync =
+      config.scsp &&
+      makeSync(shared, config.scsp, store, decent, (entry, ip) =>
+        shared.outcasts.owns(entry) ? undefined : this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }),
+      );
+    this.registrants = new Registrants(
+      context,
+      { disk: shared.host.disk, store, sites, notifier },
+      config.name,
+    );
+    this.gaps = makeGaps(shared, decent, {
+      store,
+      registrants: this.registrants,
+      sync: this.sync,
+      onClose: () => this.itr.retryLocal(),
+    });
+    const lookup = new Lookup(store, sites, directory, neighbours, this.gaps);
     const { pubsub } = config;
     const stale = (eid: Eid): void => this.watchlist.hurry(eid);
     const blockLength = (eid: Eid): number => directory.blockLength(eid);
@@ -93,9 +120,35 @@ export class MappingSystem {
         keys: () => (this.config.pubsub ?? pubsub).keys,
         timing,
         stale,
+        seconds: () => identity.seconds(),
+        dropped: (scope) => this.refresher.refresh(scope),
+        changed: (prefix) => {
+          this.itr.outdate(prefix, () => undefined);
+          answered.changed(prefix);
+        },
       });
-    this.itr = new Itr(context, cache, { requester, subscriber: this.subscriber, directory, rotation });
-    this.routes = new Routes(context, store);
+    this.itr = new Itr(context, cache, {
+      requester,
+      subscriber: this.subscriber,
+      directory,
+      rotation,
+      lacks: (eid) => lookup.lacks(eid) !== undefined,
+      identity: shared.config.layers.length > 0 ? askingForLengths(identity.xtrId) : undefined,
+    });
+    this.refresher = new Refresher(context, {
+      store,
+      itr: this.itr,
+      directory,
+      checkInterval: shared.config.probing?.interval,
+      onStale: (prefix) => answered.changed(prefix),
+    });
+    this.routes = new Routes(context, directory, {
+      store,
+      lookup,
+      limit: () => shared.config.limits.cacheEntries,
+    });
+    this.reminders = new Reminders(context, this.registrar, sites);
+    tellOfChanges(store, this.itr, answered);
     this.moves = new Moves(context, this.registrar, this.itr, timing);
     this.watchlist = new Watchlist(context.clock, this.itr, timing);
     this.publisher =
@@ -106,16 +159,7 @@ export class MappingSystem {
         blockLength,
       });
     this.relay = push || pull ? new Relay(context, directory) : undefined;
-    this.sync =
-      config.scsp &&
-      makeSync(shared, config.scsp, store, decent, (entry, ip) =>
-        shared.outcasts.owns(entry) ? undefined : this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }),
-      );
     const { etr, itr, publisher, relay, sync } = this;
-    const awaited = (eid: Eid): boolean =>
-      sync?.isAligning === true &&
-      Boolean(sites.spaceOf(eid) ?? sites.spaceOf(asGroup(eid))) &&
-      !store.match("registered", eid);
     this.mapResolver = new MapResolver(context, {
       directory,
       lookup,
@@ -126,7 +170,7 @@ export class MappingSystem {
       publisher,
       plainXtr,
       neighbours,
-      awaited,
+      answered,
       security: () => shared.config.lispSec,
       throttle: shared.throttle,
     });
@@ -136,11 +180,21 @@ export class MappingSystem {
       pull?.refresh();
     });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
-    const parts = { store, sites, replays, relay, sync, moves: shared.moveNotices, notifyWith };
+    const parts = {
+      store,
+      sites,
+      replays,
+      relay,
+      sync,
+      gaps: this.gaps,
+      moves: shared.moveNotices,
+      notifyWith,
+    };
     this.mapServer = plainXtr
       ? undefined
       : new MapServer(context, {
           ...parts,
+          duplicates: shared.duplicates,
           timing,
           limits: () => shared.config.limits,
         });
@@ -152,7 +206,9 @@ export class MappingSystem {
     for (const options of this.config.eids) this.addEid(options, "configured");
     for (const eid of this.config.pubsub?.subscribe ?? []) this.watchlist.add(asGroup(eid));
     const { sync } = this;
+    const remind = this.mapServer && startGaps(this.shared, this);
     const started = (): void => {
+      remind?.();
       this.reviewPeers ??=
         sync && startSync(this.shared, sync, () => this.config.scsp?.peers ?? [], this.decent);
       this.watchlist.start();
@@ -165,6 +221,7 @@ export class MappingSystem {
 
   stop(done: () => void): void {
     this.watchlist.stop();
+    this.registrants.stop();
     this.subscriber?.stop();
     this.registrar.stop(done);
   }

@@ -72,7 +72,10 @@ export class LispNode {
 
     transport.onDatagram((datagram) => this.dispatcher.receive(datagram, true));
     transport.onSendError((to, cause) => drops.count("send-failed", to, () => `sending failed: ${cause}`));
-    this.systems.start(ready);
+    this.systems.start(() => {
+      this.shared.answered.changedAll();
+      ready();
+    });
   }
 
   /** Withdraws this node's registrations. */
@@ -80,6 +83,7 @@ export class LispNode {
     this.stopping = true;
     this.systems.stop(() => {
       this.dataPlane?.solicitor.announce();
+      this.shared.answered.stop();
       done();
     });
   }

@@ -1,7 +1,7 @@
 import type { DropReason } from "../host/drop-reasons.ts";
 import type { Refusal } from "../mapserver/authorise.ts";
 import { openOtk, openProtection } from "../resolver/protection.ts";
-import { type Query, replyEndpoint } from "../resolver/query.ts";
+import { keep, type Query, replyEndpoint } from "../resolver/query.ts";
 import { Reply } from "../resolver/reply.ts";
 import { type Eid, firstAddress } from "../wire/eid.ts";
 import type { Endpoint } from "../wire/ip.ts";
@@ -44,9 +44,26 @@ export class RequestHandler {
   }
 
   private resolve(query: Query, to: Endpoint): void {
+    const { systems } = this;
+    const own = this.askingSystem(query);
+    const open =
+      own || systems.all.length === 1
+        ? undefined
+        : query.request.records.filter(({ eid }) => systems.asksCore(eid));
+    if (!open?.length) {
+      this.answer(query, to, own);
+      return;
+    }
+    const kept = keep(query);
+    let waiting = open.length;
+    for (const { eid } of open)
+      systems.afterCore(eid, () => --waiting === 0 && this.answer(kept, to, undefined));
+  }
+
+  private answer(query: Query, to: Endpoint, system: MappingSystem | undefined): void {
     const reply = new Reply(this.shared.context.network, this.shared.throttle, query, to);
     for (const record of query.request.records)
-      this.systemFor(record.eid, query).mapResolver.resolve(query, record, reply);
+      (system ?? this.systems.answering(record.eid)).mapResolver.resolve(query, record, reply);
     reply.send();
   }
 
@@ -97,9 +114,9 @@ export class RequestHandler {
   }
 
   /** What one of this node's systems asks of itself stays in that system. */
-  private systemFor(eid: Eid, { request }: Query): MappingSystem {
+  private askingSystem({ request }: Query): MappingSystem | undefined {
     const asker = this.systems.all.length > 1 ? this.shared.requester.askerOf(request.nonce) : undefined;
-    return (asker && this.systems.all.find(({ itr }) => itr === asker)) ?? this.systems.answering(eid);
+    return asker && this.systems.all.find(({ itr }) => itr === asker);
   }
 
   /** A PETR has no EID of its own, and is probed for the whole address space. */
@@ -109,10 +126,10 @@ export class RequestHandler {
     return record ?? (asPetr ? { ...emptyRecord(eid, 0), authoritative: true } : undefined);
   }
 
-  /** RFC 9301 §6.1 does not say where an SMR names its EID, and routers differ. */
-  private onSolicitation({ request: { sourceEid, records } }: Query): void {
+  /** RFC 9301 §6.1 does not say where an SMR names its EID, and routers differ. Only the core is cached. */
+  private onSolicitation({ request: { sourceEid, records }, datagram }: Query): void {
     for (const eid of [sourceEid ?? [], records[0]?.eid ?? []].flat())
-      this.systems.answering(eid).itr.solicited(eid);
+      this.systems.core.refresher.onSolicitation(eid, datagram.from.ip);
   }
 
   private drop(reason: DropReason, query: Query, detail: string): void {

@@ -76,12 +76,18 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
   const { context } = node;
   const { refresh } = request;
   const eid = asGroup(parseEid(request.eid));
+  const { systems } = node;
+  if (request.layer === undefined && systems.asksCore(eid))
+    await new Promise<void>((resolve) => systems.afterCore(eid, resolve));
   const system = answering(node, eid, request.layer);
   const query = formatEid(eid);
-  const cached = refresh ? undefined : system.itr.cache.match(eid);
-  const copy = refresh ? undefined : node.shared.host.nerd?.match(eid, cached?.record);
+  // Like a packet, this puts the mapping in use.
+  const live = system.routes.find(eid)?.record;
+  const isOwn = system.decent.directory.mapResolversFor(eid) === "self";
+  const cached = refresh || isOwn ? undefined : system.itr.cache.match(eid);
+  const copy = refresh ? undefined : node.shared.host.nerd?.match(eid, live);
   if (copy) {
-    if (!cached) system.itr.resolve(eid, () => undefined);
+    if (!live) system.itr.resolve(eid, () => undefined);
     return { query, from: undefined, database: copy.database, records: [describeRecord(copy.record)] };
   }
   if (cached) {

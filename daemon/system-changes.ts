@@ -69,4 +69,5 @@ export function reconfigure(shared: Shared, system: MappingSystem, config: Syste
   system.reviewPeers?.();
   // What was refused for want of a site would otherwise wait for its next refresh.
   if (redrawn) sync?.realign();
+  if (redrawn) shared.answered.changedAll();
 }

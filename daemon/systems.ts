@@ -1,7 +1,10 @@
 import type { Sync } from "../mapserver/scsp/sync.ts";
-import { type Eid, firstAddress } from "../wire/eid.ts";
+import type { Mapping } from "../store/mapping.ts";
+import { type Eid, firstAddress, isRange } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
+import { registeredLengthOf } from "../wire/registered-length.ts";
+import { REQUEST_INTERVAL } from "../xtr/itr.ts";
 import { joinGroup, linkLayer } from "./groups.ts";
 import { MappingSystem } from "./mapping-system.ts";
 import type { Shared } from "./shared.ts";
@@ -9,9 +12,30 @@ import type { Shared } from "./shared.ts";
 /** Ranks a mapping above any site's prefix. */
 const MAPPED = 10_000;
 
-function knowledgeOf({ store, sites }: MappingSystem, eid: Eid): number {
+/** How long a layer's answer waits for the core's. */
+const CORE_WAIT = REQUEST_INTERVAL + 1;
+
+/** What another node's Map-Server has said of `eid`. */
+function toldOf({ store, decent }: MappingSystem, eid: Eid): Mapping | undefined {
+  return decent.directory.mapResolversFor(eid) === "self" ? undefined : store.match("cached", eid);
+}
+
+/** The length of the registration behind what this node was told, or -1 where there is none. */
+function toldLength(system: MappingSystem, eid: Eid): number {
+  const record = toldOf(system, eid)?.record;
+  if (!record?.locators.length) return -1;
+  // A Map-Server that does not say may have cut any prefix down to the block.
+  const isBlock = record.eid.length <= system.decent.directory.blockLength(eid);
+  return registeredLengthOf(record) ?? (isBlock ? 0 : record.eid.length);
+}
+
+function knowledgeOf(system: MappingSystem, eid: Eid): number {
+  const { store, sites, lookup } = system;
   const mapping = store.match("registered", eid) ?? store.match("local", eid);
-  return mapping ? MAPPED + mapping.eid.length : (sites.prefixOf(eid)?.length ?? -1);
+  const length = Math.max(mapping?.eid.length ?? -1, toldLength(system, eid));
+  if (length >= 0) return MAPPED + length;
+  // A system that may be about to learn of the EID comes before one that would deny it.
+  return lookup.lacks(eid) ? MAPPED - 1 : (sites.prefixOf(eid)?.length ?? -1);
 }
 
 /** Calls `done` once, when `action` has called back for each of `systems`. */
@@ -31,7 +55,7 @@ export class Systems {
   readonly all: readonly MappingSystem[];
   readonly syncs: readonly Sync[];
 
-  constructor(shared: Shared) {
+  constructor(private readonly shared: Shared) {
     const make = (config: Shared["config"]["system"]): MappingSystem => {
       const system: MappingSystem = new MappingSystem(shared, config, (eid) => this.neighbours(system, eid));
       joinGroup(shared, system);
@@ -42,6 +66,8 @@ export class Systems {
     for (const layer of layers) linkLayer(shared, layer, this.core);
     this.all = [this.core, ...layers];
     this.syncs = this.all.flatMap(({ sync }) => sync ?? []);
+    // What the layers answered while the core was silent may hide some of its mappings.
+    if (layers.length > 0) this.core.itr.watch(() => shared.answered.changedAll());
   }
 
   /** A Map-Request names no system, so it goes to the one that knows most about the EID; in a tie, the first. */
@@ -50,6 +76,34 @@ export class Systems {
     return this.all.reduce((best, system) =>
       knowledgeOf(system, eid) > knowledgeOf(best, eid) ? system : best,
     );
+  }
+
+  /**
+   * A node that only uses the core does not know whether that has a more specific mapping than a layer.
+   * This looks it up where need be, and returns whether to wait for that: not if the core is silent.
+   */
+  asksCore(eid: Eid): boolean {
+    const { core, all } = this;
+    if (all.length === 1 || !isRange(eid) || core.decent.directory.mapResolversFor(eid) === "self")
+      return false;
+    if (toldOf(core, eid) || this.answering(eid) === core) return false;
+    if (core.itr.isBusy) return false;
+    if (!core.itr.isLookingUp(eid)) core.itr.resolve(eid, () => undefined);
+    return core.itr.isAnswered;
+  }
+
+  /** Calls `done` when the core has answered for `eid`, or has missed its chance. */
+  afterCore(eid: Eid, done: () => void): void {
+    const { clock } = this.shared.context;
+    let waiting = true;
+    const finish = (): void => {
+      alarm.cancel();
+      if (waiting) done();
+      waiting = false;
+    };
+    const alarm = clock.alarm(finish);
+    alarm.by(clock.now() + CORE_WAIT);
+    this.core.itr.resolve(eid, finish);
   }
 
   named(name: string): MappingSystem {
@@ -85,7 +139,9 @@ export class Systems {
       const clear = space
         ? Math.max(space.length, other.store.clearance("registered", address))
         : other.sites.clearance(address);
-      length = Math.max(length, clear);
+      const told = toldOf(other, address);
+      const known = told ? Math.max(told.eid.length, other.store.clearance("cached", address)) : 0;
+      length = Math.max(length, clear, known);
     }
     return length;
   }

@@ -87,7 +87,7 @@ function* status(system: MappingSystem, node: LispNode): Generator<object> {
     unregistered: states.filter((state) => state !== "registered").length,
     conflicts: moves.conflictCount,
     mappings: store.size("registered"),
-    cached: store.size("cached"),
+    cached: system.routes.size,
     dropped: node.context.drops.list().reduce((total, { count }) => total + count, 0),
   };
 }
@@ -132,7 +132,7 @@ function describeUse(locator: Locator, route: Route | undefined): LocatorUse {
 }
 
 export function describeCached(node: LispNode, { routes }: MappingSystem, mapping: Mapping): CacheView {
-  const route = routes.get(mapping.eid) && routes.of(mapping);
+  const route = routes.get(mapping);
   const locators = mapping.record.locators.map((locator) => ({
     ...locator,
     address: formatAddress(locator.address),
@@ -142,7 +142,7 @@ export function describeCached(node: LispNode, { routes }: MappingSystem, mappin
 }
 
 function* cache(system: MappingSystem, node: LispNode): Generator<object> {
-  for (const mapping of system.store.list("cached")) yield describeCached(node, system, mapping);
+  for (const mapping of system.routes.list()) yield describeCached(node, system, mapping);
 }
 
 function* sites(system: MappingSystem): Generator<object> {

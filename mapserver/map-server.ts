@@ -1,5 +1,5 @@
 import type { Context, Timing } from "../host/context.ts";
-import type { Entry } from "../store/mapping.ts";
+import { type Entry, sameXtr } from "../store/mapping.ts";
 import { asRegistered } from "../store/merge.ts";
 import { identityOf, senderOf } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
@@ -9,8 +9,10 @@ import { claimedSince } from "../wire/claim-age.ts";
 import { formatNonce, isDecentXtr, isOwnKind } from "../wire/header.ts";
 import { type Endpoint, formatIp, type Ip, includesIp } from "../wire/ip.ts";
 import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } from "../wire/map-register.ts";
-import { type MappingRecord, sameRecord, ttlMilliseconds } from "../wire/record.ts";
+import { type MappingRecord, sameRecord, sharesLocator, ttlMilliseconds } from "../wire/record.ts";
 import { type Authorised, authorise, authoriseSynced, type Refusal } from "./authorise.ts";
+import type { Duplicates } from "./duplicates.ts";
+import type { Gaps } from "./gaps.ts";
 import type { MoveNotices } from "./moves.ts";
 import type { Relay } from "./relay.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
@@ -23,7 +25,9 @@ export interface MapServerParts {
   readonly store: MappingStore;
   readonly sites: Sites;
   readonly replays: ReplayGuard;
+  readonly duplicates: Duplicates;
   readonly moves: MoveNotices;
+  readonly gaps: Pick<Gaps, "heard">;
   /** Absent where this node is the only Map-Server. */
   readonly relay: Relay | undefined;
   /** Absent without SCSP. */
@@ -58,18 +62,30 @@ export class MapServer {
 
   /** Applies all of an authorised Map-Register that belongs here, or none of it. */
   accept(register: MapRegister, { signing, sites }: Authorised, arrival: Arrival): void {
-    const { relay, replays } = this.parts;
+    const { relay, replays, duplicates, gaps } = this.parts;
     const outsider =
       arrival.way !== "group" && !isDecentXtr(register.identity) && !sites.some((site) => site.membership);
-    const all = this.claimsOf(register, sites, arrival);
-    const claims = relay && outsider ? all.filter(({ entry }) => relay.holds(entry.record.eid)) : all;
+    // Without an xTR-ID, its address is all that tells one router from another.
+    const owner = senderOf(register) || formatIp(arrival.source);
+    const all = this.claimsOf(register, owner, sites, arrival);
+    const claims =
+      relay && (outsider || arrival.way === "relayed")
+        ? all.filter(({ entry }) => relay.holds(entry.record.eid))
+        : all;
     const checked = !sites.every((site) => site.legacy);
     const refusal = this.refusalOf(register, signing, claims, arrival, checked);
     const notify = (): void => this.notify(register, signing, arrival);
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
-    else if (refusal) this.context.drops.count(refusal.reason, arrival.from, refusal.detail);
-    else {
+    else if (refusal) {
+      if (refusal.reason === "replay" && register.identity)
+        duplicates.refused(owner, register, arrival.source);
+      this.context.drops.count(refusal.reason, arrival.from, refusal.detail);
+    } else {
+      if (register.identity) duplicates.accepted(owner, arrival.source);
       for (const claim of claims) this.apply(register, claim, signing, checked, arrival);
+      if (!includesIp(this.context.network.rlocs, arrival.source)) gaps.heard(owner);
+      if (relay && !outsider && arrival.way === "direct" && !sites.some((site) => site.membership))
+        relay.passAcrossFamilies(register, signing, arrival.from.ip);
       const passOn = relay && outsider && arrival.way === "direct";
       let steps = passOn ? 2 : 1;
       const step = (): unknown => --steps === 0 && notify();
@@ -93,6 +109,7 @@ export class MapServer {
     // The two servers' DNS answers differ for now.
     if (relay && !relay.holds(record.eid)) return undefined;
     const { site, key } = verdict;
+    this.parts.gaps.heard("");
     if (stamp.checked) replays.raise(identityOf(owner) ? owner : "", key, stamp.nonce);
     const mapping = record.ttl === 0 ? undefined : store.get("registered", record.eid);
     // What was registered before its rivals, and only arrives after them, is no move.
@@ -103,11 +120,16 @@ export class MapServer {
 
   private missed(register: MapRegister, claims: readonly Claim[]): void {
     for (const { entry } of claims)
-      for (const owner of ownersOf(register, entry))
+      for (const owner of new Set([entry.owner, ...(register.identity ? [] : [""])]))
         this.parts.sync?.missed({ eid: entry.record.eid, owner });
   }
 
-  private claimsOf(register: MapRegister, sites: readonly Site[], { source, way }: Arrival): Claim[] {
+  private claimsOf(
+    register: MapRegister,
+    owner: string,
+    sites: readonly Site[],
+    { source, way }: Arrival,
+  ): Claim[] {
     const { flags, records } = register;
     const now = this.context.clock.now();
     const proxy = (flags & RegisterFlag.proxyReply) !== 0;
@@ -119,7 +141,6 @@ export class MapServer {
       const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
       const lifetime =
         (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timing.timeout;
-      const owner = ownerOf(register, merge, source);
       const dated = !merge && isOwnKind(register.identity);
       const record = asRegistered(sent, dated ? 0 : sent.version);
       const since = dated ? claimedSince(sent.version, now, this.held({ record, owner })?.since) : undefined;
@@ -203,7 +224,7 @@ export class MapServer {
     const signature = { keyId: signing.key.id, checked, nonce: register.nonce };
     const { eid, ttl } = entry.record;
     if (ttl === 0) {
-      for (const owner of ownersOf(register, entry)) {
+      for (const owner of this.withdrawnBy(entry)) {
         if (sync) sync.register({ ...entry, owner }, signature, way === "relayed");
         else store.remove("registered", eid, owner);
       }
@@ -213,6 +234,22 @@ export class MapServer {
     if (mapping) moves.announce(entry, mapping, site, signing);
     if (sync) sync.register(entry, signature, way === "relayed");
     else store.put(entry);
+  }
+
+  /**
+   * The owners whose registrations a withdrawal ends. A router without an xTR-ID may send it from another
+   * address, and is then known by its locators. The owner "" is how an SCSP neighbour of version 0.1.0 stores such a router.
+   */
+  private withdrawnBy(withdrawal: Entry): string[] {
+    const { owner, record } = withdrawal;
+    if (identityOf(owner)) return [owner];
+    const held =
+      this.parts.store.get("registered", record.eid)?.entries.filter((entry) => !identityOf(entry.owner)) ??
+      [];
+    const own = held.filter((entry) => entry.owner === owner || sameXtr(entry, { ...withdrawal, owner: "" }));
+    const ended =
+      own.length > 0 ? own : held.filter((entry) => !entry.merge && sharesLocator(entry.record, record));
+    return [...new Set([owner, ...ended.map((entry) => entry.owner)])];
   }
 
   /** To the source port, as RFC 9301 §5 says; §8.2 says 4342, which a NAT or lispers.net would miss. */
@@ -230,14 +267,4 @@ export class MapServer {
       network.send(arrival.from, arrival.local);
     }
   }
-}
-
-/** Without an xTR-ID a registration replaces the last such one, unless it merges: then its address must do. */
-function ownerOf(register: MapRegister, merge: boolean, source: Ip | undefined): string {
-  return senderOf(register) || (merge && source ? formatIp(source) : "");
-}
-
-/** A withdrawal ends a registration whether or not that merged. */
-function ownersOf(register: MapRegister, { record, owner, source }: Entry): Iterable<string> {
-  return record.ttl === 0 ? new Set([false, true].map((merge) => ownerOf(register, merge, source))) : [owner];
 }

@@ -4,11 +4,12 @@ import type { Change } from "../store/mapping.ts";
 import { answerFrom } from "../store/overlap.ts";
 import type { MappingStore } from "../store/store.ts";
 import { MAC_OFFSET, type Signing } from "../wire/auth.ts";
-import { asGroup, covers, type Eid, eidKey, inFormOf, sameEid, withLength } from "../wire/eid.ts";
+import { asGroup, covers, type Eid, eidKey, inFormOf, isGroupEid, sameEid, withLength } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../wire/header.ts";
 import { type Endpoint, formatEndpoint, type Ip, ipKey } from "../wire/ip.ts";
 import { Action, emptyRecord, type MappingRecord, recordSize, sameRecord } from "../wire/record.ts";
+import { wantsLengths, withRegisteredLength } from "../wire/registered-length.ts";
 import type { Notifier } from "./notifier.ts";
 import { type Subscription, Subscriptions, subscriberOf } from "./subscriptions.ts";
 
@@ -56,7 +57,7 @@ export class Publisher {
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "drops">,
     private readonly store: MappingStore,
-    private readonly lookup: Pick<Lookup, "decide">,
+    private readonly lookup: Pick<Lookup, "decide" | "recordOf" | "matchedLength">,
     private readonly notifier: Notifier,
     private readonly options: PublisherOptions,
   ) {
@@ -76,7 +77,8 @@ export class Publisher {
     const xtr = subscriberOf(request.identity);
     const former = this.subscriptions.over(xtr, asked).find((each) => sameEid(each.asked, asked));
     if (former && this.isReplay(request, former)) return true;
-    const records = this.lookup.decide(asked, this.roomFor(to));
+    const lengths = wantsLengths(request.identity);
+    const records = this.lookup.decide(asked, this.roomFor(to), lengths);
     const answer = Array.isArray(records) ? records[0] : undefined;
     if (!Array.isArray(records) || !answer || asGroup(asked) !== asked || recordSize(answer) > MAX_RECORD)
       return false;
@@ -105,7 +107,7 @@ export class Publisher {
       cancel: undefined,
       slot: 0,
     };
-    const subscription: Subscription = { xtr, sender, asked, scope, to, nonce, expires, ...state };
+    const subscription: Subscription = { xtr, sender, asked, scope, to, lengths, nonce, expires, ...state };
     this.subscriptions.add(subscription);
     // A range with no single answer gets the rest of its mappings as publications.
     for (const { eid } of scope.length < answer.eid.length ? this.store.within("registered", scope) : []) {
@@ -197,7 +199,9 @@ export class Publisher {
     for (const subscription of subscriptions) {
       const { scope, excluded, changed } = subscription;
       const shadowed =
-        eid.length < scope.length && (this.store.match("registered", scope)?.eid.length ?? 0) > eid.length;
+        !isGroupEid(eid) &&
+        eid.length < scope.length &&
+        (this.store.match("registered", scope)?.eid.length ?? 0) > eid.length;
       if (shadowed || excluded.some((prefix) => covers(prefix, eid))) continue;
       changed.set(eidKey(eid), eid);
       if (changed.size > MAX_CHANGED) {
@@ -226,7 +230,7 @@ export class Publisher {
     const records =
       mapping?.proxy &&
       recordSize(mapping.record) <= MAX_RECORD &&
-      answerFrom(this.store, mapping, eid, eid.length, this.roomFor(to));
+      answerFrom(this.store, mapping, eid, eid.length, this.roomFor(to), this.lookup.recordOf);
     return records || [emptyRecord(eid, 0)];
   }
 
@@ -234,7 +238,12 @@ export class Publisher {
     const { nonce, to, asked, scope } = subscription;
     const signing = this.options.signing();
     const unproven = !subscription.proven;
-    const records = published.map((record) => ({ ...record, eid: inFormOf(asked, record.eid) }));
+    const [first] = published;
+    const length = subscription.lengths && first?.ttl ? this.lookup.matchedLength(first.eid) : undefined;
+    const records = withRegisteredLength(published, length).map((record) => ({
+      ...record,
+      eid: inFormOf(asked, record.eid),
+    }));
     const done = (acknowledged: boolean): void => {
       subscription.cancel = undefined;
       if (acknowledged) {

@@ -3,6 +3,7 @@ import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import type { Path } from "../peer/path.ts";
 import { senderOf } from "../store/owner.ts";
+import { ipOf } from "../wire/address.ts";
 import { type Signing, verify } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { writeToGroup } from "../wire/data-header.ts";
@@ -104,6 +105,22 @@ export class Relay {
       for (const target of others.values())
         this.enqueue(target, { register, signing, source: from.ip, settled });
     }
+  }
+
+  /**
+   * A router of this program registers with every Map-Server itself, but cannot reach one in an address
+   * family that it lacks. Its locators show which families it has.
+   */
+  passAcrossFamilies(register: MapRegister, signing: Signing, source: Ip): void {
+    const locators = register.records.flatMap((record) => record.locators);
+    const sizes = new Set([source.length, ...locators.map(({ address }) => ipOf(address)?.length)]);
+    if (this.context.network.rlocs.every((rloc) => sizes.has(rloc.length))) return;
+    const targets = register.records
+      .flatMap(({ eid }) => (this.holds(eid) ? this.directory.mapServersFor(eid) : []))
+      .filter((target) => !sizes.has(target.address.length) && !target.group && !this.isSelf(target));
+    for (const target of new Map(targets.map((each) => [ipKey(each.address), each])).values())
+      if (this.queued < MAX_QUEUED)
+        this.enqueue(target, { register, signing, source, settled: () => undefined });
   }
 
   /** Returns whether the Map-Notify confirms something that was passed on. */

@@ -20,6 +20,10 @@ function isTable(data: unknown): data is string[] {
   return Array.isArray(data) && data.every((line) => LINE.test(line));
 }
 
+function timeOf(line: string): number {
+  return Number(line.split(" ")[1]);
+}
+
 function countersOf(register: MapRegister, { key, coverage }: Signing): string[] {
   const counters = [`${key.fingerprint} ${senderOf(register)}`];
   if (coverage === "records") {
@@ -35,6 +39,8 @@ export class ReplayGuard {
   /** Each counter's line, least recently heard first. Ready-made lines keep the frequent saves cheap. */
   private readonly seen: Map<string, string>;
   private readonly perKey = new Map<string, number>();
+  /** Ages are counted on from the newest line, and only while the node runs, since the clock may step. */
+  private readonly epoch: number;
 
   constructor(
     private readonly disk: Disk,
@@ -42,6 +48,8 @@ export class ReplayGuard {
   ) {
     this.seen = new Map(disk.read(FILE, isTable)?.map((line) => [line.replace(LINE, "$1"), line]));
     for (const counter of this.seen.keys()) this.count(counter, 1);
+    const newest = [...this.seen.values()].reduce((time, line) => Math.max(time, timeOf(line)), 0);
+    this.epoch = (newest || Math.max(clock.wall(), 0)) - clock.now();
   }
 
   /** Records the nonce of an authenticated message, unless it refuses it. */
@@ -79,7 +87,7 @@ export class ReplayGuard {
 
   private record(counter: string, nonce: string): void {
     if (!this.seen.delete(counter)) this.count(counter, 1);
-    this.seen.set(counter, `${nonce} ${Math.floor(this.clock.wall())} ${counter}`);
+    this.seen.set(counter, `${nonce} ${Math.floor(this.epoch + this.clock.now())} ${counter}`);
   }
 
   private count(counter: string, change: number): void {
@@ -94,7 +102,7 @@ export class ReplayGuard {
     const fits = (): boolean => count === 0 || (keyFits() && this.seen.size + count <= MAX_SENDERS);
     if (fits()) return true;
     for (const [counter, line] of this.seen) {
-      if (fits() || this.clock.wall() - Number(line.split(" ")[1]) < EVICTION_AGE) break;
+      if (fits() || this.epoch + this.clock.now() - timeOf(line) < EVICTION_AGE) break;
       if (!keyFits() && !counter.startsWith(fingerprint)) continue;
       this.seen.delete(counter);
       this.count(counter, -1);

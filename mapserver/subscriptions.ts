@@ -15,6 +15,8 @@ export interface Subscription {
   /** The prefix whose changes it hears of: the wider of what it asked and what it was told. */
   readonly scope: Eid;
   readonly to: readonly Endpoint[];
+  /** It has asked for the length of each registration. */
+  readonly lengths: boolean;
   /** The last that was received or sent. */
   nonce: Nonce;
   /** False once it has unsubscribed, when only its nonce is kept against replay. */

@@ -1,6 +1,7 @@
 import type { Rotation } from "../decent/rotation.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import type { Ends } from "../peer/path.ts";
 import { PrefixTable } from "../store/prefix-table.ts";
 import { type Eid, ipEid, sameEid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
@@ -31,6 +32,8 @@ interface Watch {
   check: Question | undefined;
   checkedAt: number;
   checked?: Eid;
+  /** That of the running check. */
+  path?: Ends | undefined;
 }
 
 /**
@@ -42,7 +45,7 @@ export class Forwarder {
   private readonly watches = new PrefixTable<Watch>();
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "network">,
+    private readonly context: Pick<Context, "clock" | "network" | "peers">,
     private readonly requester: Pick<Requester, "ask">,
     private readonly rotation: Rotation,
     private readonly meter: Meter,
@@ -50,23 +53,25 @@ export class Forwarder {
 
   forward(errand: Errand, servers: readonly Ip[], tried: readonly Ip[] = []): void {
     const server = this.rotation.pick(servers, tried);
-    if (!server) {
+    const paths = server ? this.context.peers.pathsTo(server) : [];
+    const [path] = paths;
+    if (!server || !path) {
       errand.lastResort?.();
       return;
     }
-    this.send(errand, server);
-    if (tried.length + 1 >= servers.length && !errand.lastResort) return;
+    this.send(errand, path);
+    if (tried.length + 1 >= servers.length && !errand.lastResort && paths.length === 1) return;
     const watch = this.watchOf(server);
     if (watch.waiting.length < MAX_HELD) watch.waiting.push({ errand, servers, tried: [...tried, server] });
     if (!watch.check) watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
   }
 
-  send(errand: Errand, to: Ip, via?: Ip): void {
+  send(errand: Errand, { from, to }: Ends): void {
     const { network } = this.context;
     const [writer, endpoint] = [network.begin(), { ip: to, port: CONTROL_PORT }];
     writeErrand(writer, errand, to);
     if (!errand.split || this.meter.allowsBytes(endpoint, writer.length, errand.ad !== undefined))
-      network.send(endpoint, via);
+      network.send(endpoint, from);
   }
 
   private watchOf(server: Ip): Watch {
@@ -98,18 +103,22 @@ export class Forwarder {
     watch.covered = watch.waiting.splice(0);
     watch.checkedAt = now;
     watch.checked = last.errand.eid;
+    const { peers } = this.context;
+    watch.path = peers.pathTo([watch.server]);
     const alive = (): void => {
       this.rotation.answered(watch.server);
+      if (watch.path) peers.answered(watch.path);
       this.endCheck(watch);
     };
     watch.check = this.requester.ask(last.errand.eid, alive, { onDowngrade: alive });
     watch.alarm.by(watch.checkedAt + CHECK_TIMEOUT);
-    watch.check.send(watch.server);
+    watch.check.send(watch.path?.to ?? watch.server, watch.path?.from);
   }
 
   private failOver(watch: Watch): void {
     const held = [...watch.covered, ...watch.waiting.splice(0)];
     this.rotation.silent(watch.server);
+    if (watch.path) this.context.peers.unanswered(watch.path);
     this.endCheck(watch);
     for (const { errand, servers, tried } of held) this.forward(errand, servers, tried);
   }

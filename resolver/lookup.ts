@@ -1,12 +1,15 @@
 /** What this node's own registrations say about an EID (RFC 9301 §8.3, §8.4). */
 
 import type { Directory } from "../decent/directory.ts";
+import type { GapCause, Gaps } from "../mapserver/gaps.ts";
 import type { Sites } from "../mapserver/sites.ts";
 import { type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
+import { withReceivers } from "../store/merge.ts";
 import { answerFrom, around, uncacheable } from "../store/overlap.ts";
+import { isDecentOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Key } from "../wire/auth.ts";
-import { asGroup, type Eid, firstAddress } from "../wire/eid.ts";
+import { asGroup, type Eid, firstAddress, isGroupEid } from "../wire/eid.ts";
 import { emptyRecord, MAX_COUNT, type MappingRecord } from "../wire/record.ts";
 
 /** Minutes: configured but unregistered, and not an EID at all. */
@@ -23,16 +26,53 @@ export class Lookup {
     private readonly directory: Pick<Directory, "blockLength">,
     /** The shortest prefix around an EID that hides nothing of the node's other mapping systems. */
     private readonly neighbours: (eid: Eid) => number,
+    private readonly gaps: Pick<Gaps, "isEmpty" | "causeFor" | "clearance">,
   ) {}
 
-  /** A range that has no single answer is answered for its first address. */
-  decide(eid: Eid, room: number): Verdict {
-    const verdict = this.bareGroup(eid) ?? this.attempt(eid, room) ?? this.attempt(firstAddress(eid), room);
+  /** Why this node cannot know the answer for now, if it cannot. */
+  lacks(asked: Eid): GapCause | undefined {
+    if (this.gaps.isEmpty) return undefined;
+    const eid = this.sites.spaceOf(asked) ? asked : asGroup(asked);
+    if (!this.sites.spaceOf(eid)) return undefined;
+    return this.gaps.causeFor(eid, this.store.match("registered", eid)?.eid.length);
+  }
+
+  /**
+   * With no PIM to bring a source to the receivers of (*,G), a packet must go to those as well as to
+   * the receivers of its (S,G). So a group's record lists the receivers of the groups around it too.
+   */
+  readonly recordOf = (mapping: Mapping): MappingRecord => {
+    const { eid, record } = mapping;
+    if (!isGroupEid(eid) || this.sites.ownerOf(eid)?.membership) return record;
+    const wider = this.store.allCovering("registered", eid).filter((each) => each.eid.length < eid.length);
+    return withReceivers(
+      record,
+      wider.map((each) => each.record),
+    );
+  };
+
+  /** The negative answer for an address that no registration covers. */
+  denial(eid: Eid): MappingRecord {
+    const verdict = this.attempt(eid, 0, true);
+    return (Array.isArray(verdict) && verdict[0]) || emptyRecord(eid, UNREGISTERED_TTL);
+  }
+
+  /** The length of the registration that answers for `eid`. */
+  matchedLength(eid: Eid): number | undefined {
+    return this.store.match("registered", eid)?.eid.length;
+  }
+
+  /** A range that has no single answer is answered for its first address. With `byProxy` no ETR is to answer. */
+  decide(eid: Eid, room: number, byProxy = false): Verdict {
+    const verdict =
+      this.bareGroup(eid) ??
+      this.attempt(eid, room, byProxy) ??
+      this.attempt(firstAddress(eid), room, byProxy);
     if (verdict) return verdict;
     const best = this.store.match("registered", eid);
     return best && !best.proxy && !this.isShared(best, eid, 0)
       ? best
-      : uncacheable(best?.record ?? emptyRecord(eid, 0), eid);
+      : uncacheable(best ? this.recordOf(best) : emptyRecord(eid, 0), eid);
   }
 
   /** What the ETR of `mapping`, which `decide` gave for `eid`, may answer for. */
@@ -47,23 +87,26 @@ export class Lookup {
     return this.sites.ownerOf(record.eid)?.keys.find(({ id }) => id === secKeyId);
   }
 
-  private attempt(eid: Eid, room: number): Verdict | undefined {
+  private attempt(eid: Eid, room: number, byProxy: boolean): Verdict | undefined {
     const space = this.sites.spaceOf(eid);
+    const hidden = Math.max(this.neighbours(eid), this.gaps.clearance(eid));
     // In pull mode this node knows one block of the sites' space, and must say nothing of the others.
-    const floor = Math.max(
-      space ? this.directory.blockLength(eid) : this.sites.clearance(eid),
-      this.neighbours(eid),
-    );
+    const floor = Math.max(space ? this.directory.blockLength(eid) : this.sites.clearance(eid), hidden);
     if (floor > eid.length) return undefined;
     if (!space) return this.sites.hasInside(eid) ? undefined : [this.hole(eid, floor, NOT_EID_TTL)];
     const best = this.store.match("registered", eid);
     if (best)
-      return best.proxy || this.isShared(best, eid, floor)
-        ? answerFrom(this.store, best, eid, floor, room)
+      return best.proxy || byProxy || this.overreaches(best, floor, hidden) || this.isShared(best, eid, floor)
+        ? answerFrom(this.store, best, eid, floor, room, this.recordOf)
         : best;
     if (this.store.hasInside("registered", eid)) return undefined;
     const length = Math.max(space.length, floor, this.store.clearance("registered", eid));
     return [this.hole(eid, length, UNREGISTERED_TTL)];
+  }
+
+  /** An ETR answers with its whole prefix, unless it hashes for itself and so keeps to the block. */
+  private overreaches({ eid, active }: Mapping, floor: number, hidden: number): boolean {
+    return hidden > eid.length || (floor > eid.length && !active.every(({ owner }) => isDecentOwner(owner)));
   }
 
   /**
@@ -88,9 +131,8 @@ export class Lookup {
   private bareGroup(eid: Eid): MappingRecord[] | undefined {
     const group = asGroup(eid);
     if (group === eid || !this.sites.spaceOf(group) || this.store.get("registered", eid)) return undefined;
-    return [
-      { ...(this.store.match("registered", group)?.record ?? emptyRecord(eid, UNREGISTERED_TTL)), eid },
-    ];
+    const best = this.store.match("registered", group);
+    return [{ ...(best ? this.recordOf(best) : emptyRecord(eid, UNREGISTERED_TTL)), eid }];
   }
 
   private hole(eid: Eid, length: number, ttl: number): MappingRecord {

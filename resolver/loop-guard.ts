@@ -22,8 +22,8 @@ export class LoopGuard {
 
   constructor(private readonly clock: Clock) {}
 
-  /** Whether the request may be forwarded once more. */
-  allows(nonce: Nonce, eid: Eid): boolean {
+  /** How many times the request has been forwarded a second apart, or undefined where it may not be once more. */
+  admit(nonce: Nonce, eid: Eid): number | undefined {
     const mark = spread(
       eid.bytes,
       0,
@@ -34,10 +34,10 @@ export class LoopGuard {
     const now = this.clock.now();
     const gap = now - (this.times[slot] ?? 0);
     const seen = this.marks[slot] === mark && gap < FORGET ? (this.weights[slot] ?? 0) : 0;
-    if (seen >= MAX_SLOW_PASSES) return false;
+    if (seen >= MAX_SLOW_PASSES) return undefined;
     this.marks[slot] = mark;
     this.times[slot] = now;
     this.weights[slot] = seen + (gap < QUIET ? MAX_SLOW_PASSES / MAX_PASSES : 1);
-    return true;
+    return seen;
   }
 }

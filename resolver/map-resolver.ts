@@ -2,6 +2,7 @@ import type { Directory } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
 import type { Publisher } from "../mapserver/publisher.ts";
+import type { Ends } from "../peer/path.ts";
 import type { Entry, Mapping } from "../store/mapping.ts";
 import { around } from "../store/overlap.ts";
 import { ipOf } from "../wire/address.ts";
@@ -11,9 +12,11 @@ import { formatEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, type Ip, includesIp } from "../wire/ip.ts";
 import { isUnsubscribe, type RequestRecord } from "../wire/map-request.ts";
 import type { SecPolicy } from "../wire/otk.ts";
-import { Action, compareAddresses, emptyRecord } from "../wire/record.ts";
+import { Action, compareAddresses, emptyRecord, type MappingRecord } from "../wire/record.ts";
+import { wantsLengths, withRegisteredLength } from "../wire/registered-length.ts";
 import type { Etr } from "../xtr/etr.ts";
 import type { Itr } from "../xtr/itr.ts";
+import type { AnsweredItrs } from "./answered-itrs.ts";
 import { errandFor } from "./errand.ts";
 import type { Forwarder } from "./forwarder.ts";
 import type { Lookup } from "./lookup.ts";
@@ -24,6 +27,8 @@ import type { Reply } from "./reply.ts";
 
 /** Minutes. */
 const CANT_SIGN_TTL = 1;
+/** Minutes for which an ITR that got no answer is told when there is one, and for which a subscriber is remembered. */
+const [UNANSWERED_TTL, SUBSCRIBER_TTL] = [1, 24 * 60];
 /**
  * What forwarding adds to a request's cost, in messages. The next router holds this one to a rate too, and no single
  * client may use that up: neither at a Map-Server, nor at the ETR behind it.
@@ -41,8 +46,7 @@ export interface ResolverParts {
   readonly plainXtr: boolean;
   readonly publisher: Pick<Publisher, "subscribe" | "unsubscribe"> | undefined;
   readonly neighbours: (eid: Eid) => number;
-  /** Whether an EID that has no registration here may be about to get one from another Map-Server. */
-  readonly awaited: (eid: Eid) => boolean;
+  readonly answered: Pick<AnsweredItrs, "note" | "noteAsker">;
   readonly security: () => SecPolicy | undefined;
   readonly throttle: { allowsMore(query: Query, count: number): boolean };
 }
@@ -50,30 +54,48 @@ export interface ResolverParts {
 /** Answers, forwards or denies each record of a Map-Request (RFC 9301 §8.3, §8.4). */
 export class MapResolver {
   constructor(
-    private readonly context: Pick<Context, "network" | "drops">,
+    private readonly context: Pick<Context, "network" | "peers" | "drops">,
     private readonly parts: ResolverParts,
   ) {}
 
   /** Adds to `reply` whatever can be answered now. */
   resolve(query: Query, record: RequestRecord, reply: Reply): void {
-    const { directory, lookup, etr } = this.parts;
+    const { directory, etr, answered } = this.parts;
     const { eid } = record;
     const resolvers = directory.mapResolversFor(eid);
     const local = query.protection || (resolvers === "self" && query.ecm) ? undefined : etr.match(eid);
     if (local && this.isForEtr(query, local, resolvers)) reply.add(etr.answer(local, eid, reply.room));
     else if (resolvers !== "self") this.toResolvers(query, record, resolvers, reply);
-    else if (record.subscribe && !isUnsubscribe(query.request) && this.holdsBack(eid)) return;
-    else if (!record.subscribe || !this.toPublisher(query, eid, reply)) {
-      const verdict = lookup.decide(eid, reply.room);
-      if (!Array.isArray(verdict)) this.toEtr(query, record, verdict, reply);
-      else if (verdict[0]?.locators.length || !this.holdsBack(eid)) reply.add(verdict);
-    }
+    else if (!isUnsubscribe(query.request) && this.holdsBack(query, eid, reply)) return;
+    else if (record.subscribe && this.toPublisher(query, eid, reply))
+      answered.noteAsker(query, reply.to, eid, eid, SUBSCRIBER_TTL);
+    else this.fromStore(query, record, reply);
   }
 
-  /** Silence makes the ITR ask again, or ask elsewhere; a negative reply it would believe. */
-  private holdsBack(eid: Eid): boolean {
-    if (!this.parts.awaited(eid)) return false;
-    this.context.drops.tally("aligning", "a Map-Request for an EID that SCSP may be about to bring");
+  private fromStore(query: Query, record: RequestRecord, reply: Reply): void {
+    const { lookup } = this.parts;
+    const { eid } = record;
+    const lengths = wantsLengths(query.request.identity);
+    const verdict = lookup.decide(eid, reply.room, lengths);
+    if (!Array.isArray(verdict)) {
+      this.note(query, reply, eid, { eid: lookup.scopeOf(verdict, eid), ttl: verdict.record.ttl });
+      this.toEtr(query, record, verdict, reply);
+      return;
+    }
+    const [best] = verdict;
+    this.note(query, reply, eid, best);
+    reply.add(lengths && best ? withRegisteredLength(verdict, lookup.matchedLength(best.eid)) : verdict);
+  }
+
+  private note(query: Query, reply: Reply, asked: Eid, answer?: Pick<MappingRecord, "eid" | "ttl">): void {
+    if (answer) this.parts.answered.note(query, reply.to, asked, answer.eid, answer.ttl);
+  }
+
+  /** Silence makes the ITR ask again, or ask elsewhere; a wrong reply it would believe. */
+  private holdsBack(query: Query, eid: Eid, reply: Reply): boolean {
+    if (!this.parts.lookup.lacks(eid)) return false;
+    this.context.drops.tally("aligning", "a Map-Request for an EID whose registration may be about to come");
+    this.note(query, reply, eid, { eid, ttl: UNANSWERED_TTL });
     return true;
   }
 
@@ -108,37 +130,53 @@ export class MapResolver {
       return;
     }
     const able = protection ? mapping.active.filter((entry) => lookup.secKeyOf(entry)) : mapping.active;
-    const to = this.locatorOf(mapping, able);
+    const paths = this.pathsToEtr(mapping, able, directory.addressFor?.(eid));
     if (able.length === 0) denyUnsigned(reply, lookup.scopeOf(mapping, eid));
-    else if (!to) this.drop("no-route", query, eid, "its ETR has no locator that this node can reach");
-    else if (this.mayForward(query, eid, ETR_COST)) {
+    else if (paths.length === 0)
+      this.drop("no-route", query, eid, "its ETR has no locator that this node can reach");
+    else {
+      // The reply does not come here, so only the ITR's retry shows that a path has failed.
+      const tries = this.admit(query, eid, ETR_COST);
+      const to = tries === undefined ? undefined : paths[tries % paths.length];
+      if (!to) return;
       const key = protection && lookup.secKeyOf(to.entry);
       const etrCantSign = able.length < mapping.active.length;
       const ad =
         key &&
         forEtr(protection, { prefixes: [lookup.scopeOf(mapping, eid)], etrCantSign }, key, request.nonce);
-      forwarder.send(errandFor(query, record, ad), to.ip, directory.addressFor?.(eid));
+      forwarder.send(errandFor(query, record, ad), to.path);
     }
   }
 
-  /** Where to reach one of the ETRs that have made these entries of `mapping`. */
-  private locatorOf(mapping: Mapping, entries: readonly Entry[]): { ip: Ip; entry: Entry } | undefined {
-    const { network } = this.context;
+  /** The ways to the ETRs that have made these entries of `mapping`, best first. They know this node by `local`. */
+  private pathsToEtr(
+    mapping: Mapping,
+    entries: readonly Entry[],
+    local: Ip | undefined,
+  ): { path: Ends; entry: Entry }[] {
+    const { network, peers } = this.context;
     const candidates = mapping.record.locators
       .toSorted((a, b) => Number(b.reachable) - Number(a.reachable) || a.priority - b.priority)
       .flatMap(({ address }) => {
         const ip = ipOf(address);
-        if (!ip || !network.canReach(ip) || includesIp(network.rlocs, ip)) return [];
+        if (!ip || includesIp(network.rlocs, ip)) return [];
         const sender = entries.find(({ source }) => source && sameBytes(source, ip));
         const entry =
           sender ??
           entries.find(({ record }) =>
             record.locators.some((each) => compareAddresses(each.address, address) === 0),
           );
-        return entry ? [{ ip, entry, heard: sender !== undefined }] : [];
+        const paths = entry ? peers.pathsTo(ip).filter(({ to }) => sameBytes(to, ip)) : [];
+        return paths.flatMap((path) => {
+          // The locator that a registration came from is known to be up.
+          const rank =
+            (path.state === "down" ? 4 : 0) +
+            (sender ? 0 : 2) +
+            (local && sameBytes(path.from, local) ? 0 : 1);
+          return entry ? [{ path, entry, rank }] : [];
+        });
       });
-    // The locator that a registration came from is known to be up.
-    return candidates.find(({ heard }) => heard) ?? candidates[0];
+    return candidates.sort((a, b) => a.rank - b.rank);
   }
 
   private toResolvers(query: Query, record: RequestRecord, resolvers: readonly Ip[], reply: Reply): void {
@@ -154,7 +192,7 @@ export class MapResolver {
     const families = query.request.itrRlocs.map((rloc) => ipOf(rloc)?.length);
     const able = resolvers.filter((ip) => families.includes(ip.length) || isUnsubscribe(query.request));
     const floor = this.parts.neighbours(eid);
-    if (!this.mayForward(query, eid, MAP_SERVER_COST)) return;
+    if (this.admit(query, eid, MAP_SERVER_COST) === undefined) return;
     const relay = (): void => this.relay(query, eid, floor, reply);
     const lastResort = able.length < resolvers.length ? relay : undefined;
     const key = this.parts.security()?.key;
@@ -180,6 +218,7 @@ export class MapResolver {
       const top = best.eid.length < floor ? around(firstAddress(eid), floor) : best.eid;
       const records = [{ ...best, eid: top }, ...inside.filter((record) => covers(top, record.eid))];
       const answer = records.map((record) => ({ ...record, authoritative: false }));
+      this.note(query, reply, eid, answer[0]);
       // This node vouches for nothing that it was told unprotected, not even the prefix.
       if (protection && !outcome.protected) denyUnsigned(reply, eid);
       else if (outcome.etrCantSign) reply.sendCannotSign(answer);
@@ -188,11 +227,13 @@ export class MapResolver {
     });
   }
 
-  private mayForward(query: Query, eid: Eid, cost: number): boolean {
-    if (!this.parts.throttle.allowsMore(query, cost)) return false;
-    if (this.parts.loops.allows(query.request.nonce, eid)) return true;
-    this.drop("loop", query, eid, "it keeps coming back; compare the routers' settings and DNS answers");
-    return false;
+  /** How often the request has been forwarded before, or undefined where it may not be forwarded. */
+  private admit(query: Query, eid: Eid, cost: number): number | undefined {
+    if (!this.parts.throttle.allowsMore(query, cost)) return undefined;
+    const tries = this.parts.loops.admit(query.request.nonce, eid);
+    if (tries === undefined)
+      this.drop("loop", query, eid, "it keeps coming back; compare the routers' settings and DNS answers");
+    return tries;
   }
 
   private drop(reason: DropReason, query: Query, eid: Eid, cause: string): void {

@@ -1,6 +1,6 @@
 import type { Datagram, Network } from "../host/host.ts";
 import { ipOf } from "../wire/address.ts";
-import { sameBytes } from "../wire/bytes.ts";
+import { copyBytes, sameBytes } from "../wire/bytes.ts";
 import type { EcmHeader } from "../wire/ecm.ts";
 import { type Endpoint, isLoopback } from "../wire/ip.ts";
 import { isUnsubscribe, type MapRequest } from "../wire/map-request.ts";
@@ -16,6 +16,17 @@ export interface Query {
   readonly protection?: Protection;
   /** The source port of the Map-Request itself: in an ECM, the inner one. */
   readonly replyPort: number;
+}
+
+/** A copy that does not need the buffer that the transport has lent. */
+export function keep(query: Query): Query {
+  const { datagram, ecm } = query;
+  const buffer = copyBytes(datagram.buffer, datagram.start, datagram.end);
+  return {
+    ...query,
+    ecm: ecm && { ...ecm, innerStart: ecm.innerStart - datagram.start },
+    datagram: { ...datagram, buffer, start: 0, end: buffer.length },
+  };
 }
 
 /** Whether the sender is the ITR that asks, and not a router that passes the request on. */

@@ -41,7 +41,9 @@ export interface Entry {
   readonly source?: Ip | undefined;
   /** Its xTR sent it to this node itself, not to a group or through a relay. */
   readonly direct?: boolean | undefined;
-  /** When its xTR got the EID, where that is known. */
+  /** For a cached entry: the Map-Server that was asked, and the RLOC that it was asked from. */
+  readonly server?: { readonly from: Ip; readonly to: Ip } | undefined;
+  /** When its xTR got the EID, where that is known. For a cached entry, when it was learned. */
   readonly since?: number | undefined;
   /** Present with SCSP. */
   readonly stamp?: Stamp | undefined;

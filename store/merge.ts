@@ -69,6 +69,16 @@ function mergeRecords(newest: MappingRecord, entries: readonly Entry[]): Mapping
   return asRegistered({ ...newest, ttl: shortestTtl(records), locators }, 0);
 }
 
+/** The record of a group, with the receivers of `wider` groups too, each once. */
+export function withReceivers(record: MappingRecord, wider: readonly MappingRecord[]): MappingRecord {
+  const lists = wider.flatMap(({ locators }) =>
+    locators.filter(({ address }) => rleEntriesOf(address).length > 0),
+  );
+  if (lists.length === 0) return record;
+  const locators = consolidate([...record.locators, ...lists]);
+  return asRegistered({ ...record, ttl: shortestTtl([record, ...wider]), locators }, 0);
+}
+
 /** A mapping of any number of entries. Their record is made when it is first asked for. */
 export class MergedMapping implements Mapping {
   readonly eid: Eid;

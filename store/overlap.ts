@@ -10,11 +10,16 @@ export function around(eid: Eid, length: number): Eid {
   return isRange(eid) ? withLength(eid, Math.min(length, eid.length)) : eid;
 }
 
+type RecordOf = (mapping: Mapping) => MappingRecord;
+
+const asStored: RecordOf = ({ record }) => record;
+
 function moreSpecifics(
   store: MappingStore,
   best: Mapping,
   top: Eid,
   room: number,
+  recordOf: RecordOf,
 ): MappingRecord[] | undefined {
   const records: MappingRecord[] = [];
   let left = room;
@@ -22,8 +27,9 @@ function moreSpecifics(
     if (mapping.eid.length === best.eid.length) continue;
     // RFC 9301 §8.2: a registration without the proxy bit need not list all its locators.
     if (mapping.origin === "registered" && !mapping.proxy) return undefined;
-    left -= recordSize(mapping.record);
-    if (left < 0 || records.push(mapping.record) >= MAX_COUNT) return undefined;
+    const record = recordOf(mapping);
+    left -= recordSize(record);
+    if (left < 0 || records.push(record) >= MAX_COUNT) return undefined;
   }
   return records;
 }
@@ -39,11 +45,13 @@ export function answerFrom(
   eid: Eid,
   floor: number,
   room: number,
+  recordOf = asStored,
 ): MappingRecord[] | undefined {
-  const record = best.eid.length >= floor ? best.record : { ...best.record, eid: around(eid, floor) };
+  const whole = recordOf(best);
+  const record = best.eid.length >= floor ? whole : { ...whole, eid: around(eid, floor) };
   const oneAddress = isRange(eid) && record.eid.length === eid.bytes.length * 8;
   if (oneAddress || !store.hasInside(best.origin, record.eid)) return [record];
-  const inside = moreSpecifics(store, best, record.eid, room - recordSize(record));
+  const inside = moreSpecifics(store, best, record.eid, room - recordSize(record), recordOf);
   if (inside) {
     // One TTL, or the covering prefix would outlive a more-specific and take its traffic.
     const ttl = shortestTtl([record, ...inside]);

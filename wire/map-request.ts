@@ -1,6 +1,6 @@
-import { type Address, Afi, readAddress, writeAddress } from "./address.ts";
+import { type Address, Afi, ipAddress, readAddress, writeAddress } from "./address.ts";
 import { type Reader, u16At, WireError, type Writer } from "./bytes.ts";
-import type { Eid } from "./eid.ts";
+import { type Eid, ipEid, sameEid } from "./eid.ts";
 import { maskLengthOf, readEid, writeEid } from "./eid-codec.ts";
 import {
   type Identity,
@@ -13,6 +13,7 @@ import {
   writeIdentity,
   XTR_ID_SIZE,
 } from "./header.ts";
+import { type Ip, onePerFamily } from "./ip.ts";
 import { flag, type MappingRecord, readRecord, writeRecord } from "./record.ts";
 
 /** RFC 9301 §5.2. */
@@ -106,4 +107,24 @@ export function writeMapRequest(writer: Writer, request: MapRequest): void {
 export function isUnsubscribe({ identity, itrRlocs, records }: MapRequest): boolean {
   const addressless = itrRlocs.length === 1 && itrRlocs[0]?.kind === "none";
   return addressless && identity !== undefined && records.every(({ subscribe }) => subscribe);
+}
+
+/** In a Map-Server's SMR, this stands for all that the server has answered, in any instance and family. */
+export const EVERYTHING = ipEid(0, new Uint8Array(4), 0);
+
+export function isEverything(eid: Eid): boolean {
+  return sameEid(eid, EVERYTHING);
+}
+
+/** An SMR (RFC 9301 §6.1). Deployed ITRs look for the EID that has changed in `sourceEid`. */
+export function writeSolicitation(
+  writer: Writer,
+  nonce: Nonce,
+  rlocs: readonly Ip[],
+  sourceEid: Eid | undefined,
+  eid: Eid,
+): void {
+  const flags = RequestFlag.smr | RequestFlag.dontMapReply;
+  const itrRlocs = onePerFamily(rlocs).map(ipAddress);
+  writeMapRequest(writer, { type: "map-request", flags, nonce, sourceEid, itrRlocs, records: [{ eid }] });
 }

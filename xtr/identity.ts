@@ -6,18 +6,43 @@ const FILE = "identity";
 /** Nonces are reserved on disk this many at a time. */
 const LEASE = 2 ** 24;
 const NONCES_PER_MILLISECOND = 1024;
+/** Seconds are reserved on disk this many at a time. */
+const SECONDS_LEASE = 3600;
+/** A clock that is past the year 2100 is wrong, and following it would use the nonces up. */
+const LATEST = 4_102_444_800_000;
+/** More than the random part of the first nonce. */
+const FAR_BEHIND = 2 ** 33;
 
 interface Saved {
   readonly xtrId: string;
   /** No nonce above this has been sent. */
   readonly nonceCeiling: number;
   readonly starts: number;
+  /** `seconds` has given nothing above this. */
+  readonly secondsCeiling?: number | undefined;
+  /** The RLOCs and the configured EIDs at the last start. */
+  readonly router?: Router | undefined;
+}
+
+/** What tells one router from another. */
+export interface Router {
+  readonly rlocs: readonly string[];
+  readonly eids: readonly string[];
+}
+
+/** A router may get new RLOCs or new EIDs. One that has nothing in common with the last was given a copy of its files. */
+function isAnother(former: Router | undefined, present: Router): boolean {
+  const differ = (before: readonly string[] = [], after: readonly string[]): boolean =>
+    before.length > 0 && !after.some((each) => before.includes(each));
+  return differ(former?.rlocs, present.rlocs) && differ(former?.eids, present.eids);
 }
 
 function isSaved(data: unknown): data is Saved {
-  const { xtrId, nonceCeiling, starts } = (data ?? {}) as Partial<Saved>;
+  const { xtrId, nonceCeiling, starts, secondsCeiling = 0, router } = (data ?? {}) as Partial<Saved>;
   return (
-    /^[\da-f]{32}$/.test(String(xtrId)) && Number.isSafeInteger(nonceCeiling) && Number.isSafeInteger(starts)
+    /^[\da-f]{32}$/.test(String(xtrId)) &&
+    [nonceCeiling, starts, secondsCeiling].every(Number.isSafeInteger) &&
+    (router === undefined || [router?.rlocs, router?.eids].every(Array.isArray))
   );
 }
 
@@ -27,29 +52,46 @@ export class XtrIdentity {
 
   /** Differs from one start to the next, and fits a Map-Version. */
   readonly incarnation: number;
+  readonly ranBefore: boolean;
   private saved: Saved;
   private last: number;
+  /** What `seconds` would have given when the monotonic clock stood at 0. */
+  private secondsOffset: number;
 
-  constructor(private readonly host: Pick<Host, "disk" | "clock" | "random" | "log">) {
+  constructor(
+    private readonly host: Pick<Host, "disk" | "clock" | "random" | "log">,
+    router: Router,
+  ) {
     const saved = host.disk.read(FILE, isSaved);
-    this.xtrId = saved
-      ? hexToBytes(saved.xtrId)
-      : Uint8Array.from({ length: XTR_ID_SIZE }, () => host.random.u32());
+    const copied = isAnother(saved?.router, router);
+    if (copied)
+      host.log.warn(
+        { former: saved?.router?.rlocs.join(" ") },
+        "the state directory was written by a router with other RLOCs and other EIDs, so this one takes a new xTR-ID",
+      );
+    this.ranBefore = saved !== undefined;
+    this.secondsOffset = (saved?.secondsCeiling ?? 0) - host.clock.now() / 1000;
+    this.xtrId =
+      saved && !copied
+        ? hexToBytes(saved.xtrId)
+        : Uint8Array.from({ length: XTR_ID_SIZE }, () => host.random.u32());
     // The clock covers a state directory restored from a backup, and the disk covers a clock set back.
-    this.last = Math.max(saved?.nonceCeiling ?? 0, Math.floor(host.clock.wall()) * NONCES_PER_MILLISECOND);
+    this.last = Math.max(saved?.nonceCeiling ?? 0, this.wall() * NONCES_PER_MILLISECOND);
     // Routers that start together must not count alike, or one's Map-Notify could pass for another's.
     this.last += host.random.u32();
     this.saved = {
       xtrId: bytesToHex(this.xtrId),
       nonceCeiling: this.last + LEASE,
       starts: (saved?.starts ?? 0) + 1,
+      secondsCeiling: saved?.secondsCeiling,
+      router,
     };
     this.incarnation = (this.saved.starts % 0xfff) + 1;
     host.disk.writeNow(FILE, this.saved);
   }
 
   nextNonce(): Nonce {
-    if (++this.last > this.saved.nonceCeiling) this.extendLease();
+    if (++this.last > this.saved.nonceCeiling) this.reserve({ nonceCeiling: this.last + LEASE });
     return this.lastNonce;
   }
 
@@ -57,8 +99,30 @@ export class XtrIdentity {
     return { high: Math.floor(this.last / 2 ** 32), low: this.last % 2 ** 32 };
   }
 
-  private extendLease(): void {
-    this.saved = { ...this.saved, nonceCeiling: this.last + LEASE };
+  /** A router that started from an old state directory with no clock is refused, until its clock is set. */
+  catchUp(): void {
+    const present = this.wall() * NONCES_PER_MILLISECOND;
+    if (present > this.last + FAR_BEHIND) this.last = present + this.host.random.u32();
+  }
+
+  /** The time for the nonces of subscriptions. It follows the clock forwards, and never goes back. */
+  seconds(): number {
+    const elapsed = this.host.clock.now() / 1000;
+    this.secondsOffset = Math.max(this.secondsOffset, this.wall() / 1000 - elapsed);
+    const seconds = Math.floor(this.secondsOffset + elapsed);
+    // Half the lease is margin, for the retries that each count one further.
+    if (seconds + SECONDS_LEASE / 2 > (this.saved.secondsCeiling ?? 0))
+      this.reserve({ secondsCeiling: seconds + SECONDS_LEASE });
+    return seconds;
+  }
+
+  private wall(): number {
+    const time = Math.floor(this.host.clock.wall());
+    return time < LATEST ? Math.max(time, 0) : 0;
+  }
+
+  private reserve(ceilings: Partial<Saved>): void {
+    this.saved = { ...this.saved, ...ceilings };
     try {
       this.host.disk.writeNow(FILE, this.saved);
     } catch (error) {

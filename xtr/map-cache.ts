@@ -1,4 +1,5 @@
 import type { Clock } from "../host/host.ts";
+import type { Ends } from "../peer/path.ts";
 import type { Mapping } from "../store/mapping.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Eid } from "../wire/eid.ts";
@@ -16,19 +17,14 @@ export class MapCache {
     private readonly clock: Clock,
     private readonly store: MappingStore,
     private readonly limit: () => number,
-  ) {
-    // Where this node is the Map-Server or the ETR it hears of changes first hand.
-    store.watch(({ origin, eid }) => {
-      if (origin !== "cached" && store.size("cached") > 0) this.forget(eid);
-    });
-  }
+  ) {}
 
   match(eid: Eid): Mapping | undefined {
     return this.store.match("cached", eid);
   }
 
   /** `records` is a best match followed by its more-specifics. */
-  learn(records: readonly MappingRecord[], source: Ip): void {
+  learn(records: readonly MappingRecord[], source: Ip, server?: Ends): void {
     const [best] = records;
     if (!best) return;
     const lifetime = Math.min(
@@ -43,16 +39,32 @@ export class MapCache {
     while (this.store.size("cached") + records.length > this.limit()) {
       this.forget(this.store.nextToExpire("cached")?.eid ?? best.eid);
     }
-    const expires = this.clock.now() + lifetime;
+    const since = this.clock.now();
+    const expires = since + lifetime;
     this.shorten(this.store.allCovering("cached", best.eid), expires);
     for (const record of records) {
-      this.store.put({ origin: "cached", owner: "", record, merge: false, proxy: false, source, expires });
+      this.store.put({
+        origin: "cached",
+        owner: "",
+        record,
+        merge: false,
+        proxy: false,
+        source,
+        server,
+        since,
+        expires,
+      });
     }
   }
 
   /** Removes every entry that overlaps `eid`. */
   forget(eid: Eid): void {
     this.removeAll(this.store.within("cached", eid));
+    this.remove(eid);
+  }
+
+  /** Removes an entry, and those around it, which would take its traffic. */
+  remove(eid: Eid): void {
     this.removeAll(this.store.allCovering("cached", eid));
   }
 

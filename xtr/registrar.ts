@@ -162,6 +162,12 @@ export class Registrar implements ChannelOwner {
     for (const channel of this.allChannels()) channel.withdraw(key, withdrawal, once);
   }
 
+  /** For a Map-Server that has lost what it held. One that this node does not register with gets it through the others. */
+  registerAgain(server: Ip): void {
+    const own = this.channelsTo(this.context.peers.addressesOf(server));
+    for (const channel of own.length > 0 ? own : this.allChannels()) channel.restart();
+  }
+
   /** Whether the Map-Notify has the nonce of a recent Map-Register. */
   awaits(notify: MapNotify, from: Endpoint): boolean {
     return this.flightOf(notify, from) !== undefined;
@@ -209,6 +215,7 @@ export class Registrar implements ChannelOwner {
   }
 
   unanswered(channel: Channel, misses: number): void {
+    this.identity.catchUp();
     this.directory.unanswered?.(channel.target.address, misses);
   }
 

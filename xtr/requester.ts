@@ -45,8 +45,10 @@ interface Downgradable extends Question {
 
 export interface AskOptions {
   /** The source of the packet that needs the mapping. */
-  readonly sourceEid?: Eid;
+  readonly sourceEid?: Eid | undefined;
   readonly flags?: number;
+  /** The xTR-ID and Site-ID to end the request with. */
+  readonly identity?: Identity | undefined;
   /** Who asks, for `askerOf`. */
   readonly asker?: object;
   /** A Map-Server has said that no ETR of `scope` can sign, so the next request will be plain (RFC 9303 §6.7). */
@@ -84,11 +86,11 @@ export class Requester {
 
   ask(eid: Eid, onAnswer: (answer: Answer) => void, options: AskOptions = {}): Downgradable {
     const { network } = this.context;
-    const { sourceEid, flags = 0, subscribing } = options;
+    const { sourceEid, flags = 0, subscribing, identity = subscribing?.identity } = options;
     // One record a request: RFC 9301 §5.2 requires it, and two crash Open Overlay Router.
     const records = [{ eid, subscribe: subscribing !== undefined }];
     return this.open(eid, onAnswer, options, (fields, to, otk) => {
-      const request = { ...fields, flags, sourceEid, records, identity: subscribing?.identity };
+      const request = { ...fields, flags, sourceEid, records, identity };
       writeEncapsulatedRequest(network.begin(), request, CONTROL_PORT, to, this.protect(otk, fields.nonce));
     });
   }
@@ -219,8 +221,11 @@ export class Requester {
     const nonce = { high: options.subscribing?.high ?? random.u32(), low };
     const pending: Pending = { nonce, eid, onAnswer, options, otk: eid && this.newOtk() };
     this.pending.set(low, pending);
+    let sends = 0;
     const send = (to: Ip, via?: Ip): void => {
       const itrRlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs).map(ipAddress);
+      // Whoever the request is forwarded to replies to the first, and may have no working path to that one.
+      if (eid && sends++ % 4 >= 2) itrRlocs.reverse();
       // A reload may have turned LISP-SEC on or off since the last try.
       const otk =
         eid && (!pending.downgraded || this.security()?.mode === "require") ? this.newOtk() : undefined;

@@ -47,6 +47,12 @@ export interface SubscriberOptions {
   readonly keys: () => readonly Key[];
   /** A subscription is kept for the timeout at least. */
   readonly timing: Timing;
+  /** Seconds that rise across restarts, whatever the clock says. */
+  readonly seconds: () => number;
+  /** Called with each prefix that a publication has changed. */
+  readonly changed: (prefix: Eid) => void;
+  /** Called with the scope of a subscription that a Map-Server has dropped. */
+  readonly dropped: (scope: Eid) => void;
   /** Called where a Map-Server has dropped a subscription or voided what it had said. */
   readonly stale: (eid: Eid) => void;
 }
@@ -64,7 +70,7 @@ export class Subscriber {
   private readonly alarm: Alarm;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "network" | "drops">,
+    private readonly context: Pick<Context, "clock" | "network" | "peers" | "drops">,
     private readonly requester: Requester,
     private readonly cache: MapCache,
     private readonly options: SubscriberOptions,
@@ -89,10 +95,10 @@ export class Subscriber {
         plain.send(resolver, via);
         return;
       }
-      // A repeated nonce would be a replay. The clock keeps them rising across restarts.
+      // A repeated nonce would be a replay.
       const floor = Math.max(
         ...subscription.feeds.map(({ nonce }) => nonce.high + 1),
-        this.context.clock.wall() / 1000,
+        this.options.seconds(),
       );
       const question = this.requester.ask(eid, onAnswer, {
         ...options,
@@ -178,11 +184,12 @@ export class Subscriber {
     if (first.action === Action.authFailure && first.locators.length === 0) {
       subscription.feeds = subscription.feeds.filter((each) => each !== feed);
       this.options.stale(subscription.eid);
+      this.options.dropped(subscription.scope);
       return;
     }
     // A repeat means that the acknowledgement was lost, so it is sent again.
     writeAcknowledgement(network.begin(), notify, signing);
-    network.send(from);
+    network.send(from, this.context.peers.pathTo([from.ip])?.from);
     if (!feed.server) this.confirm(subscription, feed, notify, from);
     else if (nonceDistance(feed.nonce, notify.nonce) > 0) this.apply(subscription, notify, from.ip);
     feed.nonce = notify.nonce;
@@ -233,6 +240,7 @@ export class Subscriber {
         continue;
       if (record.ttl === 0 && covers(record.eid, scope)) this.cache.forget(scope);
       else this.cache.learn(recordsAnswering(relevant, record.eid), server);
+      this.options.changed(record.eid);
       if (record.ttl === 0) this.options.stale(eid);
       else this.keep(subscription, record.ttl);
     }

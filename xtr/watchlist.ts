@@ -1,7 +1,7 @@
 import type { Timing } from "../host/context.ts";
 import type { Alarm, Clock } from "../host/host.ts";
 import { type Eid, eidKey } from "../wire/eid.ts";
-import type { Itr } from "./itr.ts";
+import type { Itr, Outcome } from "./itr.ts";
 
 /** Just over the ITR's limit of one request a second. */
 const FIRST_WAIT = 1050;
@@ -20,13 +20,13 @@ export class Watchlist {
     private readonly timing: Timing,
   ) {}
 
-  add(eid: Eid): void {
+  add(eid: Eid, onOutcome: (outcome: Outcome) => void = () => undefined): void {
     this.remove(eid);
     let wait = FIRST_WAIT;
     const alarm = this.clock.alarm(() => {
       alarm.by(this.clock.now() + wait);
       wait = Math.max(Math.min(wait * 2, this.timing.interval), FIRST_WAIT);
-      this.itr.resolve(eid, () => undefined);
+      this.itr.resolve(eid, onOutcome);
     });
     this.alarms.set(eidKey(eid), alarm);
     if (this.started) alarm.by(0);

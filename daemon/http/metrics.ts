@@ -138,7 +138,9 @@ export const METRICS: readonly Metric[] = [
     name: "lisp_decent_table_entries",
     help: "Entries in each table of the mapping store.",
     labels: ["layer", "table"],
-    read: byLayer(({ system }) => ORIGINS.map((origin) => [origin, system.store.size(origin)])),
+    read: byLayer(({ system }) =>
+      ORIGINS.map((origin) => [origin, origin === "cached" ? system.routes.size : system.store.size(origin)]),
+    ),
   },
   {
     name: "lisp_decent_table_limit",

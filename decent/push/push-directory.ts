@@ -98,6 +98,14 @@ export class PushDirectory implements Directory {
     return this.entries().flatMap((entry) => this.reachableAddress(entry) ?? []);
   }
 
+  /** How many of the members that this node knows of have registered here. */
+  joined(): "none" | "some" | "all" {
+    const { contacts } = this;
+    const missing = this.strangers();
+    if (this.otherMembers().length > 0) return missing.length > 0 ? "some" : "all";
+    return missing.some((ip) => contacts.isKnown(ip) || includesIp(contacts.seeds, ip)) ? "none" : "all";
+  }
+
   isGroup(address: Ip): boolean {
     return this.address !== undefined && sameBytes(address, this.address);
   }

@@ -49,6 +49,8 @@ export class Replica implements Cache {
   /** Withdrawn and expired registrations, until no older copy can be alive anywhere. */
   private readonly ended: MappingStore;
   private originator: string;
+  /** What `time` would have given when the monotonic clock stood at 0. */
+  private timeOffset = 0;
   private sequence = FIRST_SEQUENCE - 1;
 
   constructor(
@@ -99,7 +101,7 @@ export class Replica implements Cache {
     const held = this.held({ eid, owner: entry.owner });
     const rivals = this.store.get("registered", eid)?.entries ?? [];
     // Later than all that it follows here, whatever the other servers' clocks say.
-    let time = Math.floor(clock.wall());
+    let time = this.time(clock.wall());
     for (const { stamp } of held ? [held, ...rivals] : rivals) time = Math.max(time, (stamp?.time ?? 0) + 1);
     const horizon = isWithdrawal(entry)
       ? clock.now() + Math.max(this.options.timing.timeout, cutOff ? PARTITION_MEMORY : 0)
@@ -153,6 +155,8 @@ export class Replica implements Cache {
     const site = admit(entry);
     if (site === undefined) return "known";
     const expires = isWithdrawal(entry) ? Math.max(entry.expires, stamp.horizon) : entry.expires;
+    this.time(stamp.time);
+    if (!isWithdrawal(entry)) this.keepAhead(entry);
     this.put({ ...entry, site, expires });
     return held && saysTheSame(held, entry) ? "refreshed" : "changed";
   }
@@ -160,6 +164,25 @@ export class Replica implements Cache {
   /** What was pushed has no originator. It is named by its content, so that all who were sent it agree. */
   summaryOf(entry: Stamped, key = this.keys.of({ eid: entry.record.eid, owner: entry.owner })): Summary {
     return { key, originator: entry.stamp.originator || digestOf(entry), sequence: entry.stamp.sequence };
+  }
+
+  /** The latest time that this server's clock or a neighbour has shown, and what has passed since. It never goes back. */
+  private time(shown: number): number {
+    const now = this.host.clock.now();
+    this.timeOffset = Math.max(this.timeOffset, shown - now);
+    return Math.floor(now + this.timeOffset);
+  }
+
+  /**
+   * What was pushed here before this server had heard a neighbour's time may bear a time from 1970.
+   * Where it has longer to live than a rival that now arrives, it was registered after that.
+   */
+  private keepAhead({ owner, record, stamp, expires }: Stamped): void {
+    for (const rival of this.store.get("registered", record.eid)?.entries ?? []) {
+      const own = rival.owner !== owner && rival.stamp?.originator === "" ? rival.stamp : undefined;
+      if (own && own.time <= stamp.time && rival.expires > expires)
+        this.store.put({ ...rival, stamp: { ...own, time: stamp.time + 1 } });
+    }
   }
 
   /** One count serves all entries. At its end, and at each start, the server takes a new Originator ID. */

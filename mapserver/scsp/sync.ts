@@ -92,6 +92,16 @@ export class Sync implements LocalServer {
     return this.graceEnds !== undefined || aligning;
   }
 
+  /** Whether it has neighbours, and holds all that they hold. */
+  get isAligned(): boolean {
+    const neighbours = [...this.neighbours.values()];
+    return (
+      neighbours.length > 0 &&
+      neighbours.every(({ hasAligned, isUp }) => hasAligned && isUp) &&
+      !this.isAligning
+    );
+  }
+
   get seeksPeers(): boolean {
     return this.parts.introduce !== undefined && this.neighbours.size === 0 && this.introductions > 0;
   }

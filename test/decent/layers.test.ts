@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { Sim } from "../support/sim.ts";
+import { Sim, START_GRACE } from "../support/sim.ts";
 import { range } from "../support/tools.ts";
 
 const address = (n) => `192.0.2.${n}`;
@@ -38,7 +38,7 @@ function setUp(mode, extra = {}) {
   const start = (n, decent, settings) =>
     sim.start({ rloc: address(n), sites: CORE_SITES, decent, ...extra, ...settings });
   const core = range(3, 1).map((n) => start(n, member, { eids: [`172.16.${n}.0/24`] }));
-  sim.run(100);
+  sim.run(START_GRACE);
   const edge = (n, ...layers) => start(n, client, { layers: layers.map((l) => layer(l, n)) });
   const [west, east] = [2, 3].map((l) => range(3, l * 10 + 1).map((n) => edge(n, l)));
   sim.run(1500);

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { describe, expect, test } from "vitest";
 import { parseEid } from "../../wire/eid-text.ts";
 import { brief, SITES } from "../support/peer.ts";
-import { Sim } from "../support/sim.ts";
+import { Sim, START_GRACE } from "../support/sim.ts";
 import { range } from "../support/tools.ts";
 
 const DECENT = { mode: "pull", domain: "ms.test", modulus: 4, "lookup-lengths": { "10.0.0.0/8": 24 } };
@@ -18,7 +18,7 @@ function setUp(eidsByHost = {}) {
     sim.start({ rloc: address(n), sites: SITES, eids: eidsByHost[n], decent: DECENT, ...settings });
   // Hosts 9 and 10 are in no set.
   const nodes = range(10, 1).map((n) => start(n));
-  sim.run(100);
+  sim.run(START_GRACE);
   const holders = (eid) => range(10, 1).filter((n) => nodes[n - 1].table[eid]);
   return { sim, nodes, start, holders, client: sim.peer(address(99), 40_000), node: (n) => nodes[n - 1] };
 }
@@ -153,9 +153,10 @@ describe("lookups", () => {
     const server = sim.start({ rloc: [address(1), address(2)], sites: SITES, decent });
     sim.start({ rloc: address(9), sites: SITES, eids: [{ prefix: BLOCK, "proxy-reply": false }], decent });
     sim.run(100);
-    server.system.itr.resolve(parseEid("10.1.0.1"), () => undefined);
+    const answers = [];
+    server.system.itr.resolve(parseEid("10.1.0.1"), ({ records }) => answers.push(...records));
     sim.run(100);
-    expect(server.show("cache")).toMatchObject([{ eid: BLOCK, authoritative: true }]);
+    expect(answers).toMatchObject([{ eid: parseEid(BLOCK), authoritative: true }]);
   });
 
   test("no answer for a name or a range of groups may be kept where it could hide another set's", () => {
@@ -166,7 +167,7 @@ describe("lookups", () => {
     const nodes = range(5, 1).map((n) =>
       sim.start({ rloc: address(n), sites, eids: eids(n), decent: { ...DECENT, "hash-mask": 10 } }),
     );
-    sim.run(100);
+    sim.run(START_GRACE);
     const client = sim.peer(address(99));
     for (const node of nodes) {
       expect(["(*, 232.0.0.0/8)", "'host'"].map((eid) => client.ask(node, eid).records[0].ttl)).toEqual([

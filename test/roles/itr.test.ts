@@ -104,11 +104,12 @@ test("others are never answered from the cache", () => {
   expect([cache(), sim.peer("192.0.2.99").lig(xtr, "10.1.0.9", 2000)]).toEqual([["10.1.0.0/24"], undefined]);
 });
 
-test("a Map-Server's own ITR asks in-process, and forgets what a new registration outdates", () => {
+test("a Map-Server's own ITR asks in-process, and keeps no copy of the answer", () => {
   const { sim, xtr, outcomes, resolve, cache } = setUp({ "map-resolvers": [], sites: SITES });
   sim.trace = [];
   resolve("10.1.0.9");
-  expect([outcomes, cache(), sim.trace]).toEqual([[["10.0.0.0/8 negative 1"]], ["10.0.0.0/8"], []]);
+  expect([outcomes, cache(), sim.trace]).toEqual([[["10.0.0.0/8 negative 1"]], [], []]);
   sim.peer("192.0.2.50").register(xtr, at("10.1.0.0/24"));
-  expect(cache()).toEqual([]);
+  resolve("10.1.0.9");
+  expect([outcomes[1], cache()]).toEqual([["10.1.0.0/24 192.0.2.50"], []]);
 });

@@ -263,7 +263,7 @@ describe("while aligning", () => {
     const client = sim.peer(address(8));
     for (let n = 0; !isAligned(nodes[1]); n += 7)
       client.exchange(nodes[1], client.ecm(`10.2.${(n >> 8) % 7}.${n & 255}`), 5);
-    const answers = client.inbox.map(({ message }) => message.records[0].locators.length);
+    const answers = client.received("map-reply").map(({ message }) => message.records[0].locators.length);
     expect([new Set(answers), nodes[1].drops.aligning > 10]).toEqual([new Set([1]), true]);
     sim.run(100);
     expect([nodes[1].table, client.lig(nodes[1], "10.128.0.1", 60)]).toEqual([

@@ -8,7 +8,7 @@ import { Key, signingWith } from "../../wire/auth.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { protect } from "../support/openssl-sec.ts";
 import { identityOf, KEY, nonceOf, ONE_SET, record, SITES } from "../support/peer.ts";
-import { Sim } from "../support/sim.ts";
+import { Sim, START_GRACE } from "../support/sim.ts";
 import { range } from "../support/tools.ts";
 
 const TWO_SITES = [...SITES, { name: "branch", key: "branch-secret", prefixes: "172.16.0.0/12" }];
@@ -117,7 +117,7 @@ test("lookups made for a client leave room for the node's own", async () => {
     sim.start({ rloc, sites: SITES, decent, limits: { "per-source-rate": "off" } }),
   );
   const client = sim.peer("2001:db8:f::7");
-  sim.run(100);
+  sim.run(START_GRACE);
   flood(sim, 100, 44, (n) => client.send(resolver, client.ecm(`10.1.${n >> 8}.${n & 255}`)));
   const own = resolver.ask({ command: "lig", eid: "10.2.0.9", refresh: true });
   sim.run(100);
@@ -139,7 +139,7 @@ test("one client cannot use up its Map-Resolver's rate at a Map-Server", () => {
   sim.publish("0.ms.example.com", "192.0.2.2");
   const [resolver, server] = ["192.0.2.1", "192.0.2.2"].map((rloc) => sim.start({ rloc, decent, ...common }));
   const [greedy, modest] = [sim.peer("192.0.2.7"), sim.peer("192.0.2.8")];
-  sim.run(100);
+  sim.run(START_GRACE);
   flood(sim, 3000, 2, (n) => {
     greedy.send(resolver, greedy.ecm("10.1.0.9"));
     if (n % 20 === 0) modest.send(resolver, modest.ecm("10.2.0.9"));
@@ -244,14 +244,17 @@ test("limits.members keeps out a newcomer, and a full table keeps out no member"
 });
 
 test("one key cannot fill the table of nonces, and its idle senders make way for its own", () => {
-  let now = 1e12;
-  const guard = new ReplayGuard({ read: () => undefined }, { wall: () => now });
+  let [now, wall] = [0, 1e12];
+  const guard = new ReplayGuard({ read: () => undefined }, { now: () => now, wall: () => wall });
   const [greedy, other] = [KEY, "other"].map((secret) => signingWith(new Key(0, secret), 2));
   const admit = (signing, n) => guard.admit({ nonce: nonceOf(1), identity: xtr(n) }, signing);
   expect(admit(other, 0)).toBe("fresh");
   expect(range(50_000).filter((n) => admit(greedy, n) === "fresh")).toHaveLength(49_152);
   expect(admit(other, 1)).toBe("fresh");
-  now += 25 * 3_600_000;
+  // A step of the clock ages nothing, and keeps nothing from ageing.
+  wall = 2e12;
+  expect(admit(greedy, 60_000)).toBe("table-full");
+  [now, wall] = [25 * 3_600_000, 0];
   expect([admit(greedy, 60_000), admit(other, 0)]).toEqual(["fresh", "replay"]);
 });
 

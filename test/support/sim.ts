@@ -15,6 +15,8 @@ import { SimTime, seededRandom } from "./sim-clock.ts";
 import { SimStreams } from "./sim-streams.ts";
 import { SimTunnels } from "./sim-tunnels.ts";
 
+/** Long enough for a pull server that has just started to deny what is not registered. */
+export const START_GRACE = 3100;
 const DISK_DELAY = 2;
 const endpointKey = ({ ip, port }) => `${port} ${ipKey(ip)}`;
 

@@ -77,29 +77,42 @@ export class Encapsulator {
       return;
     }
     const eid = destinationOf(instance.instance, parcel.header);
-    const { store, routes, itr } = overlay.systemFor(eid);
-    const mapping = store.match("cached", eid);
-    const copy = this.parts.nerd?.match(eid, mapping?.record);
-    const route = copy ? routes.ofCopy(copy.record) : mapping && routes.of(mapping);
-    if (route) {
-      // RFC 6837 §7.3: NERD's entry counts as expired, so a live mapping is asked for while it carries the traffic.
-      this.forward(parcel, eid, route, mapping?.entries[0]?.expires ?? 0);
-      return;
-    }
-    const place = this.waiting.hold(eid, parcel.packet);
-    if (place === 0) this.drop("queue-full", parcel, "too many packets wait for lookups");
-    else if (place === 1) itr.resolve(eid, (outcome) => this.release(eid, outcome), { sourceEid });
+    if (overlay.asksCore(eid)) {
+      if (this.hold(parcel, eid)) overlay.afterCore(eid, () => this.release(eid));
+    } else this.route(parcel, eid, sourceEid);
   }
 
-  private release(eid: Eid, outcome: Outcome): void {
-    const { store, routes } = this.parts.overlay.systemFor(eid);
-    const mapping = store.match("cached", eid);
-    const answer = "records" in outcome ? outcome.records[0] : undefined;
-    const copy = this.parts.nerd?.match(eid, mapping?.record ?? answer);
-    const live = mapping ? routes.of(mapping) : answer && routes.transient(answer);
+  private route(parcel: Parcel, eid: Eid, sourceEid?: Eid): void {
+    const { routes, itr } = this.parts.overlay.systemFor(eid);
+    const live = routes.find(eid);
+    const copy = this.parts.nerd?.match(eid, live?.record);
     const route = copy ? routes.ofCopy(copy.record) : live;
-    for (const parcel of this.waiting.release(eid).map((packet) => this.parcelOf(packet))) {
-      if (route) this.forward(parcel, eid, route, mapping?.entries[0]?.expires);
+    // RFC 6837 §7.3: NERD's entry counts as expired, so a live mapping is asked for while it carries the traffic.
+    if (route) this.forward(parcel, eid, route, live?.expires ?? 0);
+    else if (this.hold(parcel, eid)) itr.resolve(eid, (outcome) => this.release(eid, outcome), { sourceEid });
+  }
+
+  /** Returns whether the packet is the first to wait for `eid`. */
+  private hold(parcel: Parcel, eid: Eid): boolean {
+    const place = this.waiting.hold(eid, parcel.packet);
+    if (place === 0) this.drop("queue-full", parcel, "too many packets wait for lookups");
+    return place === 1;
+  }
+
+  /** Without an `outcome`, the packets have waited only for the choice of a mapping system. */
+  private release(eid: Eid, outcome?: Outcome): void {
+    const parcels = this.waiting.release(eid).map((packet) => this.parcelOf(packet));
+    if (!outcome) {
+      for (const parcel of parcels) this.route(parcel, eid);
+      return;
+    }
+    const { routes } = this.parts.overlay.systemFor(eid);
+    const answer = "records" in outcome ? outcome.records[0] : undefined;
+    const live = routes.find(eid) ?? (answer && routes.transient(answer));
+    const copy = this.parts.nerd?.match(eid, live?.record);
+    const route = copy ? routes.ofCopy(copy.record) : live;
+    for (const parcel of parcels) {
+      if (route) this.forward(parcel, eid, route, live?.expires);
       else this.drop("no-mapping", parcel, "its lookup failed", "unreachable");
     }
   }
@@ -124,6 +137,7 @@ export class Encapsulator {
     const { reachability, overlay } = this.parts;
     const { record, hops } = route;
     route.tendedAt = now;
+    overlay.relyOn(eid);
     for (const hop of hops) hop.rloc = reachability.need(hop.address, record.eid);
     if (record.locators.length === 0)
       for (const hop of this.petrs) hop.rloc = reachability.need(hop.address, withLength(eid, 0));

@@ -1,6 +1,5 @@
 /** What the two directions of the data plane share. */
 import type { TunnelDevice } from "../../host/tunnels.ts";
-import type { MappingStore } from "../../store/store.ts";
 import { type Eid, groupEid, ipEid } from "../../wire/eid.ts";
 import { type Ip, isMulticast } from "../../wire/ip.ts";
 import type { IpHeader } from "../../wire/ip-header.ts";
@@ -24,7 +23,15 @@ export interface Instance extends InstanceOptions {
 
 /** The node's mapping systems, as the data plane sees them. */
 export interface Overlay {
-  systemFor(eid: Eid): { readonly itr: Itr; readonly store: MappingStore; readonly routes: Routes };
+  systemFor(eid: Eid): { readonly itr: Itr; readonly routes: Routes };
+  /**
+   * Where a layer would answer for `eid`, the core may have a more specific mapping that this node has
+   * yet to look up. This asks, and returns whether the answer is worth waiting for with `afterCore`.
+   */
+  asksCore(eid: Eid): boolean;
+  afterCore(eid: Eid, done: () => void): void;
+  /** Traffic to `eid` is flowing. */
+  relyOn(eid: Eid): void;
   /** Whether this router is an ETR for the EID. */
   isLocal(eid: Eid): boolean;
   inSites(eid: Eid): boolean;

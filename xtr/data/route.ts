@@ -21,6 +21,8 @@ export interface Route {
   /** Every hop gets a copy (RFC 8378). */
   replicate: boolean;
   packets: number;
+  /** When its map-cache entry expires, if it has one. */
+  expires: number;
   /** When its locators and its expiry were last seen to, and when it was last looked up again. */
   tendedAt: number;
   askedAt: number;
@@ -52,6 +54,7 @@ export function makeRoute(record: MappingRecord, usable: (address: Ip) => boolea
     hops,
     replicate: receivers.length > 0,
     packets: former?.packets ?? 0,
+    expires: Number.POSITIVE_INFINITY,
     tendedAt: never,
     askedAt: former?.askedAt ?? never,
   };

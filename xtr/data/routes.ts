@@ -1,3 +1,4 @@
+import type { Directory } from "../../decent/directory.ts";
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Mapping } from "../../store/mapping.ts";
@@ -7,18 +8,28 @@ import type { Eid } from "../../wire/eid.ts";
 import { type Ip, includesIp } from "../../wire/ip.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import { makeRoute, type Route } from "./route.ts";
+import { StoreRoutes, type StoreRoutesParts } from "./store-routes.ts";
 
-/** The `Route` of each map-cache entry that has carried traffic. */
+/** One mapping system's routes: from the map-cache, or where this node is the Map-Server, from the registrations. */
 export class Routes {
   private readonly table = new PrefixTable<Route>();
   private readonly copied = new WeakMap<MappingRecord, Route>();
   private readonly removed: Eid[] = [];
   private readonly alarm: Alarm;
+  private readonly store: MappingStore;
+  private readonly own: StoreRoutes;
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network">,
-    store: MappingStore,
+    private readonly directory: Pick<Directory, "mapResolversFor">,
+    parts: Omit<StoreRoutesParts, "makeRoute">,
   ) {
+    const { store } = parts;
+    this.store = store;
+    this.own = new StoreRoutes(context, {
+      ...parts,
+      makeRoute: (record, former) => this.transient(record, former),
+    });
     // A refresh removes an entry and puts it back, so only what stays away loses its counts.
     this.alarm = context.clock.alarm(() => {
       for (const eid of this.removed.splice(0)) if (!store.get("cached", eid)) this.table.delete(eid);
@@ -30,15 +41,33 @@ export class Routes {
     });
   }
 
-  get(eid: Eid): Route | undefined {
-    return this.table.get(eid);
+  /** The route for a packet to `eid`. Undefined where that has to be looked up, or waited for. */
+  find(eid: Eid): Route | undefined {
+    if (this.directory.mapResolversFor(eid) === "self") return this.own.find(eid);
+    const mapping = this.store.match("cached", eid);
+    return mapping && this.of(mapping);
   }
 
-  of({ eid, record }: Mapping): Route {
+  /** The route of a mapping that `list` has given, if it has one. */
+  get(mapping: Mapping): Route | undefined {
+    return this.own.get(mapping.eid) ?? (this.table.get(mapping.eid) && this.of(mapping));
+  }
+
+  get size(): number {
+    return this.store.size("cached") + this.own.size;
+  }
+
+  /** The map-cache, and the registrations that are in use. With `eid`, only those that cover it, shortest first. */
+  *list(eid?: Eid): Generator<Mapping> {
+    yield* eid ? this.store.allCovering("cached", eid) : this.store.list("cached");
+    yield* this.own.list(eid);
+  }
+
+  private of({ eid, record, entries }: Mapping): Route {
     const former = this.table.get(eid);
-    if (former?.record === record) return former;
-    const route = this.transient(record, former);
-    this.table.set(eid, route);
+    const route = former?.record === record ? former : this.transient(record, former);
+    if (route !== former) this.table.set(eid, route);
+    route.expires = entries[0]?.expires ?? 0;
     return route;
   }
 

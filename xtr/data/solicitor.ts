@@ -1,14 +1,15 @@
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
-import { ipAddress } from "../../wire/address.ts";
 import { type Eid, firstAddress, ipEid } from "../../wire/eid.ts";
-import { CONTROL_PORT, type Ip, ipKey, onePerFamily } from "../../wire/ip.ts";
-import { RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
+import { CONTROL_PORT, type Ip, ipKey } from "../../wire/ip.ts";
+import { writeSolicitation } from "../../wire/map-request.ts";
 
-/** RFC 9301 §6.1: ITRs heard from in the last minute are told, and each at most once in three seconds. */
+/** RFC 9301 §6.1: ITRs heard from in the last minute are told. One that keeps sending here is told every three seconds. */
 const RECENT = 60_000;
 const SMR_INTERVAL = 3000;
 const MAX_PEERS = 4096;
+/** Of more changes than this at once, an ITR learns when it sends to them. */
+const MAX_CHANGES = 32;
 /** Time for a withdrawal to reach the Map-Servers before the ITRs ask them. */
 const SETTLE = 200;
 
@@ -25,10 +26,10 @@ export class Solicitor {
   /** Least recently heard first. */
   private readonly peers = new Map<string, Peer>();
   private last: Peer | undefined;
-  private changed: Eid[] = [];
+  private readonly changes: Eid[] = [];
   private readonly alarm: Alarm;
 
-  constructor(private readonly context: Pick<Context, "clock" | "random" | "network">) {
+  constructor(private readonly context: Pick<Context, "clock" | "random" | "network" | "peers">) {
     this.alarm = context.clock.alarm(() => this.announce());
   }
 
@@ -41,20 +42,21 @@ export class Solicitor {
 
   /** An ITR has sent a packet for an EID that is not here. */
   misdirected(itr: Ip, eid: Eid, source: Eid): void {
-    this.solicit(this.note(itr, source, this.context.clock.now()), eid);
+    const now = this.context.clock.now();
+    const peer = this.note(itr, source, now);
+    if (now - peer.solicitedAt >= SMR_INTERVAL) this.solicit(peer, eid);
   }
 
-  /** This router no longer has the EID. */
-  withdrawn(eid: Eid): void {
-    // Each ITR is told of one. It learns of the others when it sends to them.
-    this.changed = [eid, ...this.changed.filter(({ iid }) => iid !== eid.iid)];
+  /** This router has withdrawn the EID, or changed its record. Another maker's Map-Server may tell no one. */
+  changed(eid: Eid): void {
+    if (this.changes.length < MAX_CHANGES) this.changes.push(eid);
     this.alarm.by(this.context.clock.now() + SETTLE);
   }
 
   /** Tells the ITRs now. */
   announce(): void {
     const now = this.context.clock.now();
-    for (const eid of this.changed.splice(0)) {
+    for (const eid of this.changes.splice(0)) {
       for (const peer of this.peers.values())
         if (now - peer.heardAt < RECENT && peer.eid.iid === eid.iid) this.solicit(peer, eid);
     }
@@ -71,19 +73,13 @@ export class Solicitor {
     return peer;
   }
 
-  /** The changed EID goes as the source EID, which is where deployed ITRs look for it. */
   private solicit(peer: Peer, changed: Eid): void {
-    const { clock, random, network } = this.context;
-    if (clock.now() - peer.solicitedAt < SMR_INTERVAL || !network.canReach(peer.address)) return;
+    const { clock, random, network, peers } = this.context;
+    const path = peers.pathTo([peer.address]);
+    if (!path) return;
     peer.solicitedAt = clock.now();
-    writeMapRequest(network.begin(), {
-      type: "map-request",
-      flags: RequestFlag.smr | RequestFlag.dontMapReply,
-      nonce: { high: random.u32(), low: random.u32() },
-      sourceEid: firstAddress(changed),
-      itrRlocs: onePerFamily(network.rlocs).map(ipAddress),
-      records: [{ eid: peer.eid }],
-    });
-    network.send({ ip: peer.address, port: CONTROL_PORT });
+    const nonce = { high: random.u32(), low: random.u32() };
+    writeSolicitation(network.begin(), nonce, network.rlocs, firstAddress(changed), peer.eid);
+    network.send({ ip: path.to, port: CONTROL_PORT }, path.from);
   }
 }

@@ -66,9 +66,13 @@ function stored(
     for (const system of all)
       for (const mapping of search.covering(system, origin)) yield { system, mapping, covering: true };
     for (const system of all)
-      for (const mapping of system.store.list(origin)) yield { system, mapping, covering: false };
+      for (const mapping of origin === "cached" ? system.routes.list() : system.store.list(origin))
+        yield { system, mapping, covering: false };
   }
-  const size = all.reduce((total, { store }) => total + store.size(origin), 0);
+  const size = all.reduce(
+    (total, { store, routes }) => total + (origin === "cached" ? routes.size : store.size(origin)),
+    0,
+  );
   return {
     items: items(),
     matches: ({ system, mapping, covering }) => covering || search.findsMapping(system, mapping),

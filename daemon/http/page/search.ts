@@ -40,8 +40,9 @@ export class Search {
   }
 
   /** The trie gives these at once, however large the table. The best match comes first. */
-  covering({ store }: MappingSystem, origin: Origin): Mapping[] {
-    return this.eid ? store.allCovering(origin, this.eid).reverse() : [];
+  covering({ store, routes }: MappingSystem, origin: Origin): Mapping[] {
+    if (!this.eid) return [];
+    return (origin === "cached" ? [...routes.list(this.eid)] : store.allCovering(origin, this.eid)).reverse();
   }
 
   /** False for what `covering` gives. */

@@ -1,0 +1,66 @@
+/** Tells a Map-Server what it may lack, and tells those who rely on it what has changed. */
+import { type GapParts, Gaps } from "../mapserver/gaps.ts";
+import type { AnsweredItrs } from "../resolver/answered-itrs.ts";
+import { isDecentOwner } from "../store/owner.ts";
+import type { MappingStore } from "../store/store.ts";
+import { asGroup, type Eid, isGroupEid, splitGroup } from "../wire/eid.ts";
+import { includesIp } from "../wire/ip.ts";
+import { sameRecord } from "../wire/record.ts";
+import type { Itr } from "../xtr/itr.ts";
+import type { Wiring } from "./decent-wiring.ts";
+import type { MappingSystem } from "./mapping-system.ts";
+import type { Shared } from "./shared.ts";
+
+/** Members that join together cost the outside xTRs one more Map-Register, and not one each. */
+const GATHER = 100;
+
+export function makeGaps(
+  { context, timing }: Shared,
+  { push, pull }: Wiring,
+  parts: Pick<GapParts, "store" | "registrants" | "sync" | "onClose">,
+): Gaps {
+  const sharesSet = (): boolean =>
+    pull?.ownSets().some(({ servers }) => servers.some((ip) => !includesIp(context.network.rlocs, ip))) ??
+    false;
+  const joined = push && ((): ReturnType<typeof push.joined> => push.joined());
+  return new Gaps(context, { ...parts, timing, joined, hasPeers: () => push !== undefined || sharesSet() });
+}
+
+/** Returns the function to call whenever the node knows whom to ask. Its first call has the routers register again. */
+export function startGaps(
+  { context, identity }: Shared,
+  { gaps, registrants, sync, decent: { push, pull } }: MappingSystem,
+): () => void {
+  gaps.start(pull !== undefined, identity.ranBefore);
+  // Members of a push group see each other restart. Outside xTRs do not, and a new member needs their EIDs.
+  const alarm = context.clock.alarm(() =>
+    registrants.remind(({ owner, direct }) => direct && !isDecentOwner(owner)),
+  );
+  const restarted = (): void => alarm.by(context.clock.now() + GATHER);
+  if (!sync) push?.watch({ changed: () => undefined, restarted });
+  let reminded = false;
+  return () => {
+    if (!reminded) registrants.remind(({ owner }) => !push || !isDecentOwner(owner));
+    reminded = true;
+  };
+}
+
+/** Each change of a registration reaches this node's own lookups, and the ITRs that it has answered. */
+export function tellOfChanges(store: MappingStore, itr: Itr, answered: AnsweredItrs): void {
+  store.watch(({ origin, eid, previous }) => {
+    if (origin !== "registered") return;
+    itr.retryLocal(eid);
+    if (answered.isEmpty) return;
+    const mapping = previous && store.get("registered", eid);
+    if (previous && mapping?.proxy && sameRecord(mapping.record, previous)) return;
+    const isShadowed = (prefix: Eid): boolean =>
+      (store.match("registered", prefix)?.eid.length ?? 0) > eid.length;
+    if (!isGroupEid(eid)) answered.changed(eid, isShadowed);
+    else {
+      answered.changed(eid);
+      // A group may have been asked for by its bare address.
+      const { group } = splitGroup(eid);
+      answered.changed(group, (prefix) => asGroup(prefix) === prefix || prefix.length < group.length);
+    }
+  });
+}

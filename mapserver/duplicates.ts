@@ -1,0 +1,69 @@
+import type { Timing } from "../host/context.ts";
+import type { Clock } from "../host/host.ts";
+import { ipOf, rleEntriesOf } from "../wire/address.ts";
+import { sameBytes } from "../wire/bytes.ts";
+import { type Nonce, nonceDistance } from "../wire/header.ts";
+import { type Ip, includesIp } from "../wire/ip.ts";
+import type { MapRegister } from "../wire/map-register.ts";
+
+const MAX_ROUTERS = 65_536;
+
+interface Sender {
+  source: Ip;
+  acceptedAt: number;
+  /** The last Map-Register under this xTR-ID that another router sent. */
+  rival?: { readonly source: Ip; readonly nonce: Nonce; readonly time: number; readonly isLive: boolean };
+}
+
+export interface Duplicate {
+  readonly owner: string;
+  readonly accepted: Ip;
+  readonly refused: Ip;
+}
+
+function locatorsIn({ records }: MapRegister): Ip[] {
+  return records
+    .flatMap(({ locators }) =>
+      locators.flatMap(({ address }) => [address, ...rleEntriesOf(address).map((each) => each.address)]),
+    )
+    .flatMap((address) => ipOf(address) ?? []);
+}
+
+/**
+ * Finds two routers with one xTR-ID. They share one nonce counter here, so the Map-Registers of one look
+ * like replays. Unlike replays, they name other locators, and their nonces rise.
+ */
+export class Duplicates {
+  private readonly senders = new Map<string, Sender>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly timing: Timing,
+  ) {}
+
+  accepted(owner: string, source: Ip): void {
+    const acceptedAt = this.clock.now();
+    const sender = this.senders.get(owner);
+    if (!sender && this.senders.size >= MAX_ROUTERS) this.senders.clear();
+    if (!sender || !sameBytes(sender.source, source)) this.senders.set(owner, { source, acceptedAt });
+    else sender.acceptedAt = acceptedAt;
+  }
+
+  /** `register` is authentic, and its nonce does not rise. */
+  refused(owner: string, register: MapRegister, source: Ip): void {
+    const sender = this.senders.get(owner);
+    if (!sender || includesIp([source, ...locatorsIn(register)], sender.source)) return;
+    const { nonce } = register;
+    const isLive = sender.rival !== undefined;
+    if (!sender.rival || nonceDistance(sender.rival.nonce, nonce) > 0)
+      sender.rival = { source, nonce, time: this.clock.now(), isLive };
+  }
+
+  /** Those of which both routers are still sending. */
+  *list(): Generator<Duplicate> {
+    const since = this.clock.now() - 2 * this.timing.interval;
+    for (const [owner, { source, acceptedAt, rival }] of this.senders)
+      if (rival?.isLive && Math.min(rival.time, acceptedAt) > since)
+        yield { owner, accepted: source, refused: rival.source };
+  }
+}

@@ -1,0 +1,194 @@
+/**
+ * The routers that register here, remembered across a restart. Registrations themselves are not kept,
+ * so this is how a Map-Server that has just started knows what it lacks, and whom to ask for it.
+ */
+
+import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
+import type { Context } from "../host/context.ts";
+import type { Disk } from "../host/host.ts";
+import { LazyFile } from "../store/lazy-file.ts";
+import { addressesOf, type Change, type Entry } from "../store/mapping.ts";
+import { isOwnKindOwner } from "../store/owner.ts";
+import type { MappingStore } from "../store/store.ts";
+import { Reader, WireError, Writer } from "../wire/bytes.ts";
+import { type Eid, sameEid } from "../wire/eid.ts";
+import { maskLengthOf, readEid, writeEid } from "../wire/eid-codec.ts";
+import { CONTROL_PORT, formatIp, type Ip, includesIp, isAddressList, parseIp } from "../wire/ip.ts";
+import { emptyRecord } from "../wire/record.ts";
+import type { Notifier } from "./notifier.ts";
+import type { Sites } from "./sites.ts";
+
+const MAX_ROUTERS = 4096;
+const MAX_PREFIXES = 64;
+const MAX_ADDRESSES = 4;
+/** Between two writes of the file: for a new router, and for any other change. */
+const [SHORT_PAUSE, LONG_PAUSE] = [1000, 10_000];
+
+/** What a router had registered when this node last ran. */
+export interface FormerRegistrant {
+  readonly owner: string;
+  readonly prefixes: readonly Eid[];
+  /** It had more than are listed. */
+  readonly more: boolean;
+}
+
+interface Registrant {
+  readonly owner: string;
+  /** Empty for another maker's router, which cannot be asked to register again. */
+  addresses: readonly Ip[];
+  /** It sends its Map-Registers to this node itself. */
+  direct: boolean;
+  /** An EID that it has registered, whose site has its key. */
+  sample: Eid;
+  readonly prefixes: Eid[];
+  count: number;
+  former?: FormerRegistrant | undefined;
+  /** Stops the reminder that it is being sent. */
+  cancel?: () => void;
+}
+
+/** EIDs are in hex, as a mask length and an address in their wire form. */
+interface Saved {
+  readonly owner: string;
+  readonly addresses: readonly string[];
+  readonly sample: string;
+  readonly prefixes: readonly string[];
+  readonly more: boolean;
+}
+
+const writer = new Writer(new Uint8Array(512));
+
+function toHex(eid: Eid): string {
+  writer.reset().u8(maskLengthOf(eid));
+  writeEid(writer, eid);
+  return bytesToHex(writer.toBytes());
+}
+
+function fromHex(text: string): Eid {
+  const reader = new Reader(hexToBytes(text));
+  return readEid(reader, reader.u8());
+}
+
+function isEid(text: unknown): boolean {
+  try {
+    return typeof text === "string" && /^([\da-f]{2})+$/.test(text) && Boolean(fromHex(text));
+  } catch (error) {
+    if (error instanceof WireError) return false;
+    throw error;
+  }
+}
+
+function isSaved(data: unknown): data is Saved[] {
+  const isOne = (each: Saved | null): boolean =>
+    typeof each?.owner === "string" &&
+    isAddressList(each.addresses) &&
+    Array.isArray(each.prefixes) &&
+    [each.sample, ...each.prefixes].every(isEid);
+  return Array.isArray(data) && data.every(isOne);
+}
+
+export class Registrants {
+  /** Absent where there was no file. */
+  readonly former: readonly FormerRegistrant[] | undefined;
+  private readonly all = new Map<string, Registrant>();
+  private readonly file: LazyFile<Saved[]>;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "random" | "network">,
+    private readonly parts: { disk: Disk; store: MappingStore; sites: Sites; notifier: Notifier },
+    system: string,
+  ) {
+    const name = `registrants-${system.replace(/[^\w.-]+/g, "_")}`;
+    this.file = new LazyFile({ clock: context.clock, disk: parts.disk }, name, () => this.snapshot());
+    this.former = this.file.read(isSaved)?.map(({ owner, addresses, sample, prefixes, more }) => {
+      const former = { owner, prefixes: prefixes.map(fromHex), more };
+      const place = { addresses: addresses.map(parseIp), direct: false, sample: fromHex(sample) };
+      this.all.set(owner, { owner, ...place, prefixes: [], count: 0, former });
+      return former;
+    });
+    if (!this.former) parts.disk.write(name, () => this.snapshot());
+    parts.store.watch((change) => change.origin === "registered" && this.onChange(change));
+  }
+
+  /**
+   * Asks the `chosen` routers to register again at once. The request is a Map-Notify that gives one
+   * of a router's EIDs with no locator and a TTL of 0, under the key of its site.
+   */
+  remind(chosen: (registrant: Pick<Registrant, "owner" | "direct">) => boolean): void {
+    const { random } = this.context;
+    for (const registrant of this.all.values()) {
+      const { addresses, sample } = registrant;
+      const site = addresses.length > 0 && chosen(registrant) && this.parts.sites.ownerOf(sample);
+      if (!site) continue;
+      registrant.cancel?.();
+      registrant.cancel = this.parts.notifier.send({
+        nonce: { high: random.u32(), low: random.u32() },
+        records: [emptyRecord(sample, 0)],
+        signing: site.signing,
+        to: addresses.map((ip) => ({ ip, port: CONTROL_PORT })),
+      });
+    }
+  }
+
+  /** What the router had before the start is waited for no longer. */
+  settle(owner: string): void {
+    const registrant = this.all.get(owner);
+    if (!registrant?.former) return;
+    registrant.former = undefined;
+    if (registrant.count === 0) this.all.delete(owner);
+    this.file.save(LONG_PAUSE);
+  }
+
+  stop(): void {
+    this.file.flush();
+  }
+
+  private onChange({ eid, before, after, expired }: Change): void {
+    const registrant = this.all.get((after ?? before)?.owner ?? "") ?? (after && this.admit(after));
+    if (!registrant || this.parts.sites.ownerOf(eid)?.membership) return;
+    const { prefixes } = registrant;
+    if (after && (before || prefixes.length < MAX_PREFIXES)) {
+      registrant.addresses = isOwnKindOwner(after.owner) ? addressesOf(after).slice(0, MAX_ADDRESSES) : [];
+      registrant.direct = after.direct === true;
+      registrant.sample = eid;
+    }
+    if (after && !before && ++registrant.count && prefixes.length < MAX_PREFIXES) prefixes.push(eid);
+    if (!after) {
+      const index = prefixes.findIndex((each) => sameEid(each, eid));
+      if (index >= 0) prefixes.splice(index, 1);
+      registrant.count = Math.max(registrant.count - 1, 0);
+      // One that has withdrawn may be restarting, and then has to hear of this node's own restart.
+      if (registrant.count === 0 && !registrant.former && (expired || registrant.addresses.length === 0))
+        this.all.delete(registrant.owner);
+    }
+    if (registrant.count <= MAX_PREFIXES + 1) this.file.save(LONG_PAUSE);
+  }
+
+  private admit({ owner, source, record: { eid } }: Entry): Registrant | undefined {
+    if (source && includesIp(this.context.network.rlocs, source)) return undefined;
+    if (this.parts.sites.ownerOf(eid)?.membership) return undefined;
+    if (this.all.size >= MAX_ROUTERS) {
+      // Only the oldest is looked at, and then goes to the back, so that a full table costs no search.
+      const [oldest] = this.all.values();
+      if (oldest && this.all.delete(oldest.owner) && oldest.count > 0) this.all.set(oldest.owner, oldest);
+      if (this.all.size >= MAX_ROUTERS) return undefined;
+    }
+    const registrant = { owner, addresses: [], direct: false, sample: eid, prefixes: [], count: 0 };
+    this.all.set(owner, registrant);
+    this.file.save(SHORT_PAUSE);
+    return registrant;
+  }
+
+  private snapshot(): Saved[] {
+    return [...this.all.values()].map(({ owner, addresses, sample, prefixes, count, former }) => {
+      const listed = [...new Set([...prefixes, ...(former?.prefixes ?? [])].map(toHex))];
+      return {
+        owner,
+        addresses: addresses.map(formatIp),
+        sample: toHex(sample),
+        prefixes: listed.slice(0, MAX_PREFIXES),
+        more: count > prefixes.length || listed.length > MAX_PREFIXES || former?.more === true,
+      };
+    });
+  }
+}

@@ -1,0 +1,113 @@
+import type { Context } from "../host/context.ts";
+import type { Alarm } from "../host/host.ts";
+import { ExpiryQueue } from "../store/expiry-queue.ts";
+import { covers, type Eid, eidKey, firstAddress } from "../wire/eid.ts";
+import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
+import { EVERYTHING, isEverything, writeSolicitation } from "../wire/map-request.ts";
+import type { Meter } from "./reply.ts";
+
+/** After each SMR. They outlast the time in which an ITR finds out that it has lost this server. */
+const WAITS = [500, 1000, 2000, 4000, 8000, 16_000];
+export const MAX_SENDS = WAITS.length + 1;
+/** This many in a slice makes 10,000 a second. */
+const SLICE = 100;
+const SLICE_TIME = 10;
+/** An ITR that is owed more is told to look everything up again. */
+const MAX_PENDING = 256;
+const EVERYTHING_KEY = eidKey(EVERYTHING);
+
+export interface RemoteItr {
+  /** The one that was answered, and then its other ITR-RLOCs. */
+  addresses: readonly Ip[];
+  /** The RLOC at which it asked. */
+  local: Ip | undefined;
+  readonly pending: Map<string, Pending>;
+}
+
+interface Pending {
+  readonly itr: RemoteItr;
+  readonly prefix: Eid;
+  readonly most: number;
+  sends: number;
+  expires: number;
+  slot: number;
+}
+
+/** Sends a Map-Server's Solicit-Map-Requests (RFC 9301 §6.1), each until its ITR has asked again. */
+export class Solicitations {
+  private readonly queue = new ExpiryQueue<Pending>();
+  private readonly alarm: Alarm;
+
+  constructor(
+    private readonly context: Pick<Context, "clock" | "random" | "network" | "peers">,
+    private readonly meter: Meter,
+  ) {
+    this.alarm = context.clock.alarm(() => this.run());
+  }
+
+  /** Sends it `most` times at most. */
+  send(itr: RemoteItr, prefix: Eid, most = MAX_SENDS): void {
+    if (itr.pending.get(EVERYTHING_KEY)?.sends === 0) return;
+    if (itr.pending.size >= MAX_PENDING) {
+      for (const pending of itr.pending.values()) this.remove(pending);
+      this.send(itr, EVERYTHING);
+      return;
+    }
+    const former = itr.pending.get(eidKey(prefix));
+    if (former) this.remove(former);
+    const pending = { itr, prefix, most, sends: 0, expires: this.context.clock.now(), slot: 0 };
+    itr.pending.set(eidKey(prefix), pending);
+    this.queue.add(pending);
+    this.alarm.by(0);
+  }
+
+  /** The ITR has been given an answer for `answered`. With `invoked`, it asked because of an SMR. */
+  onAnswer(itr: RemoteItr, asked: Eid, answered: Eid, invoked: boolean): void {
+    for (const pending of itr.pending.values()) {
+      const { prefix, sends } = pending;
+      const all = isEverything(prefix);
+      const obeyed = invoked && sends > 0 && (all || covers(prefix, asked));
+      if (obeyed || (!all && covers(answered, prefix))) this.remove(pending);
+    }
+  }
+
+  /** Sends what is due. */
+  run(): void {
+    const now = this.context.clock.now();
+    for (let sent = 0, next = this.queue.first; next; next = this.queue.first) {
+      if (next.expires > now || sent++ === SLICE) {
+        this.alarm.by(next.expires > now ? next.expires : now + SLICE_TIME);
+        return;
+      }
+      this.transmit(next);
+      next.expires = now + (WAITS[next.sends] ?? 0);
+      if (++next.sends < next.most) this.queue.update(next);
+      else this.remove(next);
+    }
+  }
+
+  private remove(pending: Pending): void {
+    pending.itr.pending.delete(eidKey(pending.prefix));
+    this.queue.remove(pending);
+  }
+
+  /** Every other try goes the way that the request came, since the ITR knows this server by that address. */
+  private transmit({ itr: { addresses, local }, prefix, sends }: Pending): void {
+    const { network, peers, random } = this.context;
+    const [first] = addresses;
+    const path =
+      sends % 2 === 0 && first ? { from: local, to: first } : peers.pathTo(addresses, (sends + 1) >> 1);
+    if (!path) return;
+    const writer = network.begin();
+    const to = { ip: path.to, port: CONTROL_PORT };
+    const nonce = { high: random.u32(), low: random.u32() };
+    writeSolicitation(
+      writer,
+      nonce,
+      network.rlocs,
+      isEverything(prefix) ? undefined : firstAddress(prefix),
+      prefix,
+    );
+    if (this.meter.allowsBytes(to, writer.length, false)) network.send(to, path.from);
+  }
+}

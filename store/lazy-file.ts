@@ -1,0 +1,33 @@
+import type { Alarm, Clock, Disk } from "../host/host.ts";
+
+/** A state file that changes often, and is written seldom, to spare a router's flash memory. */
+export class LazyFile<T> {
+  private readonly alarm: Alarm;
+  private writtenAt = Number.NEGATIVE_INFINITY;
+  private dirty = false;
+
+  constructor(
+    private readonly host: { readonly clock: Clock; readonly disk: Disk },
+    private readonly name: string,
+    private readonly snapshot: () => T,
+  ) {
+    this.alarm = host.clock.alarm(() => this.flush());
+  }
+
+  read(isValid: (data: unknown) => data is T): T | undefined {
+    return this.host.disk.read(this.name, isValid);
+  }
+
+  /** Writes it once `pause` milliseconds have passed since the last time. */
+  save(pause: number): void {
+    this.dirty = true;
+    this.alarm.by(this.writtenAt + pause);
+  }
+
+  flush(): void {
+    if (!this.dirty) return;
+    this.dirty = false;
+    this.writtenAt = this.host.clock.now();
+    this.host.disk.write(this.name, this.snapshot);
+  }
+}
