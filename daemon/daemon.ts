@@ -4,6 +4,7 @@ import { DgramTransport } from "../host/dgram-transport.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
 import { errorCode, errorMessage } from "../host/errors.ts";
 import type { BoundTransport, Log } from "../host/host.ts";
+import { KnownTime } from "../host/known-time.ts";
 import { BatchTransport } from "../host/linux/batch-transport.ts";
 import { type Libc, loadLibc } from "../host/linux/libc.ts";
 import { StateDir } from "../host/state-dir.ts";
@@ -97,13 +98,15 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
   const clock = new SystemClock(counter("internal-error"));
   const exchanger = new SystemExchanger();
   const disk = new StateDir(config.stateDir, log, counter("internal-error"));
+  const knownTime = new KnownTime(clock, disk);
   await bindAll(loaded, transport);
   checkInterfaces(loaded);
   const stopListening = await claimStateDir(loaded, async (request) => {
     if (!node || !reloader) throw new Error("the node is not ready; try again");
     return isReload(request) ? [await reloader.reload()] : handleRequest(node, request);
   });
-  const nerd = config.nerd && stopListening && new (await import("./nerd/service.ts")).NerdService(log);
+  const nerd =
+    config.nerd && stopListening && new (await import("./nerd/service.ts")).NerdService(log, knownTime);
   if (config.nerd) await nerd?.open(loaded, config.nerd);
   const tunnels =
     native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
@@ -119,14 +122,17 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
     await dncp?.close();
     await transport.close();
     await nerd?.close();
+    knownTime.stop();
     await disk.settled();
     await stopListening?.();
   };
   try {
     source.throwIfFailed();
+    if (config.nerd || config.dncp) knownTime.start();
     const report = { sendError: counter("send-failed"), fault: counter("internal-error") };
     dncp =
-      config.dncp && (await (await import("./dncp-host.ts")).openDncp(loaded, config.dncp, disk, report));
+      config.dncp &&
+      (await (await import("./dncp-host.ts")).openDncp(loaded, config.dncp, { disk, knownTime }, report));
     source.throwIfFailed();
     if (!native && config.tunnels.length > 0)
       log.error({}, `no traffic is forwarded, and only the control plane runs: ${libc}`);
@@ -140,6 +146,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
         log,
         tunnels,
         nerd,
+        knownTime,
         streams: dncp?.streams,
       },
       config,

@@ -7,6 +7,7 @@ import type { Loaded } from "../config/load.ts";
 import { DgramTransport } from "../host/dgram-transport.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Disk } from "../host/host.ts";
+import type { KnownTime } from "../host/known-time.ts";
 import { selfSigned } from "../host/self-signed.ts";
 import type { Discovery } from "../host/streams.ts";
 import { type Credentials, DNCP_PORT, TlsStreams } from "../host/tls-streams.ts";
@@ -48,7 +49,7 @@ async function openDiscovery(transport: DgramTransport, rloc: Ip, device: string
 export async function openDncp(
   { config, source }: Loaded,
   dncp: DncpConfig,
-  disk: Disk,
+  { disk, knownTime }: { readonly disk: Disk; readonly knownTime: KnownTime },
   report: { readonly sendError: (error: unknown) => void; readonly fault: (error: unknown) => void },
 ): Promise<Reloadable & { streams: TlsStreams; close(): Promise<unknown> }> {
   const rlocs = config.rlocs.map(({ address }) => address);
@@ -65,7 +66,7 @@ export async function openDncp(
         refuse(["dncp", "interface"], "bring it up, or name another"),
       )
     : undefined;
-  const streams = new TlsStreams(credentials, discovery, report.fault);
+  const streams = new TlsStreams(credentials, discovery, knownTime, report.fault);
   for (const rloc of rlocs)
     await streams.listen(rloc).catch(refuse(["dncp"], `DNCP needs TCP port ${DNCP_PORT} of each rloc`));
   const prepare: Reloadable["prepare"] = async (next) => {

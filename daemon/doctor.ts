@@ -17,6 +17,7 @@ export interface Finding {
     | "agreement"
     | "reshard"
     | "nerd"
+    | "clock"
     | "reload";
   /** The node, name or EID that it is about. */
   readonly subject: string;
@@ -125,6 +126,8 @@ export function* doctor({
 }: LispNode): Generator<Finding> {
   if (reloadFailed)
     yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
+  const clock = shared.host.knownTime?.problem;
+  if (clock) yield problem("clock", "this node", clock);
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
   // A router that is refused keeps trying, so a refusal that has not come again lately is over.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))

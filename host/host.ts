@@ -105,6 +105,8 @@ export interface Host {
   readonly streams?: Streams | undefined;
   /** Absent without a nerd block. */
   readonly nerd?: NerdCopies | undefined;
+  /** Says what is wrong with the wall clock, where that is known. */
+  readonly knownTime?: { readonly problem: string | undefined } | undefined;
 }
 
 /** How the roles send: the transport, with the choice of source address made for them. */

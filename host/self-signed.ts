@@ -14,7 +14,7 @@ function isPem(data: unknown): data is Pem {
   return typeof cert === "string" && typeof key === "string";
 }
 
-/** The node's own certificate, made at its first start. It never expires: verdicts, not dates, decide on it. */
+/** The node's own certificate, made at its first start. Verdicts decide on it, so its dates cover all time. */
 export async function selfSigned(disk: Disk, name: string): Promise<Pem> {
   const saved = disk.read(FILE, isPem);
   if (saved) return saved;
@@ -23,6 +23,7 @@ export async function selfSigned(disk: Disk, name: string): Promise<Pem> {
   const keys = await webcrypto.subtle.generateKey(ALGORITHM, true, ["sign", "verify"]);
   const certificate = await X509CertificateGenerator.createSelfSigned({
     name: [{ CN: [name] }],
+    notBefore: new Date(0),
     notAfter: new Date("9999-12-31T23:59:59Z"),
     signingAlgorithm: ALGORITHM,
     keys,

@@ -11,8 +11,10 @@ import {
 import { sameBytes } from "../wire/bytes.ts";
 import { formatIp, type Ip } from "../wire/ip.ts";
 import { errorCode, errorMessage } from "./errors.ts";
+import type { KnownTime } from "./known-time.ts";
 import type { Certificate, Discovery, Stream, Streams } from "./streams.ts";
 import { peerIp } from "./udp-socket.ts";
+import { dateFault } from "./wall-clock.ts";
 
 export const DNCP_PORT = 4344;
 const HANDSHAKE_TIMEOUT = 5000;
@@ -47,7 +49,7 @@ function describe(certificate: X509Certificate): Certificate {
 }
 
 /** As far as each certificate is really signed by the next: the peer chooses what it sends. */
-function chainOf(socket: TLSSocket): Certificate[] {
+function chainOf(socket: TLSSocket): X509Certificate[] {
   const chain: X509Certificate[] = [];
   let sent: Partial<DetailedPeerCertificate> | undefined = socket.getPeerCertificate(true);
   for (; sent?.raw && chain.length < MAX_CHAIN; sent = sent.issuerCertificate) {
@@ -59,7 +61,16 @@ function chainOf(socket: TLSSocket): Certificate[] {
       break;
     chain.push(certificate);
   }
-  return chain.map(describe);
+  return chain;
+}
+
+function expiryOf(chain: readonly X509Certificate[]): number {
+  return Math.min(...chain.map(({ validTo }) => Date.parse(validTo)));
+}
+
+function dateCause(code: unknown): string | undefined {
+  const fault = dateFault(code);
+  return fault && `its certificate, or an issuer's, ${fault}`;
 }
 
 function causeOf(error: unknown): string {
@@ -67,7 +78,9 @@ function causeOf(error: unknown): string {
   if (code === "ECONNREFUSED")
     return `nothing listens on its TCP port ${DNCP_PORT}; it is down, or has no dncp block`;
   if (/^E(?!RR_)[A-Z]+$/.test(code) && code !== "ECONNRESET") return `no connection (${code})`;
-  return `the TLS handshake failed (${code}); compare the dncp key or certificates at both ends`;
+  return (
+    dateCause(code) ?? `the TLS handshake failed (${code}); compare the dncp key or certificates at both ends`
+  );
 }
 
 /** TLS 1.3 over TCP. */
@@ -77,6 +90,8 @@ export class TlsStreams implements Streams {
   private readonly listeners: Server[] = [];
   private readonly sockets = new Set<Socket>();
   private readonly callers = new WeakMap<object, Ip>();
+  /** When the chain expires, for each connection that the authority's signature let in. */
+  private readonly expiries = new Map<TLSSocket, number>();
   private accept: ((stream: Stream) => void) | undefined;
   private report: ((from: Ip, cause: string) => void) | undefined;
 
@@ -84,9 +99,16 @@ export class TlsStreams implements Streams {
   constructor(
     credentials: Credentials,
     readonly discovery: Discovery | undefined,
+    private readonly knownTime: KnownTime,
     private readonly onError: (error: unknown) => void,
   ) {
     this.setup = this.prepare(credentials);
+    this.witnessOwn();
+    knownTime.onStep(() => {
+      this.witnessOwn();
+      // The clock that let a connection in may have been behind.
+      for (const [socket, expiry] of this.expiries) if (expiry < Date.now()) socket.destroy();
+    });
   }
 
   get chain(): readonly Certificate[] {
@@ -97,6 +119,7 @@ export class TlsStreams implements Streams {
   use(setup: Setup): void {
     const revokes = !keepsTrust(this.setup.credentials, setup.credentials);
     this.setup = setup;
+    this.witnessOwn();
     if (revokes) for (const socket of this.sockets) socket.destroy();
   }
 
@@ -169,7 +192,9 @@ export class TlsStreams implements Streams {
       const stream = this.wrap(socket.setTimeout(0), to);
       // A server that lacks the key can still finish a handshake, with any certificate.
       finish(
-        offered && stream.chain.length > 0 ? "it shows a certificate, and this node uses a key" : stream,
+        offered && stream.chain.length > 0
+          ? "it shows a certificate, and this node uses a key"
+          : ((common.rejectUnauthorized ? this.checkExpiry(socket) : undefined) ?? stream),
       );
     });
   }
@@ -187,15 +212,41 @@ export class TlsStreams implements Streams {
     await Promise.all(this.listeners.splice(0).map((listener) => once(listener.close(), "close")));
   }
 
+  /** An authority has signed the date from which this node's certificate is valid. */
+  private witnessOwn(): void {
+    const { credentials } = this.setup;
+    if ("cert" in credentials && credentials.ca !== undefined)
+      this.knownTime.witness(Date.parse(new X509Certificate(credentials.cert).validFrom));
+  }
+
   private onSecure(socket: TLSSocket): void {
     socket.on("error", () => socket.destroy());
     const from = socket.remoteAddress ? peerIp(socket.remoteAddress) : undefined;
-    const refused =
-      this.setup.common.rejectUnauthorized && !(socket.authorized && socket.getPeerCertificate().raw);
-    if (from && refused)
-      this.report?.(from, `its certificate is not from the dncp ca (${socket.authorizationError})`);
-    if (from && !refused) this.guarded(() => this.accept?.(this.wrap(socket, from)));
+    const refusal = this.setup.common.rejectUnauthorized ? this.checkCaller(socket) : undefined;
+    if (from && refusal) this.report?.(from, refusal);
+    if (from && !refusal) this.guarded(() => this.accept?.(this.wrap(socket, from)));
     else socket.destroy();
+  }
+
+  /** Returns why the authority does not vouch for a caller, where it does not. */
+  private checkCaller(socket: TLSSocket): string | undefined {
+    if (socket.authorized && socket.getPeerCertificate().raw) return this.checkExpiry(socket);
+    const code = socket.authorizationError;
+    return dateCause(code) ?? `its certificate is not from the dncp ca (${code})`;
+  }
+
+  /** OpenSSL has judged the chain's dates by the clock alone, which may have been set back. */
+  private checkExpiry(socket: TLSSocket): string | undefined {
+    const { knownTime } = this;
+    const chain = chainOf(socket);
+    const expiry = expiryOf(chain);
+    // With a clock that is not behind, OpenSSL's verdict stands: it may have found a renewed issuer.
+    if (Date.now() < knownTime.latest && expiry < knownTime.latest)
+      return `its certificate, or an issuer's, has expired; ${knownTime.problem ?? "renew it"}`;
+    if (chain[0]) knownTime.witness(Date.parse(chain[0].validFrom));
+    this.expiries.set(socket, expiry);
+    socket.on("close", () => this.expiries.delete(socket));
+    return undefined;
   }
 
   private track(socket: Socket): Socket {
@@ -217,7 +268,7 @@ export class TlsStreams implements Streams {
   private wrap(socket: TLSSocket, address: Ip): Stream {
     return {
       address,
-      chain: chainOf(socket),
+      chain: chainOf(socket).map(describe),
       send: (bytes) => void (socket.writableLength > MAX_UNSENT ? socket.destroy() : socket.write(bytes)),
       close: () => void socket.destroy(),
       onData: (receive) => void socket.on("data", (bytes) => this.guarded(() => receive(bytes))),

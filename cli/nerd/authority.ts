@@ -2,6 +2,7 @@ import { KeyObject, webcrypto } from "node:crypto";
 import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileCause } from "../../host/errors.ts";
+import { clockReading, isClockUnset } from "../../host/wall-clock.ts";
 import * as x509 from "../../host/x509.ts";
 import { print, table } from "../output.ts";
 
@@ -13,6 +14,8 @@ function keyPem({ privateKey }: webcrypto.CryptoKeyPair): string {
 }
 
 export async function authority({ name, output }: { name: string; output: string }): Promise<void> {
+  if (isClockUnset())
+    throw new Error(`${clockReading()}, so the certificates would have wrong dates; set the clock`);
   const newKeys = () => webcrypto.subtle.generateKey(ALGORITHM, true, ["sign", "verify"]);
   const [caKeys, keys] = [await newKeys(), await newKeys()];
   const { keyCertSign, cRLSign, digitalSignature } = x509.KeyUsageFlags;

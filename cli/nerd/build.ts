@@ -3,6 +3,7 @@ import { writeSigned } from "../../daemon/nerd/file.ts";
 import { errorMessage, fileCause } from "../../host/errors.ts";
 import { type Digest, Signer } from "../../host/nerd/pkcs7.ts";
 import { checkDates, checkName } from "../../host/nerd/trust.ts";
+import { isClockUnset } from "../../host/wall-clock.ts";
 import { changesBetween } from "../../resolver/nerd/changes.ts";
 import { type Header, isNewer } from "../../resolver/nerd/header.ts";
 import { TextError } from "../../wire/ip.ts";
@@ -39,7 +40,10 @@ function signerFor({ cert, key, digest, name }: Options): Signer {
     checkName(signer.certificate, name);
     checkDates(signer.certificate, Date.now());
   } catch (error) {
-    throw new TextError(`--cert: ${errorMessage(error)}; routers would refuse the file, so use another`);
+    const remedy = isClockUnset()
+      ? "nothing is signed until it is set"
+      : "routers would refuse the file, so use another";
+    throw new TextError(`--cert: ${errorMessage(error)}; ${remedy}`);
   }
   return signer;
 }

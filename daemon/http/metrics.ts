@@ -234,9 +234,15 @@ export const METRICS: readonly Metric[] = [
   {
     name: "process_start_time_seconds",
     help: "When the process started, in seconds since 1970.",
-    read: () => [[Math.round(performance.timeOrigin / 1000)]],
+    read: startTime,
   },
 ];
+
+/** By the clock as it is now, which may have been set since. A step counts in whole seconds, to keep the figure steady. */
+function startTime(): Sample[] {
+  const step = Date.now() - performance.now() - performance.timeOrigin;
+  return [[Math.round(performance.timeOrigin / 1000) + Math.round(step / 1000)]];
+}
 
 function enter(registry: Registry, { name, help, labels = [] }: Metric, samples: readonly Sample[]): void {
   if (samples.length === 0) return;

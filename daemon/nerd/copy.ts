@@ -9,6 +9,7 @@ import { z } from "zod";
 import type { NerdDatabaseConfig } from "../../config/nerd.ts";
 import { errorMessage, fileCause } from "../../host/errors.ts";
 import type { Log } from "../../host/host.ts";
+import type { KnownTime } from "../../host/known-time.ts";
 import { moveDurably } from "../../host/nerd/files.ts";
 import { fetchFile, fetchText, TooLarge } from "../../host/nerd/http-client.ts";
 import { Revoked, type Signatory, Trust, Unanchored } from "../../host/nerd/trust.ts";
@@ -20,7 +21,7 @@ import type { Listing } from "../../resolver/nerd/uris.ts";
 import { readSigned, type SignedFile } from "./file.ts";
 
 const MANIFEST_NAME = "manifest";
-/** The entire database, then each change file. `time` is when it was installed. */
+/** The entire database, then each change file. `time` is the clock's when it passed its checks. */
 const MANIFEST = z.array(z.object({ version: z.int(), source: z.string(), time: z.number() }));
 type Manifest = z.infer<typeof MANIFEST>;
 const OWN_FILE = /^(\d+\.entiredb|\d+-\d+\.changes|[\w-]+\.part)$/;
@@ -31,17 +32,31 @@ function fileNames(manifest: Manifest): string[] {
   );
 }
 
+export interface CopyHost {
+  readonly log: Log;
+  readonly pause: Pause;
+  readonly signal: AbortSignal;
+  readonly knownTime: KnownTime;
+}
+
+interface CheckedFile extends SignedFile {
+  /** The latest date that the signature, its certificates and their CRLs give as past. */
+  readonly issued: number;
+}
+
 export class Copy implements Depot {
   private readonly state: StateDir;
   private manifest: Manifest;
   private trust: Trust;
   /** Of each file of the manifest that is in use. */
   private signatories: Signatory[] = [];
+  /** On the monotonic clock, where this process installed the latest file. */
+  private installedAt: number | undefined;
 
   constructor(
     private readonly directory: string,
     private readonly config: NerdDatabaseConfig,
-    private readonly host: { readonly log: Log; readonly pause: Pause; readonly signal: AbortSignal },
+    private readonly host: CopyHost,
   ) {
     this.trust = new Trust(config);
     mkdirSync(directory, { recursive: true, mode: 0o700 });
@@ -56,6 +71,13 @@ export class Copy implements Depot {
 
   get version(): number | undefined {
     return this.latest?.version;
+  }
+
+  /** Milliseconds since the latest file was installed. Unknown while the clock is behind that of an earlier run. */
+  get age(): number | undefined {
+    if (this.installedAt !== undefined) return performance.now() - this.installedAt;
+    const age = this.latest && Date.now() - this.latest.time;
+    return age !== undefined && age >= 0 ? age : undefined;
   }
 
   get chain(): number {
@@ -85,6 +107,7 @@ export class Copy implements Depot {
           throw new Error("it is not the version that was stored");
         table = table ? await applyChanges(table, file.table, this.host.pause) : file.table;
         signatories.push(file.signature.signatory);
+        this.host.knownTime.witness(file.issued);
       } catch (error) {
         if (error instanceof Revoked) this.forget();
         throw new Error(`the stored ${path} is not used: ${fileCause(error)}`);
@@ -99,12 +122,16 @@ export class Copy implements Depot {
     this.trust = new Trust(this.config);
     const signers = new Map(this.signatories.map((each) => [each.certificate.fingerprint256, each]));
     for (const signatory of signers.values()) {
-      await this.trust.check(signatory, this.config.name, this.latest?.time ?? 0).catch((error: unknown) => {
+      try {
+        this.host.knownTime.witness(
+          await this.trust.check(signatory, this.config.name, this.latest?.time ?? 0),
+        );
+      } catch (error) {
         if (error instanceof Revoked) this.forget();
         else if (error instanceof Unanchored) this.signatories = [];
-        else return;
+        else continue;
         throw error;
-      });
+      }
     }
   }
 
@@ -128,8 +155,10 @@ export class Copy implements Depot {
     });
     if (outcome === "absent") return undefined;
     try {
-      const file = await this.read(path, Date.now());
-      return { ...file, discard, keep: (source) => this.keep(path, file, source) };
+      // The manifest gets this same reading. After a step, a second one could fail the check at the next start.
+      const time = Date.now();
+      const file = await this.read(path, time, this.host.knownTime.latest);
+      return { ...file, discard, keep: (source) => this.keep(path, file, source, time) };
     } catch (error) {
       if (this.host.signal.aborted) throw error;
       await discard();
@@ -139,24 +168,34 @@ export class Copy implements Depot {
     }
   }
 
-  private read(path: string, time: number): Promise<SignedFile> {
+  private async read(path: string, time: number, passed?: number): Promise<CheckedFile> {
     const { name } = this.config;
-    return readSigned(
+    let issued = 0;
+    const file = await readSigned(
       path,
-      (header, { signatory }) => {
+      async (header, { signatory, signedAt = 0 }) => {
         if (header.name !== name) throw new Error(`it is the database ${header.name}, not ${name}`);
-        return this.trust.check(signatory, name, time);
+        const certified = await this.trust.check(signatory, name, time, passed);
+        issued = signedAt <= time ? Math.max(certified, signedAt) : certified;
       },
       () => this.host.signal.throwIfAborted(),
     );
+    return { ...file, issued };
   }
 
-  private async keep(path: string, { header, signature }: SignedFile, source: string): Promise<void> {
+  private async keep(
+    path: string,
+    { header, signature, issued }: CheckedFile,
+    source: string,
+    time: number,
+  ): Promise<void> {
     const kept = header.oldVersion === undefined ? 0 : this.manifest.length;
-    const manifest = [...this.manifest.slice(0, kept), { version: header.version, source, time: Date.now() }];
+    const manifest = [...this.manifest.slice(0, kept), { version: header.version, source, time }];
     await moveDurably(path, join(this.directory, fileNames(manifest)[kept] ?? ""));
     this.state.writeNow(MANIFEST_NAME, manifest);
     this.manifest = manifest;
+    this.installedAt = performance.now();
+    this.host.knownTime.witness(issued);
     this.signatories = [...this.signatories.slice(0, kept), signature.signatory];
     await this.sweep();
   }

@@ -66,7 +66,7 @@ export function readUnverified(path: string, progress?: Progress): Promise<NerdF
 /** Checks the format and the signature. `admit` judges the signatory, before any record takes up memory. */
 export function readSigned(
   path: string,
-  admit: (header: Header, signature: Signature) => Promise<void> | void,
+  admit: (header: Header, signature: Signature) => Promise<unknown> | undefined,
   progress?: Progress,
 ): Promise<SignedFile> {
   const begin = async ({ header, block }: ReadHeader): Promise<Signature> => {

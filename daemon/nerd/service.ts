@@ -6,6 +6,7 @@ import type { Loaded } from "../../config/load.ts";
 import type { NerdConfig, NerdDatabaseConfig } from "../../config/nerd.ts";
 import { errorMessage } from "../../host/errors.ts";
 import type { Log } from "../../host/host.ts";
+import type { KnownTime } from "../../host/known-time.ts";
 import type { NerdCopies, NerdMatch } from "../../host/nerd/copies.ts";
 import { Revoked, Trust, Unanchored } from "../../host/nerd/trust.ts";
 import { bestMatch, type Conflict, Database, findConflicts } from "../../resolver/nerd/databases.ts";
@@ -31,12 +32,12 @@ interface Member {
   /** What is wrong with the stored copy, and with the anchor or CRL file. */
   damage?: string | undefined;
   distrust?: string | undefined;
-  /** When a source last confirmed the version. */
+  /** When a source last confirmed the version, on the monotonic clock. */
   checked?: number;
 }
 
-function secondsSince(time: number | undefined): number | undefined {
-  return time === undefined ? undefined : Math.max(0, Math.floor((Date.now() - time) / 1000));
+function inSeconds(duration: number | undefined): number | undefined {
+  return duration === undefined ? undefined : Math.floor(duration / 1000);
 }
 
 export class NerdService implements NerdCopies, Reloadable {
@@ -48,11 +49,20 @@ export class NerdService implements NerdCopies, Reloadable {
   private running: Promise<unknown> = Promise.resolve();
   private server: Listener | undefined;
 
-  constructor(private readonly log: Log) {}
+  constructor(
+    private readonly log: Log,
+    private readonly knownTime: KnownTime,
+  ) {
+    // What was refused for its dates may pass now.
+    knownTime.onStep(() => {
+      for (const { wake } of this.members) wake.abort();
+    });
+  }
 
   /** Puts what cannot be had among the errors of the configuration. */
   async open({ config: { stateDir }, source }: Loaded, { databases, serve }: NerdConfig): Promise<void> {
-    const host = { log: this.log, pause: this.pause.bind(this), signal: this.stopping.signal };
+    const { log, knownTime } = this;
+    const host = { log, knownTime, pause: this.pause.bind(this), signal: this.stopping.signal };
     for (const [index, config] of databases.entries()) {
       try {
         const database = new Database(config.name, config.instance);
@@ -127,8 +137,8 @@ export class NerdService implements NerdCopies, Reloadable {
         instance,
         version: latest?.version,
         entries: table?.entries,
-        age: secondsSince(latest?.time),
-        checked: secondsSince(member.checked),
+        age: inSeconds(latest && copy.age),
+        checked: inSeconds(member.checked && performance.now() - member.checked),
         source: latest?.source,
         conflicts: conflicts.reduce((total, { count }) => total + count, 0),
         problem: problems.filter(Boolean).join("; ") || undefined,
@@ -186,7 +196,7 @@ export class NerdService implements NerdCopies, Reloadable {
       }
     }
     const served = member.distrust === undefined && (await follower.poll());
-    if (served) member.checked = Date.now();
+    if (served) member.checked = performance.now();
     if (database.table !== before) this.compare();
     return served;
   }

@@ -7,6 +7,8 @@ import https from "node:https";
 import { PassThrough, Writable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { createUnzip } from "node:zlib";
+import { errorCode } from "../errors.ts";
+import { dateFault } from "../wall-clock.ts";
 
 const MAX_REDIRECTS = 5;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -34,7 +36,10 @@ async function get(url: URL, offset: number, signal: AbortSignal, redirects = 0)
   }, PATIENCE);
   // Once there is a response, it reports the errors.
   request.on("close", () => clearInterval(watchdog)).on("error", () => undefined);
-  [response] = (await once(request, "response")) as [IncomingMessage];
+  [response] = (await once(request, "response").catch((error: unknown) => {
+    const fault = dateFault(errorCode(error));
+    throw fault ? new Error(`the server's certificate ${fault}`) : error;
+  })) as [IncomingMessage];
   const { location } = response.headers;
   if (!REDIRECTS.includes(response.statusCode ?? 0) || !location) return response;
   response.destroy();

@@ -121,6 +121,16 @@ function hasKey(certificate: X509Certificate): boolean {
   }
 }
 
+function signingTimeOf({ signedAttrs }: cms.SignerInfo): number | undefined {
+  const value = signedAttrs?.find(({ attrType }) => attrType === SIGNING_TIME)?.attrValues[0];
+  try {
+    return value && AsnConvert.parse(value, Time).getTime().getTime();
+  } catch {
+    // No check depends on the attribute, so one that cannot be read counts as absent.
+    return undefined;
+  }
+}
+
 interface Block {
   readonly info: cms.SignerInfo;
   readonly signed: Buffer;
@@ -150,6 +160,8 @@ function parseBlock(block: Uint8Array): Block {
 export class Signature {
   readonly signatory: Signatory;
   readonly digest: Digest;
+  /** By the signer's clock. */
+  readonly signedAt: number | undefined;
   private readonly hash: Hash;
   private readonly expected: Buffer;
 
@@ -168,6 +180,7 @@ export class Signature {
       throw new SignatureError("its signature was not made by any RSA or ECDSA certificate that it carries");
     this.signatory = { certificate, others: certificates };
     this.digest = digest;
+    this.signedAt = signingTimeOf(info);
     this.hash = createHash(digest);
     this.expected = Buffer.from(value);
   }

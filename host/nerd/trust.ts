@@ -1,5 +1,6 @@
 /** Whether a certificate may sign a database (RFC 6837 §5.4.1). */
 import type { X509Certificate } from "node:crypto";
+import { formatTime } from "../wall-clock.ts";
 import * as x509 from "../x509.ts";
 import { blocksOf, readCertificates, readCredential } from "./pem.ts";
 
@@ -27,14 +28,21 @@ function parsed({ raw }: X509Certificate): x509.X509Certificate {
   return new x509.X509Certificate(new Uint8Array(raw));
 }
 
-export function checkDates(certificate: X509Certificate, time: number): void {
+/** Names the time that a date was compared with, since the fault may be the clock's. */
+function judgedAt(time: number, passed = 0): string {
+  const reading = `this machine's clock read ${formatTime(time).slice(0, 10)}`;
+  return passed > time ? `${reading}, which is behind` : reading;
+}
+
+/** @param passed a time that is known to have passed, whatever the clock's `time` */
+export function checkDates(certificate: X509Certificate, time: number, passed = 0): void {
   const { validFrom, validTo } = certificate;
   if (!(time >= Date.parse(validFrom)))
     throw new SignatureError(
-      `${describe(certificate)} is not valid until ${validFrom}; check this machine's clock`,
+      `${describe(certificate)} is not valid until ${validFrom}, and ${judgedAt(time, passed)}; check the clock`,
     );
-  if (!(time <= Date.parse(validTo)))
-    throw new SignatureError(`${describe(certificate)} expired on ${validTo}`);
+  if (!(Math.max(time, passed) <= Date.parse(validTo)))
+    throw new SignatureError(`${describe(certificate)} expired on ${validTo}, and ${judgedAt(time, passed)}`);
 }
 
 /** RFC 6125: its DNS names, or its Common Name if it has none. */
@@ -59,6 +67,19 @@ function checkExtensions(certificate: X509Certificate, depth: number): void {
     throw new SignatureError(`${describe(certificate)} does not allow so long a chain below it`);
 }
 
+function checkCurrent(
+  crls: readonly x509.X509Crl[],
+  issuer: X509Certificate,
+  time: number,
+  passed: number,
+): void {
+  const now = Math.max(time, passed);
+  if (crls.length > 0 && crls.every(({ nextUpdate }) => nextUpdate && nextUpdate.getTime() < now))
+    throw new SignatureError(
+      `the CRL of ${describe(issuer)} is out of date, and ${judgedAt(time, passed)}; fetch a new one, or set the clock`,
+    );
+}
+
 function hasIssued(issuer: X509Certificate, certificate: X509Certificate): boolean {
   return issuer.ca && certificate.checkIssued(issuer) && certificate.verify(issuer.publicKey);
 }
@@ -75,20 +96,32 @@ export class Trust {
     this.crls = crl === undefined ? [] : readCredential(crl, "certificate revocation lists", parseCrls);
   }
 
-  /** Dates are judged at `time`. A revocation counts whenever it was made, since a stolen key can backdate. */
-  async check(signatory: Signatory, name: string, time: number): Promise<void> {
+  /**
+   * Dates are judged at `time`, and nothing may have expired by `passed`, a time that is known to have passed.
+   * A revocation counts whenever it was made, since a stolen key can backdate.
+   * Returns the latest date on which one of the certificates or CRLs was issued.
+   */
+  async check(signatory: Signatory, name: string, time: number, passed = 0): Promise<number> {
     const chain = this.chainOf(signatory);
-    let consulted = 0;
+    // Revocations come first, so that no fault of a date can hide one.
+    const lists: x509.X509Crl[][] = [];
+    for (const [depth, certificate] of chain.entries())
+      lists.push(await this.checkRevocation(certificate, chain[depth + 1] ?? certificate));
     for (const [depth, certificate] of chain.entries()) {
-      consulted += await this.checkRevocation(certificate, chain[depth + 1] ?? certificate, time);
-      checkDates(certificate, time);
+      checkCurrent(lists[depth] ?? [], chain[depth + 1] ?? certificate, time, passed);
+      checkDates(certificate, time, passed);
       checkExtensions(certificate, depth);
     }
-    if (this.crls.length > 0 && consulted === 0)
+    const consulted = lists.flat();
+    if (this.crls.length > 0 && consulted.length === 0)
       throw new SignatureError(
         "no CRL is signed by an issuer of its certificate; configure that issuer's CRL",
       );
     checkName(signatory.certificate, name);
+    return Math.max(
+      ...chain.map(({ validFrom }) => Date.parse(validFrom)),
+      ...consulted.map(({ thisUpdate }) => thisUpdate.getTime()),
+    );
   }
 
   /** From the signer to an anchor, which may be the signer itself. */
@@ -105,12 +138,11 @@ export class Trust {
     return chain;
   }
 
-  /** Returns how many CRLs the issuer has signed. */
+  /** Returns the CRLs that the issuer has signed. */
   private async checkRevocation(
     certificate: X509Certificate,
     issuer: X509Certificate,
-    time: number,
-  ): Promise<number> {
+  ): Promise<x509.X509Crl[]> {
     const crls = [];
     for (const crl of this.crls)
       if (await crl.verify({ publicKey: parsed(issuer).publicKey }).catch(() => false)) crls.push(crl);
@@ -119,8 +151,6 @@ export class Trust {
       crls.some(({ entries }) => entries.some(({ serialNumber }) => BigInt(`0x${serialNumber}`) === serial))
     )
       throw new Revoked(`${describe(certificate)} is revoked`);
-    if (crls.length > 0 && crls.every(({ nextUpdate }) => nextUpdate && nextUpdate.getTime() < time))
-      throw new SignatureError(`the CRL of ${describe(issuer)} is out of date; fetch a new one`);
-    return crls.length;
+    return crls;
   }
 }
