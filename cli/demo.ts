@@ -9,7 +9,7 @@ import { ligLines, query } from "./lig.ts";
 import { indent, print } from "./output.ts";
 import { renderRows } from "./show.ts";
 import { interrupted } from "./signals.ts";
-import { dealServers } from "./zone.ts";
+import { dealServers } from "./zone/deal.ts";
 
 const PATIENCE = 10_000;
 const DOMAIN = "map-server.example";

@@ -117,7 +117,7 @@ function addToolCommands(program: Command): void {
     .addOption(
       option(
         "--server <addresses>",
-        "a Map-Server's addresses, with commas; default this node",
+        "a Map-Server's addresses, with commas; default those in DNS, or else this node",
         addresses,
         true,
       ),
@@ -129,7 +129,10 @@ function addToolCommands(program: Command): void {
         values.integer(1, values.MAX_MODULUS),
       ),
     )
-    .addOption(option("--copies <n>", "Map-Servers in each set", values.integer(1, 64)).default(2))
+    .addOption(
+      option("--copies <n>", "Map-Servers in each set; default 2 in a new set", values.integer(1, 64)),
+    )
+    .option("--afresh", "deal every set anew, and do not keep those that exist")
     .addOption(option("--name-server <name>", "a server of the zone, for its NS record", values.domain, true))
     .addOption(option("--ttl <seconds>", "the records' TTL", values.integer(0, 604_800)).default(60))
     .option(...JSON_FLAG)

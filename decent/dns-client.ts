@@ -33,6 +33,10 @@ export interface DnsOptions {
 
 interface Question {
   readonly name: string;
+  readonly type: AddressType | "SOA";
+}
+
+interface AddressQuestion extends Question {
   readonly type: AddressType;
 }
 
@@ -69,7 +73,7 @@ function tryDecode(bytes: Uint8Array): DecodedPacket | undefined {
 }
 
 /** Follows CNAMEs through one answer. Records of any other name are ignored. */
-function follow(answers: readonly Answer[], question: Question) {
+function follow(answers: readonly Answer[], question: AddressQuestion) {
   let { name } = question;
   const ttls: number[] = [];
   const addresses: Ip[] = [];
@@ -88,7 +92,7 @@ function follow(answers: readonly Answer[], question: Question) {
   return { name, addresses, ttls };
 }
 
-/** A stub resolver for A and AAAA records. */
+/** A stub resolver for A and AAAA records, and a zone's serial. */
 export class DnsClient {
   /** The server that answered last is asked first. */
   private preferred = 0;
@@ -102,7 +106,20 @@ export class DnsClient {
     this.chase({ name, type }, [], done);
   }
 
-  private chase(question: Question, aliasTtls: readonly number[], done: (result: DnsResult) => void): void {
+  /** Gives undefined where `zone` is not the name of a zone, or DNS does not say. */
+  serial(zone: string, done: (serial: number | undefined) => void): void {
+    this.ask({ name: zone, type: "SOA" }, (packet) => {
+      const answers = typeof packet === "string" ? [] : (packet.answers ?? []);
+      const soa = answers.find(({ type, name }) => type === "SOA" && sameName(name, zone));
+      done(soa?.type === "SOA" ? soa.data.serial : undefined);
+    });
+  }
+
+  private chase(
+    question: AddressQuestion,
+    aliasTtls: readonly number[],
+    done: (result: DnsResult) => void,
+  ): void {
     this.ask(question, (packet) => {
       if (typeof packet === "string") return done({ failure: packet });
       const { name, addresses, ttls } = follow(packet.answers ?? [], question);

@@ -16,6 +16,11 @@ export interface DnsNameOptions {
   readonly onResult: (changed: boolean) => void;
 }
 
+/** The state file that has a name's last good answer. */
+export function addressFile(name: string): string {
+  return `dns-${name.slice(0, 200)}`;
+}
+
 /** The addresses of one DNS name, kept fresh. While DNS fails, the last good answer stands. */
 export class DnsName {
   addresses: readonly Ip[] = [];
@@ -57,7 +62,7 @@ export class DnsName {
   }
 
   private get file(): string {
-    return `dns-${this.name.slice(0, 200)}`;
+    return addressFile(this.name);
   }
 
   private lookUp(): void {

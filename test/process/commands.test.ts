@@ -82,10 +82,11 @@ test("check --json gives each problem as an object", async () => {
 
 test("zone deals servers out to the sets that hash names, and neither needs the keys", async () => {
   const sites = [{ name: "s", "key-env": "UNSET_KEY", prefixes: ["10.0.0.0/8"] }];
-  const file = new Lab().write("pull.yaml", {
+  const lab = new Lab();
+  const file = lab.write("pull.yaml", {
     rloc: "192.0.2.1",
     sites,
-    decent: { mode: "pull", domain: "MS.test.", modulus: 2 },
+    decent: { mode: "pull", domain: "MS.test.", modulus: 2, "dns-servers": `${lab.address(53)}:5353` },
   });
   const servers = ["192.0.2.1,2001:db8::1", "192.0.2.2", "192.0.2.3"].flatMap((each) => ["--server", each]);
   const records = await cliJson("zone", "-c", file, ...servers);
