@@ -115,7 +115,6 @@ function reportChanges(
 ): void {
   const list = (addresses: readonly Ip[]): string => addresses.map(formatIp).join(", ");
   const listed = servers.flat();
-  let gains = false;
   for (const [index, old] of before.slice(0, modulus).entries()) {
     if (old.length === 0) continue;
     const next = after[index] ?? [];
@@ -127,12 +126,7 @@ function reportChanges(
       warn(
         `set ${index} keeps ${list(old)} for now, as no other server has its registrations; publish this zone, wait for the TTL, and run this again`,
       );
-    gains ||= gained.length > 0;
   }
-  if (gains)
-    warn(
-      "without SCSP, a server that joins a set answers that its EIDs do not exist until their ETRs have seen the new records",
-    );
   if (after.length > modulus)
     warn(
       `the sets from ${modulus} on are kept, as members may use them; once all use modulus ${modulus}, run "zone --modulus ${modulus}" at one of them`,

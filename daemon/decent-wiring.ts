@@ -71,6 +71,7 @@ export function wireDirectory(
     domain: mode.domain,
     excludes: (ip) => shared.outcasts.hasAddress(ip),
     dnsRefresh: mode.dns.refresh,
+    isRegistered: (eid) => store.match("registered", eid) !== undefined,
     inSites: (eid) => sites.spaceOf(eid) !== undefined || sites.hasInside(eid),
   });
   const reconfigure: Wiring["reconfigure"] = (next) => {

@@ -30,6 +30,8 @@ export class DnsName {
   tried = false;
   /** Whether one is under way. */
   busy = false;
+  /** Milliseconds from the last lookup to the next. */
+  interval = MIN_REFRESH;
   /** The last good answer of an earlier run, for a start during an outage. */
   private readonly saved: readonly Ip[];
   private readonly known: Record<AddressType, readonly Ip[]> = { A: [], AAAA: [] };
@@ -111,6 +113,7 @@ export class DnsName {
     const ttls = answers.map(({ ttl }) => (ttl ?? Number.POSITIVE_INFINITY) * 1000);
     const wait = Math.min(problem ? this.retry : Number.POSITIVE_INFINITY, ...ttls);
     this.retry = problem ? Math.min(this.retry * 2, MAX_RETRY) : MIN_REFRESH;
-    this.start(Math.max(Math.min(wait, this.options.refresh), MIN_REFRESH));
+    this.interval = Math.max(Math.min(wait, this.options.refresh), MIN_REFRESH);
+    this.start(this.interval);
   }
 }

@@ -11,12 +11,16 @@ import { type HashSettings, PullHash } from "./hash.ts";
 /** Names whose first lookups start together, and the pause before the next such batch. */
 const BATCH = 32;
 const BATCH_PAUSE = 20;
+/** For an ETR to register with a server, once it has seen that server in DNS. */
+const REGISTRATION_TIME = 3000;
 
 export interface PullOptions {
   readonly domain: string;
   readonly dnsRefresh: number;
   /** Whether a server is to be passed over, though DNS lists it. */
   readonly excludes: (address: Ip) => boolean;
+  /** Whether this node holds a registration that covers an EID. */
+  readonly isRegistered: (eid: Eid) => boolean;
   /** Whether an EID touches the sites' space. */
   readonly inSites: (eid: Eid) => boolean;
 }
@@ -47,6 +51,8 @@ interface MapServerSet {
   readonly dns: DnsName;
   reachable: readonly Ip[];
   self: boolean;
+  /** Where this node has joined the set: who served it before, and when every ETR will have seen the change. */
+  joining?: { readonly earlier: readonly Ip[]; readonly until: number } | undefined;
 }
 
 export function setName(index: number, domain: string): string {
@@ -136,7 +142,7 @@ export class PullDirectory implements Directory {
     // A Map-Server has every site, so it knows what is no EID at all. Another node may have only its own.
     if (this.inAnySet && !this.options.inSites(eid) && !this.options.inSites(asGroup(eid))) return "self";
     const set = this.setFor(eid);
-    return set?.self ? "self" : (set?.reachable ?? []);
+    return set?.self ? (this.earlierServers(set, eid) ?? "self") : (set?.reachable ?? []);
   }
 
   addressFor(eid: Eid): Ip | undefined {
@@ -173,6 +179,14 @@ export class PullDirectory implements Directory {
     return other?.self ? other : ask && this.sets[ask.blockOf(eid).index];
   }
 
+  /** A server that is new to a set cannot yet say that an EID is unregistered, so it asks those that can. */
+  private earlierServers(set: MapServerSet, eid: Eid): readonly Ip[] | undefined {
+    if (set.joining && this.context.clock.now() >= set.joining.until) set.joining = undefined;
+    if (!set.joining || this.options.isRegistered(eid)) return undefined;
+    const remaining = set.joining.earlier.filter((ip) => includesIp(set.reachable, ip));
+    return remaining.length > 0 ? remaining : undefined;
+  }
+
   private resize(count: number): void {
     for (const { dns } of this.sets.splice(count)) dns.stop();
     const added = Array.from({ length: count - this.sets.length }, (_, offset) => {
@@ -195,9 +209,13 @@ export class PullDirectory implements Directory {
   }
 
   private review(set: MapServerSet): void {
-    const { network } = this.context;
+    const { clock, network } = this.context;
+    const { reachable: earlier, self: wasIn } = set;
     set.reachable = set.dns.addresses.filter((ip) => network.canReach(ip) && !this.options.excludes(ip));
     set.self = set.reachable.some((ip) => includesIp(network.rlocs, ip));
+    // A first lookup is no change, though its two families arrive one after the other.
+    if (set.self && !wasIn && set.dns.tried)
+      set.joining = { earlier, until: clock.now() + set.dns.interval + REGISTRATION_TIME };
   }
 
   private changed(): void {

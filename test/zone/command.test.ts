@@ -49,7 +49,7 @@ test("each change to a set is reported, and a set's last server stays until anot
   const first = await lab.zone(lab.file, lab.servers(3, 4));
   expect(first).toMatchObject({
     sets: ["1 2 3 4", "3"],
-    stderr: saying(/set 0 gains.*set 0 keeps.*set 1 loses.*without SCSP/s),
+    stderr: saying(/set 0 gains.*set 0 keeps.*set 1 loses/s),
   });
   await lab.publish(first);
   expect((await lab.zone(lab.file, lab.servers(3, 4))).sets).toEqual(["3 4", "3"]);

@@ -5,7 +5,7 @@ import { allRegistered, cliJson, locatorsAt } from "../support/processes.ts";
 import { range } from "../support/tools.ts";
 import { ZoneLab } from "./support.ts";
 
-test("three servers at modulus 2 grow to four at 5, shrink again and lose one, and no lookup is wrong", async (context) => {
+test("three servers at modulus 2 grow to four at 5, shrink again, lose one and gain one, and no lookup is wrong", async (context) => {
   const lab = new ZoneLab(context);
   await lab.publish(await lab.zone(lab.file, lab.servers(1, 2, 3)));
   const start = (n) =>
@@ -50,11 +50,12 @@ test("three servers at modulus 2 grow to four at 5, shrink again and lose one, a
     await cliJson("reshard", "--modulus", "2", "-c", file);
     published.push(await publish("--modulus", "2"));
     published.push(await publish(lab.servers(1, 2)));
+    published.push(await publish(lab.servers(1, 2, 4), "--copies", "3"));
   } finally {
     running = false;
   }
   await context.annotate(`${asked} lookups`);
   expect((await lookups).flat()).toEqual([]);
   const grown = ["1 2", "1 3", "2 4", "3 4", "1 2"];
-  expect(published).toEqual([grown, grown, ["1 2", "1 3"], ["1 2", "1"]]);
+  expect(published).toEqual([grown, grown, ["1 2", "1 3"], ["1 2", "1"], ["1 2 4", "1 2 4"]]);
 });
