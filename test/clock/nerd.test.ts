@@ -1,7 +1,7 @@
 // Real processes under a clock that starts in 1970, or steps.
 
 import { once } from "node:events";
-import { readFileSync } from "node:fs";
+import { appendFileSync, readFileSync } from "node:fs";
 import { createServer } from "node:https";
 import { expect, onTestFinished, test } from "vitest";
 import { expectNerd, mockSource, NAME, Pki } from "../nerd/support.ts";
@@ -110,4 +110,14 @@ test("no authority is made under a clock that is not set", async (context) => {
   const { prefix } = new FakeClock(context, BOOT);
   const command = [...prefix, ...COMMAND, "nerd", "authority", "--name", NAME, "-o", new Lab().directory];
   expect(await execute(command)).toMatchObject({ status: 1, stderr: saying(/clock reads 1970/) });
+});
+
+test("a signer's dates do not hide that its issuer is revoked", async (context) => {
+  const pki = new Pki(context);
+  const by = pki.issue("mid", { name: "mid", extension: "basicConstraints=critical,CA:true" });
+  const id = pki.issue("old", { by, dates: "-startdate 20190101000000Z -enddate 20210101000000Z" });
+  appendFileSync(pki.path("old.pem"), readFileSync(pki.path("mid.pem")));
+  const file = pki.write(await pki.file(1, ROWS, { id }));
+  const { stderr } = await cli("nerd", "verify", file, "--anchor", pki.anchor, "--crl", pki.crl(by));
+  expect(stderr).toMatch(/"CN=mid" is revoked/);
 });
