@@ -20,6 +20,7 @@ export interface Finding {
     | "agreement"
     | "reshard"
     | "nerd"
+    | "clock"
     | "reload";
   /** The node, name or EID that it is about. */
   readonly subject: string;
@@ -142,6 +143,8 @@ export function* doctor({
       `it has the same xTR-ID as ${formatIp(accepted)}, ${identityOf(owner)?.xtrId}, so it is refused here: ` +
         "one state directory is a copy of the other; stop the router with the copy, and remove its identity.json",
     );
+  const clock = shared.host.knownTime?.problem;
+  if (clock) yield problem("clock", "this node", clock);
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
   // A router that is refused keeps trying, so a refusal that has not come again lately is over.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))
