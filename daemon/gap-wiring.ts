@@ -4,7 +4,6 @@ import type { AnsweredItrs } from "../resolver/answered-itrs.ts";
 import { isDecentOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import { asGroup, type Eid, isGroupEid, splitGroup } from "../wire/eid.ts";
-import { includesIp } from "../wire/ip.ts";
 import { sameRecord } from "../wire/record.ts";
 import type { Itr } from "../xtr/itr.ts";
 import type { Wiring } from "./decent-wiring.ts";
@@ -19,11 +18,13 @@ export function makeGaps(
   { push, pull }: Wiring,
   parts: Pick<GapParts, "store" | "registrants" | "sync" | "onClose">,
 ): Gaps {
-  const sharesSet = (): boolean =>
-    pull?.ownSets().some(({ servers }) => servers.some((ip) => !includesIp(context.network.rlocs, ip))) ??
-    false;
   const joined = push && ((): ReturnType<typeof push.joined> => push.joined());
-  return new Gaps(context, { ...parts, timing, joined, hasPeers: () => push !== undefined || sharesSet() });
+  return new Gaps(context, {
+    ...parts,
+    timing,
+    joined,
+    hasPeers: () => push !== undefined || Boolean(pull?.otherServers().length),
+  });
 }
 
 /** Returns the function to call whenever the node knows whom to ask. Its first call has the routers register again. */
@@ -40,8 +41,10 @@ export function startGaps(
   if (!sync) push?.watch({ changed: () => undefined, restarted });
   let reminded = false;
   return () => {
-    if (!reminded) registrants.remind(({ owner }) => !push || !isDecentOwner(owner));
+    if (reminded) return;
     reminded = true;
+    registrants.remind(({ owner }) => !push || !isDecentOwner(owner));
+    if (pull && !sync) registrants.remindThrough(pull.otherServers());
   };
 }
 

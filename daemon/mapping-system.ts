@@ -147,7 +147,7 @@ export class MappingSystem {
       lookup,
       limit: () => shared.config.limits.cacheEntries,
     });
-    this.reminders = new Reminders(context, this.registrar, sites);
+    this.reminders = new Reminders(context, this.registrar, sites, () => this.registrants.remind(() => true));
     tellOfChanges(store, this.itr, answered);
     this.moves = new Moves(context, this.registrar, this.itr, timing);
     this.watchlist = new Watchlist(context.clock, this.itr, timing);

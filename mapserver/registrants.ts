@@ -14,7 +14,8 @@ import { Reader, WireError, Writer } from "../wire/bytes.ts";
 import { type Eid, sameEid } from "../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../wire/eid-codec.ts";
 import { CONTROL_PORT, formatIp, type Ip, includesIp, isAddressList, parseIp } from "../wire/ip.ts";
-import { emptyRecord } from "../wire/record.ts";
+import type { MappingRecord } from "../wire/record.ts";
+import { reminder } from "../wire/reminder.ts";
 import type { Notifier } from "./notifier.ts";
 import type { Sites } from "./sites.ts";
 
@@ -44,7 +45,7 @@ interface Registrant {
   count: number;
   former?: FormerRegistrant | undefined;
   /** Stops the reminder that it is being sent. */
-  cancel?: () => void;
+  cancel?: (() => void) | undefined;
 }
 
 /** EIDs are in hex, as a mask length and an address in their wire form. */
@@ -110,24 +111,20 @@ export class Registrants {
     parts.store.watch((change) => change.origin === "registered" && this.onChange(change));
   }
 
-  /**
-   * Asks the `chosen` routers to register again at once. The request is a Map-Notify that gives one
-   * of a router's EIDs with no locator and a TTL of 0, under the key of its site.
-   */
+  /** Asks the `chosen` routers to register again at once. */
   remind(chosen: (registrant: Pick<Registrant, "owner" | "direct">) => boolean): void {
-    const { random } = this.context;
     for (const registrant of this.all.values()) {
-      const { addresses, sample } = registrant;
-      const site = addresses.length > 0 && chosen(registrant) && this.parts.sites.ownerOf(sample);
-      if (!site) continue;
+      if (registrant.addresses.length === 0 || !chosen(registrant)) continue;
       registrant.cancel?.();
-      registrant.cancel = this.parts.notifier.send({
-        nonce: { high: random.u32(), low: random.u32() },
-        records: [emptyRecord(sample, 0)],
-        signing: site.signing,
-        to: addresses.map((ip) => ({ ip, port: CONTROL_PORT })),
-      });
+      registrant.cancel = this.send(reminder(registrant.sample, false), registrant.addresses);
     }
+  }
+
+  /** Asks other Map-Servers to remind their routers, some of which this one may not know of. */
+  remindThrough(servers: readonly Ip[]): void {
+    const site = this.parts.sites.all.find(({ membership }) => !membership);
+    for (const prefix of site?.prefixes.slice(0, 1) ?? [])
+      for (const server of servers) this.send(reminder(prefix, true), [server]);
   }
 
   /** What the router had before the start is waited for no longer. */
@@ -141,6 +138,15 @@ export class Registrants {
 
   stop(): void {
     this.file.flush();
+  }
+
+  /** Returns the function that stops trying. */
+  private send(record: MappingRecord, addresses: readonly Ip[]): (() => void) | undefined {
+    const { random } = this.context;
+    const site = this.parts.sites.ownerOf(record.eid);
+    const nonce = { high: random.u32(), low: random.u32() };
+    const to = addresses.map((ip) => ({ ip, port: CONTROL_PORT }));
+    return site && this.parts.notifier.send({ nonce, records: [record], signing: site.signing, to });
   }
 
   private onChange({ eid, before, after, expired }: Change): void {

@@ -166,6 +166,8 @@ export class Registrar implements ChannelOwner {
   registerAgain(server: Ip): void {
     const own = this.channelsTo(this.context.peers.addressesOf(server));
     for (const channel of own.length > 0 ? own : this.allChannels()) channel.restart();
+    // It may speak for another server of its set.
+    for (const channel of this.allChannels()) channel.retry();
   }
 
   /** Whether the Map-Notify has the nonce of a recent Map-Register. */

@@ -3,16 +3,14 @@ import type { Sites } from "../mapserver/sites.ts";
 import { verifyWithAny } from "../wire/auth.ts";
 import type { Endpoint } from "../wire/ip.ts";
 import { type MapNotify, writeAcknowledgement } from "../wire/map-register.ts";
+import { reminderIn } from "../wire/reminder.ts";
 import type { Registrar } from "./registrar.ts";
 
 /** A reminder can be replayed, so after a burst only one is obeyed in each `REFILL` milliseconds. */
 const BURST = 32;
 const REFILL = 10_000;
 
-/**
- * Registers again at once for a Map-Server that has restarted. That says so with a Map-Notify whose one
- * record has no locator and a TTL of 0, under the key of the record's site.
- */
+/** Registers again at once for a Map-Server that has restarted. */
 export class Reminders {
   /** When the allowance will be whole again. */
   private spentUntil = 0;
@@ -21,14 +19,15 @@ export class Reminders {
     private readonly context: Pick<Context, "clock" | "network">,
     private readonly registrar: Pick<Registrar, "registerAgain">,
     private readonly sites: Sites,
+    /** Reminds the routers that register with this node. */
+    private readonly passOn: () => void,
   ) {}
 
   /** Returns whether the Map-Notify is an authentic reminder. */
   onMapNotify(notify: MapNotify, from: Endpoint, to: Endpoint): boolean {
     const { clock, network } = this.context;
-    const [record, second] = notify.records;
-    const site =
-      record?.ttl === 0 && record.locators.length === 0 && !second && this.sites.ownerOf(record.eid);
+    const reminder = reminderIn(notify);
+    const site = reminder && this.sites.ownerOf(reminder.eid);
     const signing = site && verifyWithAny(notify, site.keys, site.legacy);
     if (!signing) return false;
     const spentUntil = Math.max(this.spentUntil, clock.now()) + REFILL;
@@ -38,6 +37,7 @@ export class Reminders {
     writeAcknowledgement(network.begin(), notify, signing);
     network.send(from, to.ip);
     this.registrar.registerAgain(from.ip);
+    if (reminder.passOn) this.passOn();
     return true;
   }
 }

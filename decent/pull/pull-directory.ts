@@ -162,6 +162,13 @@ export class PullDirectory implements Directory {
     return this.sets.flatMap(({ self, dns }, index) => (self ? [{ index, servers: dns.addresses }] : []));
   }
 
+  /** Those that share a set with this node. */
+  otherServers(): Ip[] {
+    const servers = this.sets.flatMap(({ self, reachable }) => (self ? reachable : []));
+    const distinct = new Map(servers.map((ip) => [ipKey(ip), ip]));
+    return [...distinct.values()].filter((ip) => !includesIp(this.context.network.rlocs, ip));
+  }
+
   list(): SetView[] {
     return this.sets.map(({ dns, self, reachable }, index) => ({
       index,

@@ -24,15 +24,18 @@ class SimNode {
   alive = true;
   logs = [];
 
-  constructor(sim, settings, files) {
-    Object.assign(this, { sim, settings, files });
+  /** `machine` has what outlasts a restart beside the files: how wrong its clock is, and its NERD copies. */
+  constructor(sim, settings, files, machine) {
+    Object.assign(this, { sim, settings, files, machine });
+    const clock = sim.time.clock(() => this.alive);
     const { config } = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
     this.address = formatIp(config.rlocs[0].address);
     this.tunnels = new SimTunnels(sim);
     const record = (level) => (fields, message) => this.logs.push({ level, message, ...fields });
     this.node = new LispNode(
       {
-        clock: sim.time.clock(() => this.alive),
+        clock: { ...clock, wall: () => clock.wall() + machine.clockError },
+        nerd: machine.nerd,
         random: seededRandom(sim.random.u32()),
         transport: this.#transport(endpointsOf(config)),
         exchanger: this.#exchanger(),
@@ -107,7 +110,7 @@ class SimNode {
   /** As `kill -9` and a new start with the same state directory do. */
   restart(changes = {}) {
     this.kill();
-    return this.sim.start({ ...this.settings, ...changes }, this.files);
+    return this.sim.start({ ...this.settings, ...changes }, this.files, this.machine);
   }
 
   #transport(endpoints) {
@@ -199,8 +202,8 @@ export class Sim {
     this.random = seededRandom(seed);
   }
 
-  start(settings, files = new Map()) {
-    return new SimNode(this, settings, files);
+  start(settings, files = new Map(), machine = { clockError: 0 }) {
+    return new SimNode(this, settings, files, machine);
   }
 
   /** A router or client that the test plays itself. */

@@ -38,7 +38,7 @@ export class Encapsulator {
   private readonly seed: number;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "random" | "network" | "drops">,
+    private readonly context: Pick<Context, "clock" | "random" | "network" | "peers" | "drops">,
     private readonly parts: EncapsulatorParts,
   ) {
     this.petrs = parts.instance.petrs.map((address) => makeHop(address, 1, 1));
@@ -138,7 +138,12 @@ export class Encapsulator {
     const { record, hops } = route;
     route.tendedAt = now;
     overlay.relyOn(eid);
-    for (const hop of hops) hop.rloc = reachability.need(hop.address, record.eid);
+    for (const hop of hops) {
+      // A replication list names one address of each receiver, which may have others.
+      const addresses = route.replicate ? this.context.peers.addressesOf(hop.address) : [hop.address];
+      const rlocs = addresses.map((address) => reachability.need(address, record.eid));
+      hop.rloc = rlocs.find(({ paths }) => paths.some(({ state }) => state !== "down")) ?? rlocs[0];
+    }
     if (record.locators.length === 0)
       for (const hop of this.petrs) hop.rloc = reachability.need(hop.address, withLength(eid, 0));
     const lead = Math.min(
