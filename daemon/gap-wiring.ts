@@ -1,9 +1,13 @@
 /** Tells a Map-Server what it may lack, and tells those who rely on it what has changed. */
+import type { PushDirectory } from "../decent/push/push-directory.ts";
+import type { Context } from "../host/context.ts";
 import { type GapParts, Gaps } from "../mapserver/gaps.ts";
+import type { Registrants } from "../mapserver/registrants.ts";
 import type { AnsweredItrs } from "../resolver/answered-itrs.ts";
 import { isDecentOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import { asGroup, type Eid, isGroupEid, splitGroup } from "../wire/eid.ts";
+import type { Ip } from "../wire/ip.ts";
 import { sameRecord } from "../wire/record.ts";
 import type { Itr } from "../xtr/itr.ts";
 import type { Wiring } from "./decent-wiring.ts";
@@ -27,18 +31,32 @@ export function makeGaps(
   });
 }
 
+/** Members see each other start. An outside xTR does not, nor does a member in the other address family. */
+function remindForNewMembers({ clock, peers }: Context, push: PushDirectory, registrants: Registrants): void {
+  const newcomers: Ip[][] = [];
+  const alarm = clock.alarm(() => {
+    const all = newcomers.splice(0);
+    const joinsFamilies = push.joinsFamilies();
+    const missesOne = (addresses: readonly Ip[]): boolean =>
+      all.some((newcomer) => !newcomer.some((ip) => addresses.some((own) => own.length === ip.length)));
+    registrants.remind(({ owner, direct, addresses }) =>
+      isDecentOwner(owner) ? joinsFamilies && missesOne(addresses) : direct,
+    );
+  });
+  const restarted = (address: Ip): void => {
+    newcomers.push(peers.addressesOf(address));
+    alarm.by(clock.now() + GATHER);
+  };
+  push.watch({ changed: () => undefined, restarted });
+}
+
 /** Returns the function to call whenever the node knows whom to ask. Its first call has the routers register again. */
 export function startGaps(
   { context, identity }: Shared,
   { gaps, registrants, sync, decent: { push, pull } }: MappingSystem,
 ): () => void {
   gaps.start(pull !== undefined, identity.ranBefore);
-  // Members of a push group see each other restart. Outside xTRs do not, and a new member needs their EIDs.
-  const alarm = context.clock.alarm(() =>
-    registrants.remind(({ owner, direct }) => direct && !isDecentOwner(owner)),
-  );
-  const restarted = (): void => alarm.by(context.clock.now() + GATHER);
-  if (!sync) push?.watch({ changed: () => undefined, restarted });
+  if (push && !sync) remindForNewMembers(context, push, registrants);
   let reminded = false;
   return () => {
     if (reminded) return;

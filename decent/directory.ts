@@ -29,6 +29,8 @@ export interface Directory {
   addressFor?(eid: Eid): Ip | undefined;
   /** The shortest prefix around `eid` that whoever answers for it knows all about. It may be longer than `eid`. */
   blockLength(eid: Eid): number;
+  /** Whether this node is one that passes Map-Registers between the address families. Without it, any is. */
+  joinsFamilies?(): boolean;
   watch(watcher: DirectoryWatcher): void;
   /** This many Map-Registers in a row to a Map-Server have had no answer. */
   unanswered?(address: Ip, misses: number): void;

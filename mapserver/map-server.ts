@@ -84,8 +84,8 @@ export class MapServer {
       if (register.identity) duplicates.accepted(owner, arrival.source);
       for (const claim of claims) this.apply(register, claim, signing, checked, arrival);
       if (!includesIp(this.context.network.rlocs, arrival.source)) gaps.heard(owner);
-      if (relay && !outsider && arrival.way === "direct" && !sites.some((site) => site.membership))
-        relay.passAcrossFamilies(register, signing, arrival.from.ip);
+      if (relay && !outsider && arrival.way !== "relayed" && !sites.some((site) => site.membership))
+        relay.passAcrossFamilies(register, signing, arrival.source);
       const passOn = relay && outsider && arrival.way === "direct";
       let steps = passOn ? 2 : 1;
       const step = (): unknown => --steps === 0 && notify();

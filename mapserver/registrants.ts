@@ -112,7 +112,7 @@ export class Registrants {
   }
 
   /** Asks the `chosen` routers to register again at once. */
-  remind(chosen: (registrant: Pick<Registrant, "owner" | "direct">) => boolean): void {
+  remind(chosen: (registrant: Pick<Registrant, "owner" | "direct" | "addresses">) => boolean): void {
     for (const registrant of this.all.values()) {
       if (registrant.addresses.length === 0 || !chosen(registrant)) continue;
       registrant.cancel?.();

@@ -19,6 +19,7 @@ const MAX_SENDS = 4;
 /** How long the xTR's Map-Notify waits for the slowest Map-Server, once every record is held somewhere. */
 const GRACE = 200;
 const MAX_QUEUED = 65_536;
+const [IPV4_SIZE, IPV6_SIZE] = [4, 16];
 
 interface Parcel {
   readonly register: MapRegister;
@@ -56,7 +57,7 @@ export class Relay {
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "peers" | "drops">,
-    private readonly directory: Pick<Directory, "mapServersFor">,
+    private readonly directory: Pick<Directory, "mapServersFor" | "joinsFamilies">,
   ) {}
 
   /** Whether this node is one of the EID's Map-Servers. */
@@ -112,15 +113,21 @@ export class Relay {
    * family that it lacks. Its locators show which families it has.
    */
   passAcrossFamilies(register: MapRegister, signing: Signing, source: Ip): void {
+    const { network, peers } = this.context;
+    if (network.rlocs.every((rloc) => rloc.length === source.length)) return;
     const locators = register.records.flatMap((record) => record.locators);
     const sizes = new Set([source.length, ...locators.map(({ address }) => ipOf(address)?.length)]);
-    if (this.context.network.rlocs.every((rloc) => sizes.has(rloc.length))) return;
+    if (sizes.has(IPV4_SIZE) && sizes.has(IPV6_SIZE)) return;
+    if (this.directory.joinsFamilies?.() === false) return;
+    const isApart = ({ address, multicast }: Target): boolean =>
+      !multicast && peers.addressesOf(address).every((ip) => !sizes.has(ip.length));
     const targets = register.records
       .flatMap(({ eid }) => (this.holds(eid) ? this.directory.mapServersFor(eid) : []))
-      .filter((target) => !sizes.has(target.address.length) && !target.group && !this.isSelf(target));
-    for (const target of new Map(targets.map((each) => [ipKey(each.address), each])).values())
+      .filter((target) => isApart(target) && !this.isSelf(target));
+    // In an ECM, since a member would take a packet to the group for the sender's own.
+    for (const address of new Map(targets.map(({ address }) => [ipKey(address), address])).values())
       if (this.queued < MAX_QUEUED)
-        this.enqueue(target, { register, signing, source, settled: () => undefined });
+        this.enqueue({ address }, { register, signing, source, settled: () => undefined });
   }
 
   /** Returns whether the Map-Notify confirms something that was passed on. */

@@ -81,11 +81,9 @@ export class Refresher {
 
   /** `eid` is one that an SMR from `from` names. */
   onSolicitation(eid: Eid, from: Ip): void {
-    const { store, directory } = this.parts;
-    const resolvers = directory.mapResolversFor(eid);
-    const isResolver = resolvers !== "self" && includesIp(resolvers, from);
-    const best = store.match("cached", eid);
-    if (isEverything(eid) || isResolver || (best && isFrom(best, from))) this.onServerSolicitation(eid, from);
+    const best = this.parts.store.match("cached", eid);
+    if (isEverything(eid) || this.isResolver(from, eid) || (best && isFrom(best, from)))
+      this.onServerSolicitation(eid, from);
     else if (best) this.mark(best, { flags: RequestFlag.smrInvoked }, this.nextTurn(eidKey(best.eid)));
   }
 
@@ -118,6 +116,11 @@ export class Refresher {
     );
   }
 
+  private isResolver(address: Ip, eid: Eid): boolean {
+    const resolvers = this.parts.directory.mapResolversFor(eid);
+    return resolvers !== "self" && includesIp(resolvers, address);
+  }
+
   private onServerSolicitation(eid: Eid, from: Ip): void {
     const second = Math.floor(this.context.clock.now() / 1000);
     if (second !== this.visits.second) this.visits = { second, count: 0 };
@@ -138,7 +141,7 @@ export class Refresher {
     );
   }
 
-  /** `server` is asked first for the entries that it gave, which tells it that its SMR has arrived. */
+  /** `server` is asked first, which tells it that its SMR has arrived. */
   private markAll(
     prefix: Eid | undefined,
     mappings: readonly Mapping[],
@@ -153,7 +156,8 @@ export class Refresher {
     };
     this.parts.itr.outdate(prefix, late);
     for (const mapping of mappings) {
-      const prefer = server && isFrom(mapping, server) ? serverOf(mapping) : undefined;
+      const other = server && this.isResolver(server, mapping.eid) ? { to: server } : undefined;
+      const prefer = server && isFrom(mapping, server) ? serverOf(mapping) : other;
       this.parts.itr.outdate(mapping.eid, late);
       this.mark(mapping, { ...options, prefer }, 0);
     }

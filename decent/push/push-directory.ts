@@ -14,6 +14,8 @@ import type { Contacts } from "./contacts.ts";
 import { type Group, groupAddress } from "./group.ts";
 import { addressesIn, allAddressesIn, memberLists } from "./membership.ts";
 
+const FAMILY_RELAYS = 3;
+
 export interface PushOptions {
   /** The underlay carries multicast, so one Map-Register reaches every member. */
   readonly underlay: boolean;
@@ -104,6 +106,13 @@ export class PushDirectory implements Directory {
     const missing = this.strangers();
     if (this.otherMembers().length > 0) return missing.length > 0 ? "some" : "all";
     return missing.some((ip) => contacts.isKnown(ip) || includesIp(contacts.seeds, ip)) ? "none" : "all";
+  }
+
+  /** Of the members with both families, the first few by xTR-ID do, so that not every one sends a copy. */
+  joinsFamilies(): boolean {
+    const dual = this.entries().filter(({ record }) => addressesIn(record).length > 1);
+    const own = dual.find((entry) => this.isSelf(entry));
+    return own !== undefined && dual.filter(({ owner }) => owner < own.owner).length < FAMILY_RELAYS;
   }
 
   isGroup(address: Ip): boolean {

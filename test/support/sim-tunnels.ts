@@ -1,5 +1,6 @@
 // Tunnel devices for simulated nodes, and packets to put through them.
 
+import { concatBytes } from "@noble/hashes/utils.js";
 import { parseIp } from "../../wire/ip.ts";
 import { fixIpv4Checksum, readIpHeader } from "../../wire/ip-header.ts";
 import { writeUdp } from "../../wire/udp.ts";
@@ -66,7 +67,7 @@ export class SimTunnels {
   }
 
   encapsulate({ buffer, start, end }, { from, to, lispHeader, flow, ttl, tos, mayFragment }) {
-    const bytes = Uint8Array.from([...lispHeader, ...buffer.subarray(start, end)]);
+    const bytes = concatBytes(lispHeader, buffer.subarray(start, end));
     this.sim.send({ ip: from, port: 49_152 + (flow % 64) }, { ip: to, port: 4341 }, bytes, {
       ttl,
       tos,
