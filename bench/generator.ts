@@ -2,6 +2,7 @@
 import { type Libc, loadLibc } from "../host/linux/libc.ts";
 import { Messages } from "../host/linux/messages.ts";
 import { SOCKET, Socket } from "../host/linux/socket.ts";
+import { Type } from "../wire/header.ts";
 import { CONTROL_PORT, parseIp } from "../wire/ip.ts";
 import { CLIENT, type Server } from "./lab.ts";
 
@@ -75,6 +76,8 @@ export function play(server: Server, script: Script, window = BATCH): Run {
     if (count > 0) outbox.send(socket.descriptor, 0, count);
     filled = Math.max(inbox.receive(socket.descriptor, filled), 0);
     for (let index = 0; index < filled; index++) {
+      // The server takes this for an ITR, and tells it of changes.
+      if ((slots.bytes[index * SLOT] ?? 0) >> 4 === Type.mapRequest) continue;
       for (let at = index * SLOT, end = at + inbox.sizeOf(index); at < end; at++)
         answers[used++] = slots.bytes[at] ?? 0;
       ends[answered++] = used;

@@ -69,9 +69,9 @@ export class Server {
     this.child.kill(signal);
   }
 
-  async kill(): Promise<void> {
+  async kill(signal: NodeJS.Signals = "SIGKILL"): Promise<void> {
     Server.running.delete(this);
-    if (this.child.kill("SIGKILL")) await once(this.child, "close");
+    if (this.child.kill(signal)) await once(this.child, "close");
   }
 }
 

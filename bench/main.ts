@@ -9,6 +9,7 @@ import { growth } from "./growth.ts";
 import { killAll, makeLan, OOR } from "./lab.ts";
 import { nerd } from "./nerd.ts";
 import { ROUNDS } from "./report.ts";
+import { restarts } from "./restarts.ts";
 import { lookupRates, registerRates } from "./serving.ts";
 import { sync } from "./sync.ts";
 import { tunnel } from "./tunnel.ts";
@@ -19,6 +20,7 @@ const SUITES: Readonly<Record<string, () => Promise<void>>> = {
   million,
   idle,
   tunnel,
+  restarts,
   growth,
   sync,
   nerd,

@@ -22,7 +22,8 @@ const XTRS: Readonly<Record<string, StartXtr>> = {
   }),
 };
 
-async function site(n: number, start: StartXtr, server: string): Promise<[host: Machine, router: Machine]> {
+/** A router with 10.n.0.1, and a host with 10.n.0.2 behind it. */
+export async function makeSite(n: number): Promise<[host: Machine, router: Machine]> {
   const [host, router] = [new Machine(CORES), new Machine(CORES)];
   host.ip("link set eth0 down");
   router.run("sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward");
@@ -33,7 +34,6 @@ async function site(n: number, start: StartXtr, server: string): Promise<[host: 
   }
   host.ip(`route add default via 10.${n}.0.1`);
   await until("the site's link is up", () => / UP /.test(router.ip("-brief link show site")));
-  await start(router, `10.${n}.0.0/24`, server);
   return [host, router];
 }
 
@@ -43,8 +43,10 @@ export async function tunnel(): Promise<void> {
     for (const [name, start] of Object.entries(XTRS)) {
       const middle = new Machine(CORES);
       const server = await middle.startNode(mapServer(true));
-      const [sender, left] = await site(1, start, server.address);
-      const [receiver, right] = await site(2, start, server.address);
+      const [sender, left] = await makeSite(1);
+      await start(left, "10.1.0.0/24", server.address);
+      const [receiver, right] = await makeSite(2);
+      await start(right, "10.2.0.0/24", server.address);
       await until("both have registered", async () => (await server.show("mappings")).length === 2);
       await receiver.listening(
         receiver.start(() => ["iperf3", "--server"]),

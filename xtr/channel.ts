@@ -9,21 +9,28 @@ import { type Eid, eidKey } from "../wire/eid.ts";
 import { formatNonce, type Identity, type Nonce } from "../wire/header.ts";
 import { CONTROL_PORT, DATA_PORT, formatIp, type Ip, ipKey } from "../wire/ip.ts";
 import { type MapNotify, signedOverhead, writeSigned } from "../wire/map-register.ts";
-import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
+import type { MappingRecord } from "../wire/record.ts";
 import type { XtrIdentity } from "./identity.ts";
+import {
+  clearMisses,
+  type Item,
+  makeItem,
+  noteMiss,
+  RegisterQueue,
+  STAGES,
+  type Stage,
+} from "./register-queue.ts";
 
 /** RFC 9301 §5.7. */
 const FIRST_BACKOFF = 1000;
 const MAX_BACKOFF = 60_000;
 /** While the node stops, it cannot wait for the backoff. */
 const HURRIED_BACKOFF = 250;
-/** Unacknowledged Map-Registers at a time, which paces a large table. */
+/** Unacknowledged Map-Registers at a time in each stage, which paces a large table. */
 const WINDOW = 32;
 /** Finished Map-Registers that a late or further Map-Notify may still refer to. */
 const HISTORY = WINDOW;
 const WARN_AFTER = 3;
-/** An EID counts as refused once this many of its Map-Registers went unanswered while later ones were answered. */
-const REFUSED_AFTER = 2;
 /** Nothing acknowledges for a whole group, so time paces what is multicast. */
 const MULTICAST_PAUSE = 20;
 
@@ -49,30 +56,6 @@ export interface ChannelOwner {
   addedAt(key: string): number | undefined;
 }
 
-/** One version of one EID's record. A TTL of 0 withdraws it. */
-interface Item {
-  readonly key: string;
-  readonly record: MappingRecord;
-  readonly once: boolean;
-  readonly since: number;
-  /** When the last acknowledged Map-Register with it was sent. */
-  confirmed: number | undefined;
-  /** The most records that a Map-Register with it may hold. */
-  company: number;
-  /** Map-Registers with it that have gone unanswered since then, and those of them that a later one overtook. */
-  misses: number;
-  overtaken: number;
-}
-
-function clearMisses(item: Item): void {
-  item.company = MAX_COUNT;
-  item.misses = item.overtaken = 0;
-}
-
-function isRefused({ company, overtaken }: Item): boolean {
-  return company === 1 && overtaken >= REFUSED_AFTER;
-}
-
 /** Many Map-Servers answer one multicast Map-Register, and only their addresses tell them apart. */
 export function flightKey(nonce: Nonce, listener?: Ip): string {
   return listener ? formatNonce(nonce) + ipKey(listener) : formatNonce(nonce);
@@ -89,20 +72,17 @@ export interface Flight {
   readonly path: Path | undefined;
   /** How often its wait is doubled. */
   readonly doublings: number;
-  /** It holds one EID, which the Map-Server refuses. */
-  readonly refused: boolean;
+  readonly stage: Stage;
 }
 
-type Attempt = Pick<Flight, "items" | "sent" | "path" | "doublings" | "refused">;
+type Attempt = Pick<Flight, "items" | "sent" | "path" | "doublings" | "stage">;
 
 export type RegistrationState = "registered" | "registering" | "unanswered" | "withdrawing";
 
 /** Keeps one Map-Server told of the EIDs that can share a Map-Register: those of one site, with the same flags. */
 export class Channel {
   private readonly items = new Map<string, Item>();
-  private readonly due = new Set<Item>();
-  /** Due too, and paced apart, so that they take no good EID's turn. */
-  private readonly refused = new Set<Item>();
+  private readonly due = new RegisterQueue();
   private readonly open = new Set<Flight>();
   private readonly history: Flight[] = [];
   private readonly alarm: Alarm;
@@ -127,8 +107,7 @@ export class Channel {
 
   register(key: string, record: MappingRecord, once = false): void {
     if (this.items.get(key)?.record === record) return;
-    const tries = { company: MAX_COUNT, misses: 0, overtaken: 0 };
-    const item = { key, record, once, since: this.now(), confirmed: undefined, ...tries };
+    const item = makeItem(key, record, once, this.now());
     this.items.set(key, item);
     this.due.add(item);
     this.alarm.by(0);
@@ -143,7 +122,6 @@ export class Channel {
     if (!differs) return;
     for (const flight of this.open) this.close(flight);
     for (const item of this.items.values()) clearMisses(item);
-    this.refused.clear();
     this.refreshAt = this.misses = 0;
     this.alarm.by(0);
   }
@@ -172,7 +150,6 @@ export class Channel {
       clearMisses(item);
       this.due.add(item);
     }
-    this.refused.clear();
     for (const flight of this.open) this.close(flight);
     this.misses = 0;
     this.alarm.by(0);
@@ -181,7 +158,8 @@ export class Channel {
   /** The Map-Server has answered something else, so what it has left unanswered need not wait any longer. */
   retry(): void {
     if (this.misses === 0) return;
-    for (const flight of this.open) if (flight.doublings > 0 && !flight.refused) this.repeat(flight);
+    for (const flight of this.open)
+      if (flight.doublings > 0 && flight.stage !== "refused") this.repeat(flight);
     this.alarm.by(0);
   }
 
@@ -261,10 +239,10 @@ export class Channel {
   }
 
   /** When the Map-Register counts as unanswered. A Map-Notify for any other ends its backoff, unless it is refused. */
-  private deadline({ sent, doublings, refused }: Flight): number {
+  private deadline({ sent, doublings, stage }: Flight): number {
     if (this.target.multicast) return sent + MULTICAST_PAUSE;
     if (this.hurried) return sent + HURRIED_BACKOFF;
-    const backoff = FIRST_BACKOFF * 2 ** (refused ? doublings : Math.min(doublings, this.misses));
+    const backoff = FIRST_BACKOFF * 2 ** (stage === "refused" ? doublings : Math.min(doublings, this.misses));
     return sent + Math.min(backoff, MAX_BACKOFF, this.options.interval);
   }
 
@@ -276,23 +254,24 @@ export class Channel {
       this.retire(now);
       return;
     }
-    this.sendFrom(this.due, now);
-    this.sendFrom(this.refused, now);
+    for (const stage of STAGES) if (this.due.sizeOf(stage) > 0) this.sendDue(stage, now);
     this.alarm.by(Math.min(this.refreshAt, ...[...this.open].map((flight) => this.deadline(flight))));
   }
 
-  private sendFrom(queue: Set<Item>, now: number): void {
-    if (queue.size === 0) return;
-    const { address, multicast } = this.target;
-    const paths = multicast ? [] : this.owner.context.peers.pathsTo(address);
-    let open = [...this.open].filter(({ refused }) => refused === (queue === this.refused)).length;
-    while (open < WINDOW && queue.size > 0) {
-      const items = this.nextBatch(queue, paths[0]?.to ?? address);
+  private sendDue(stage: Stage, now: number): void {
+    const { network, peers } = this.owner.context;
+    const { address, group, multicast } = this.target;
+    const paths = multicast ? [] : peers.pathsTo(address);
+    const overhead = signedOverhead(this.options.signing) + (group ? groupOverhead(group) : 0);
+    const room = network.room(paths[0]?.to ?? address) - overhead;
+    let open = [...this.open].filter((flight) => flight.stage === stage).length;
+    while (open < WINDOW && this.due.sizeOf(stage) > 0) {
+      const items = this.due.take(stage, room, (item) => this.isCurrent(item) && !this.lead?.isDue(item.key));
       if (items.length === 0) continue;
       open++;
       // Every path is tried before the wait doubles.
       const doublings = Math.floor(Math.min(...items.map(({ misses }) => misses)) / (paths.length || 1));
-      this.send({ items, sent: now, path: paths[0], doublings, refused: queue === this.refused });
+      this.send({ items, sent: now, path: paths[0], doublings, stage });
     }
   }
 
@@ -325,20 +304,15 @@ export class Channel {
       return false;
     }
     const overtaken = this.answeredUpTo >= flight.sent;
-    for (const item of flight.items.filter((each) => this.awaits(each, flight))) {
-      if (overtaken) item.overtaken++;
-      // A Map-Register is refused whole, so halving it finds the one record that the server will not take.
-      if (++item.misses > WARN_AFTER || item.overtaken >= REFUSED_AFTER)
-        item.company = Math.ceil(flight.items.length / 2);
-    }
+    const missed = flight.items.filter((item) => this.awaits(item, flight));
+    for (const item of missed) noteMiss(item, flight.items.length, overtaken);
     this.repeat(flight);
-    return !flight.refused && flight.items.some((item) => this.awaits(item, flight));
+    return flight.stage !== "refused" && missed.length > 0;
   }
 
   private repeat(flight: Flight): void {
     this.close(flight);
-    for (const item of flight.items)
-      if (this.awaits(item, flight)) (isRefused(item) ? this.refused : this.due).add(item);
+    for (const item of flight.items) if (this.awaits(item, flight)) this.due.add(item);
   }
 
   private refresh(now: number): void {
@@ -349,29 +323,8 @@ export class Channel {
     for (const item of this.items.values()) {
       // By now the registration has expired by itself.
       if (item.record.ttl === 0 && now - item.since > timeout) this.items.delete(item.key);
-      else if (!inFlight.has(item) && !this.refused.has(item)) this.due.add(item);
+      else if (!inFlight.has(item)) this.due.add(item);
     }
-  }
-
-  /** As many records as fit the MTU, and at least one. */
-  private nextBatch(queue: Set<Item>, address: Ip): Item[] {
-    const { group } = this.target;
-    const overhead = signedOverhead(this.options.signing) + (group ? groupOverhead(group) : 0);
-    let room = this.owner.context.network.room(address) - overhead;
-    const batch: Item[] = [];
-    let most = MAX_COUNT;
-    for (const item of queue) {
-      if (this.isCurrent(item) && !this.lead?.isDue(item.key)) {
-        room -= recordSize(item.record);
-        most = Math.min(most, item.company);
-        // A withdrawal may be of what the server no longer has a site for, and must not take a live EID down with it.
-        const mixed = batch[0] && (batch[0].record.ttl === 0) !== (item.record.ttl === 0);
-        if (batch.length >= most || mixed || (room < 0 && batch.length > 0)) break;
-        batch.push(item);
-      }
-      queue.delete(item);
-    }
-    return batch;
   }
 
   private isDue(key: string): boolean {
@@ -409,7 +362,7 @@ export class Channel {
     });
     if (items.length === 0) return;
     for (const item of items) this.due.delete(item);
-    const attempt = { items, sent: now, path: undefined, doublings: 0, refused: false };
+    const attempt = { items, sent: now, path: undefined, doublings: 0, stage: "first" } as const;
     const flight = this.launch(flightKey(nonce, this.target.address), target, attempt);
     // The lead does the refreshing.
     this.refreshAt = now + 2 * this.options.interval;

@@ -18,8 +18,6 @@ const MAX_SENDS = 11;
 export const PAUSE = 30_000;
 const MAX_LOOKUPS = 4096;
 const MAX_WAITERS = 256;
-/** The tries that go to a preferred server before the Map-Resolvers get theirs. */
-const PREFERRED_SENDS = 2;
 
 export type Outcome = Answer | { readonly failure: string };
 /** `server` is the path to the Map-Server that has answered, where that is another node. */
@@ -28,6 +26,8 @@ type Done = (outcome: Outcome, server?: Ends) => void;
 export interface LookupOptions extends AskOptions {
   /** The Map-Server to ask first, and perhaps the RLOC to ask it from. */
   readonly prefer?: { readonly to: Ip; readonly from?: Ip | undefined } | undefined;
+  /** How many requests go there before the Map-Resolvers get theirs. */
+  readonly preferredTries?: number;
 }
 
 /** A lookup in flight, or one that has ended and whose outcome stands until the EID may be asked again. */
@@ -203,9 +203,9 @@ export class Itr {
 
   private nextPath(lookup: Lookup, resolvers: readonly Ip[]): Ends | undefined {
     const { peers } = this.context;
-    const { prefer } = lookup.options;
+    const { prefer, preferredTries = 1 } = lookup.options;
     if (prefer?.from && lookup.sends === 1) return { from: prefer.from, to: prefer.to };
-    if (prefer && lookup.sends <= PREFERRED_SENDS) return peers.pathTo([prefer.to]);
+    if (prefer && lookup.sends <= preferredTries) return peers.pathTo([prefer.to]);
     if (lookup.tried.length >= resolvers.length) lookup.tried = [];
     const resolver = this.parts.rotation.pick(resolvers, lookup.tried);
     if (!resolver) return undefined;

@@ -112,7 +112,8 @@ export class Refresher {
         for (const each of [...store.list("cached")])
           if (keyOf(serverOf(each) ?? server) === key) this.markAll(each.eid, [each], {});
       },
-      { prefer: server },
+      // One lost packet is no reason to look everything up again.
+      { prefer: server, preferredTries: 2 },
     );
   }
 

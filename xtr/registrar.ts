@@ -162,12 +162,9 @@ export class Registrar implements ChannelOwner {
     for (const channel of this.allChannels()) channel.withdraw(key, withdrawal, once);
   }
 
-  /** For a Map-Server that has lost what it held. One that this node does not register with gets it through the others. */
-  registerAgain(server: Ip): void {
-    const own = this.channelsTo(this.context.peers.addressesOf(server));
-    for (const channel of own.length > 0 ? own : this.allChannels()) channel.restart();
-    // It may speak for another server of its set.
-    for (const channel of this.allChannels()) channel.retry();
+  /** One of the Map-Servers has lost what it held. */
+  registerAgain(): void {
+    for (const channel of this.allChannels()) channel.restart();
   }
 
   /** Whether the Map-Notify has the nonce of a recent Map-Register. */

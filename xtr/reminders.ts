@@ -36,7 +36,7 @@ export class Reminders {
     this.spentUntil = spentUntil;
     writeAcknowledgement(network.begin(), notify, signing);
     network.send(from, to.ip);
-    this.registrar.registerAgain(from.ip);
+    this.registrar.registerAgain();
     if (reminder.passOn) this.passOn();
     return true;
   }

@@ -28,6 +28,8 @@ interface Feed {
   nonce: Nonce;
   /** Absent until the subscription is confirmed. */
   server?: Ip;
+  /** What that server publishes. Another server may have confirmed a wider or a narrower prefix. */
+  scope?: Eid;
   /** The lookup that waits for the confirmation. */
   waiting?: ((answer: Answer) => void) | undefined;
   /** It has unsubscribed, and waits only for the last Map-Notify. */
@@ -180,18 +182,24 @@ export class Subscriber {
   ): void {
     const { network } = this.context;
     const [first] = notify.records;
-    if (feed.ended || !first || !notify.records.some(({ eid }) => overlaps(eid, subscription.scope))) return;
+    if (
+      feed.ended ||
+      !first ||
+      !notify.records.some(({ eid }) => overlaps(eid, feed.scope ?? subscription.scope))
+    )
+      return;
     if (first.action === Action.authFailure && first.locators.length === 0) {
       subscription.feeds = subscription.feeds.filter((each) => each !== feed);
       this.options.stale(subscription.eid);
-      this.options.dropped(subscription.scope);
+      this.options.dropped(feed.scope ?? subscription.scope);
       return;
     }
     // A repeat means that the acknowledgement was lost, so it is sent again.
     writeAcknowledgement(network.begin(), notify, signing);
     network.send(from, this.context.peers.pathTo([from.ip])?.from);
     if (!feed.server) this.confirm(subscription, feed, notify, from);
-    else if (nonceDistance(feed.nonce, notify.nonce) > 0) this.apply(subscription, notify, from.ip);
+    else if (nonceDistance(feed.nonce, notify.nonce) > 0)
+      this.apply(subscription, feed.scope ?? subscription.scope, notify, from.ip);
     feed.nonce = notify.nonce;
   }
 
@@ -216,6 +224,7 @@ export class Subscriber {
     feed.server = from.ip;
     subscription.feeds = [feed, ...others].slice(0, MAX_FEEDS);
     subscription.scope = best.eid.length < eid.length ? best.eid : eid;
+    feed.scope = subscription.scope;
     this.keep(subscription, best.ttl);
     // The rest of a range follows as publications. What does not come again is gone.
     if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.timing.timeout);
@@ -232,14 +241,14 @@ export class Subscriber {
     );
   }
 
-  private apply(subscription: Subscription, { records }: MapNotify, server: Ip): void {
-    const { eid, scope } = subscription;
+  private apply(subscription: Subscription, scope: Eid, { records }: MapNotify, server: Ip): void {
+    const { eid } = subscription;
     const relevant = records.filter((record) => overlaps(scope, record.eid));
     for (const record of relevant) {
       if (relevant.some((other) => other.eid.length < record.eid.length && covers(other.eid, record.eid)))
         continue;
       if (record.ttl === 0 && covers(record.eid, scope)) this.cache.forget(scope);
-      else this.cache.learn(recordsAnswering(relevant, record.eid), server);
+      else this.cache.learn(recordsAnswering(records, record.eid), server);
       this.options.changed(record.eid);
       if (record.ttl === 0) this.options.stale(eid);
       else this.keep(subscription, record.ttl);

@@ -77,6 +77,8 @@ export class Reachability {
     let question: Question | undefined;
     let misses = 0;
     let sentAt = 0;
+    // Until the first probe says otherwise, traffic keeps off a path on which a control message has failed.
+    if (path.outcome === "unanswered") path.state = "down";
     const rest = (): void => {
       question?.close();
       question = undefined;

@@ -1,0 +1,233 @@
+// What may happen to the network. Each event returns what it did and its bound, or nothing if it cannot happen now.
+// `others` is the bound for the flows that it does not concern, and `unregistered` that for those with no mapping.
+import { isGroup } from "./model.ts";
+import { dice, isIpv6 } from "./network.ts";
+
+/** The table of docs/changes.md, in milliseconds. */
+export const BOUNDS = {
+  change: 2000,
+  restart: 2000,
+  unregistered: 5000,
+  failure: 15_000,
+  death: (interval) => 3 * interval + 15_000,
+  silence: (interval) => interval,
+  repair: (interval) => interval + 45_000,
+};
+
+const PREFIXES = [
+  ...["10.0.0.0/9", "10.100.0.0/16", "10.100.1.0/24", "10.100.2.0/24", "10.100.1.128/25"],
+  ...["10.100.1.5/32", "10.100.1.200/32", "10.100.2.5/32", "10.1.0.9/32", "10.4.0.9/32", "10.4.0.10/32"],
+  ...["fd00:100::/48", "fd00:100:0:1::/64", "fd00:100:0:1::5/128"],
+  ...["(*, 232.1.1.1)", "(10.1.0.1, 232.1.1.1)"],
+];
+const YEAR = 365 * 86_400_000;
+
+/** `wait` keeps the traffic flowing for a while. `passing` is called on a state that lasts only within an event. */
+export function makeEvents(sim, network, model, { wait, passing }) {
+  const { pick, chance, below } = dice(sim);
+  const { routers, interval, settingsOf } = network;
+  const running = () => routers.filter(({ up }) => up);
+  const isDegraded = () => model.cuts.length > 0 || routers.some(({ up }) => !up);
+  const changeBound = () => (isDegraded() ? BOUNDS.failure : BOUNDS.change);
+
+  function add({ eid, router, system }) {
+    const proxyReply = router.proxyReply || isGroup(eid);
+    router.node.ask({ command: "add", eids: [eid], ttl: 10, proxyReply, merge: false, layer: system });
+  }
+
+  function start(router) {
+    router.node = sim.start(settingsOf(router), router.node?.files, router.machine);
+    router.up = true;
+    // As whatever added them would.
+    for (const claim of model.claims)
+      if (claim.router === router && !router.homes.includes(claim.eid)) add(claim);
+  }
+
+  function end(router, signal) {
+    const { node } = router;
+    router.up = false;
+    if (signal === "SIGKILL") node.kill();
+    else node.node.stop(() => node.kill());
+    while (node.alive) wait(10);
+  }
+
+  /** Adds a prefix, moves it, or withdraws it. */
+  function changeOne(touched) {
+    const [eid, router] = [pick(PREFIXES), pick(running())];
+    const system = router.inLayer && !isGroup(eid) && chance(0.6) ? "west" : "core";
+    const isSame = (claim) =>
+      claim.eid === eid && claim.system === system && (!isGroup(eid) || claim.router === router);
+    const held = model.claims.find(isSame);
+    // Two routers that claim one prefix at the same moment may both give it up.
+    if (touched.has(eid) || (held && !held.router.up)) return [];
+    touched.add(eid);
+    model.claims = model.claims.filter((claim) => claim !== held);
+    if (held && (held.router === router || chance(0.4))) {
+      held.router.node.ask({ command: "remove", eids: [eid], layer: system });
+      return [`${held.router.n} withdraws ${eid} from ${system}`];
+    }
+    model.claims.push({ eid, router, system });
+    add(model.claims.at(-1));
+    return [`${router.n} adds ${eid} to ${system}${held ? `, which ${held.router.n} had` : ""}`];
+  }
+
+  /** In a network of mixed families, routers 1 and 2 join the two. */
+  const mayStayDown = (router) =>
+    routers.every(({ up }) => up) && (network.families !== "mixed" || router.n > 2);
+  const stepClock = ({ machine }) => {
+    const now = sim.time.now + sim.time.wallOffset;
+    machine.clockError = pick([-now, -now, 0, -3_600_000, 3_600_000, 20 * YEAR]);
+    return `its clock shows ${new Date(now + machine.clockError).toISOString()}`;
+  };
+
+  const events = {
+    change() {
+      const touched = new Set();
+      const done = changeOne(touched);
+      for (let more = below(4); more > 0; more--) {
+        passing();
+        wait(pick([0, 0, 30, 400, 900]));
+        done.push(...changeOne(touched));
+      }
+      return { what: done.join("; "), bound: changeBound(), others: 0 };
+    },
+
+    priority() {
+      const router = pick(running());
+      router.preferred = pick(router.addresses);
+      router.node.reload(settingsOf(router));
+      return { what: `${router.n} prefers ${router.preferred}`, bound: changeBound() };
+    },
+
+    restart() {
+      const [router, signal] = [pick(running()), pick(["SIGTERM", "SIGKILL"])];
+      const notes = [];
+      end(router, signal);
+      if (chance(0.3)) notes.push(stepClock(router));
+      wait(pick([0, 300, 800, 1500]));
+      start(router);
+      const bound = isDegraded() ? BOUNDS.failure : BOUNDS.restart;
+      return {
+        what: `${router.n} restarts after ${signal} ${notes.join(", ")}`,
+        bound,
+        unregistered: BOUNDS.unregistered,
+      };
+    },
+
+    renumber() {
+      const router = pick(running().filter(({ role }) => role !== "server"));
+      if (isDegraded()) return undefined;
+      const signal = pick(["SIGTERM", "SIGKILL"]);
+      end(router, signal);
+      router.addresses = router.addresses.map((address) =>
+        address.replace(/\d+$/, (last) => Number(last) + 10),
+      );
+      router.preferred = undefined;
+      start(router);
+      // To the group's clients, a member at a new address is a Map-Server that has gone.
+      const bound = router.role === "member" ? BOUNDS.failure : BOUNDS.restart;
+      return {
+        what: `${router.n} restarts after ${signal} at ${router.addresses}`,
+        bound,
+        unregistered: BOUNDS.unregistered,
+      };
+    },
+
+    stop() {
+      const router = pick(running());
+      if (!mayStayDown(router)) return undefined;
+      end(router, "SIGTERM");
+      return { what: `${router.n} stops`, bound: BOUNDS.failure };
+    },
+
+    kill() {
+      const router = pick(running());
+      if (!mayStayDown(router)) return undefined;
+      end(router, "SIGKILL");
+      return {
+        what: `${router.n} is killed`,
+        bound: BOUNDS.death(interval),
+        others: BOUNDS.failure,
+        unregistered: BOUNDS.death(interval) + BOUNDS.silence(interval),
+      };
+    },
+
+    start() {
+      const router = routers.find(({ up }) => !up);
+      if (!router) return undefined;
+      const clock = chance(0.3) ? stepClock(router) : "";
+      start(router);
+      return {
+        what: `${router.n} starts ${clock}`,
+        bound: isDegraded() ? BOUNDS.failure : BOUNDS.restart,
+        unregistered: BOUNDS.unregistered,
+      };
+    },
+
+    cut() {
+      const [one, other] = [pick(routers), pick(routers)];
+      const a = pick(one.addresses);
+      // One path, or every path of one address.
+      const far = (chance(0.5) ? [other] : routers).filter((router) => router !== one);
+      const oneWay = chance(0.2);
+      const cuts = far.flatMap(({ addresses }) =>
+        addresses.filter((b) => isIpv6(a) === isIpv6(b)).slice(0, far.length > 1 ? 3 : 1),
+      );
+      const before = model.cuts;
+      const connected = () =>
+        routers.flatMap((x) => routers.filter((y) => model.locatorsFor(x, y).length > 0)).length;
+      const pairs = connected();
+      model.cuts = [...before, ...cuts.map((b) => ({ a, b, oneWay }))];
+      if (cuts.length > 0 && connected() === pairs)
+        return { what: `${a} is cut from ${cuts}${oneWay ? ", one way" : ""}`, bound: BOUNDS.failure };
+      model.cuts = before;
+      return undefined;
+    },
+
+    mend() {
+      if (model.cuts.length === 0) return undefined;
+      model.cuts = [];
+      return { what: "every path works again", bound: BOUNDS.repair(interval), others: 0 };
+    },
+
+    /** One router loses every path for a while, during which another changes a prefix. */
+    partition() {
+      if (isDegraded()) return undefined;
+      const router = pick(routers);
+      const others = routers.filter((each) => each !== router).flatMap(({ addresses }) => addresses);
+      model.cuts = router.addresses.flatMap((a) => others.map((b) => ({ a, b })));
+      const duration = pick([3000, 12_000, 3.5 * interval]);
+      wait(duration / 2);
+      const done = changeOne(new Set());
+      wait(duration / 2);
+      model.cuts = [];
+      return { what: `${router.n} is cut off for ${duration} ms; ${done}`, bound: BOUNDS.repair(interval) };
+    },
+
+    clock() {
+      const router = pick(running());
+      return { what: `at ${router.n} ${stepClock(router)}`, bound: 0 };
+    },
+  };
+
+  const weights = {
+    change: 9,
+    priority: 1,
+    restart: 4,
+    renumber: 1,
+    stop: 1,
+    kill: 1,
+    start: 4,
+    cut: 3,
+    mend: 1,
+    partition: 1,
+    clock: 1,
+  };
+  const kinds = Object.entries(weights).flatMap(([kind, weight]) => Array(weight).fill(kind));
+  function next() {
+    const kind = pick(kinds);
+    const event = events[kind]();
+    return event ? { kind, ...event } : next();
+  }
+  return { start, next };
+}

@@ -1,0 +1,103 @@
+// Another router is reached by any path that works.
+import { describe, expect, test } from "vitest";
+import { parseEid } from "../../wire/eid-text.ts";
+import { record, SITES } from "../support/peer.ts";
+import { isAligned } from "../support/scsp.ts";
+import { START_GRACE } from "../support/sim.ts";
+import { address, address6, PULL, push, Sites } from "../support/sites.ts";
+import { range } from "../support/tools.ts";
+
+const dual = (n) => ({ rloc: [address(n), address6(n)] });
+const noIpv4 = ({ from }) => from.ip.length === 4 && from.ip[3] < 90;
+
+describe("dual-stack push members that lose IPv4", () => {
+  function setUp(settings) {
+    const sites = new Sites(push());
+    const nodes = [1, 2].map((n) => sites.router(n, { ...dual(n), ...settings }));
+    sites.run(5000);
+    sites.cut = noIpv4;
+    return { sites, nodes };
+  }
+
+  test("stay registered, and a change still takes under two seconds", () => {
+    const { sites, nodes } = setUp();
+    expect(sites.flow(1, "10.2.0.1", 400_000)).toBe("2");
+    nodes[1].add("10.9.0.0/24");
+    sites.run(10);
+    expect(sites.flow(1, "10.9.0.1", 100)).toBe("2");
+  });
+
+  test("find each other after a restart, though their seed is an IPv4 address", () => {
+    const { sites } = setUp();
+    sites.again(2);
+    expect(sites.flow(2, "10.1.0.1", 5000)).toBe("1");
+  });
+
+  test("keep their SCSP session, and pass an outside xTR's Map-Registers on", () => {
+    const { sites, nodes } = setUp({ scsp: { key: "sync" } });
+    sites.run(60_000);
+    sites.trace = [];
+    sites.peer(address6(99)).register(address6(1), record("10.9.0.0/24", address6(99)));
+    expect([nodes.map(isAligned), nodes[1].table["10.9.0.0/24"]]).toEqual([[true, true], address6(99)]);
+    expect(nodes.flatMap(({ logs }) => logs).filter(({ message }) => /lost an SCSP/.test(message))).toEqual(
+      [],
+    );
+  });
+
+  test("still get their groups' packets", () => {
+    const sitesBlock = [{ ...SITES[0], prefixes: ["10.0.0.0/8", "(*, 232.0.0.0/8)"] }];
+    const { sites, nodes } = setUp({ sites: sitesBlock });
+    nodes[1].add("(*, 232.1.1.1)");
+    expect(sites.flow(1, "232.1.1.1", 8000)).toBe("2");
+  });
+});
+
+describe.each([
+  ["pull", PULL, {}],
+  ["pull with SCSP", PULL, { scsp: { key: "sync" } }],
+  ["push", undefined, {}],
+])("in %s", (_, decent, extra) => {
+  test("an IPv4-only server holds an IPv6-only ETR's EIDs, through a restart and a withdrawal", () => {
+    const sites = new Sites(decent ?? push([address(2)]), [address(1), address(2), address6(2)]);
+    sites.router(1, extra);
+    sites.router(2, { ...dual(2), ...extra });
+    const etr = sites.router(5, { rloc: address6(5), decent: decent ?? push([address6(2)]) });
+    const held = () => sites.routers.get(1).table["10.5.0.0/24"];
+    sites.run(400_000);
+    expect(held()).toBe(address6(5));
+    sites.again(1);
+    sites.run(2000);
+    expect(held()).toBe(address6(5));
+    etr.stop();
+    sites.run(100);
+    expect(held()).toBeUndefined();
+  });
+});
+
+test("a request reaches an ETR that answers for itself by its second locator", () => {
+  const sites = new Sites(PULL, [address(1), address6(1)]);
+  sites.router(1, dual(1));
+  sites.router(2, { ...dual(2), eids: [{ prefix: "10.2.0.0/24", "proxy-reply": false }] });
+  sites.router(3, dual(3));
+  sites.run(START_GRACE);
+  for (const [n, size] of [4, 16].entries()) {
+    sites.cut = ({ from, to }) => from.ip.length === size && from.ip.at(-1) === 1 && to.ip.at(-1) === 2;
+    const answers = [];
+    sites.routers
+      .get(3)
+      .system.itr.resolve(parseEid(`10.2.0.${n}`), ({ records }) => answers.push(...records));
+    sites.run(3100);
+    expect(answers).toMatchObject([{ authoritative: true }]);
+  }
+});
+
+test("a withdrawal goes through the next member where the client's own has died", () => {
+  const sites = new Sites(push());
+  const [first, second] = range(2, 1).map((n) => sites.router(n));
+  const client = sites.router(3, { decent: { ...push(), key: undefined, member: false } });
+  sites.run(5000);
+  first.kill();
+  client.ask({ command: "remove", eids: ["10.3.0.0/24"] });
+  sites.run(4000);
+  expect(second.table).not.toHaveProperty(["10.3.0.0/24"]);
+});
