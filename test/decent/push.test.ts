@@ -231,6 +231,7 @@ describe("leaving and returning", () => {
 
 test.each(range(Number(process.env.SIMULATION_SEEDS ?? 1), 1))(
   "seed %i: 100 members end equal after one packet in five lost, reordering, restarts and a partition",
+  { tags: "slow" },
   (seed) => {
     const sim = new Sim(seed);
     Object.assign(sim, { loss: 0.2, jitter: 200 });

@@ -122,7 +122,9 @@ describe("peers", () => {
     expect([agreeOn(nodes), sim.trace.length <= 13 * 10 + 20]).toEqual([true, true]);
   });
 
-  test("100 nodes converge after loss, a partition and an identifier collision, and then send only keep-alives", () => {
+  test("100 nodes converge after loss, a partition and an identifier collision, and then send only keep-alives", {
+    tags: "slow",
+  }, () => {
     const sim = Object.assign(new Sim(), { loss: 0.2 });
     const hosts = range(100, 1);
     sim.publish("0.ms.test", ...hosts.map(address));

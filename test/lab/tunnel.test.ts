@@ -27,7 +27,7 @@ describe.for(FAMILIES)("over an %s underlay", (outer) => {
     },
   );
 
-  test("100 MB of TCP arrive whole", async (context) => {
+  test("100 MB of TCP arrive whole", { tags: "runtime" }, async (context) => {
     const { a, b } = await twoSites(context, "push", outer);
     for (const inner of FAMILIES) await expectTransfer(a.host, b.host, inner);
   });
@@ -208,7 +208,7 @@ test("a destination outside the sites is forwarded natively, past a tunnel that 
   expect(Object.keys(await dropsAt(a.node))).not.toContain("no-mapping");
 });
 
-describe("routes and devices", () => {
+describe("routes and devices", { tags: "runtime" }, () => {
   const tables = (router) =>
     ["-4", "-6"]
       .flatMap((family) => router.ip(`${family} route show table main`).split("\n"))

@@ -1,3 +1,4 @@
+// @module-tag slow
 // The status page in a real browser. With SCREENSHOTS set to a folder, each page is saved there.
 import { join } from "node:path";
 import { type Browser, chromium } from "playwright-core";

@@ -1,3 +1,5 @@
+// @module-tag slow
+// @module-tag runtime
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";

@@ -15,6 +15,7 @@ import {
   jsonLines,
   Lab,
   locatorsAt,
+  reserve,
 } from "../support/processes.ts";
 import { range } from "../support/tools.ts";
 
@@ -155,6 +156,7 @@ describe("a running node", () => {
   });
 
   test("it works over IPv6 too", async () => {
+    await reserve("::1");
     const lab = new Lab();
     await lab.run(lab.write("six.yaml", { rloc: "::1", sites: SITES, eids: ["10.1.0.0/24"] }));
     await expect.poll(() => locatorsAt({ address: "::1" }, "10.1.0.1")).toBe("::1");

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { expect, test } from "vitest";
@@ -95,7 +96,9 @@ test("five processes go from modulus 2 to 5 under continuous lookups, with none 
   });
 });
 
-test("a node is admitted by one trust allow and put out by one trust deny", async (context) => {
+test("a node is admitted by one trust allow and put out by one trust deny", {
+  tags: "runtime",
+}, async (context) => {
   const lab = new Lab();
   const decent = { mode: "push", group: "233.252.1.1", key: "group-secret", seeds: lab.address(1) };
   const nodes = [];
@@ -168,7 +171,9 @@ async function expectRefused(member, stranger, cause) {
   });
 }
 
-test("a pre-shared key admits those who have it, and no certificate stands in for it", async (context) => {
+test("a pre-shared key admits those who have it, and no certificate stands in for it", {
+  tags: "runtime",
+}, async (context) => {
   const lab = new Lab();
   const start = (n, peer, dncp) =>
     lab.start(n, { sites: SITES, dncp: { peers: lab.address(peer), ...dncp } });
@@ -185,7 +190,9 @@ test("a pre-shared key admits those who have it, and no certificate stands in fo
     .toMatch(/shows a certificate, and this node uses a key/);
 });
 
-test("a PKI admits what its authority signed, and so does a consensus that trusts the authority", async (context) => {
+test("a PKI admits what its authority signed, and so does a consensus that trusts the authority", {
+  tags: "runtime",
+}, async (context) => {
   const lab = new Lab();
   for (const name of ["ca", "rogue"]) certify(context, lab, name);
   const start = (n, issuer, dncp) =>

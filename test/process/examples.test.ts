@@ -1,7 +1,8 @@
+// @module-tag slow
 import { cpSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { allRegistered, background, cli, cliJson, Lab, locatorsAt } from "../support/processes.ts";
+import { allRegistered, background, cli, cliJson, Lab, locatorsAt, reserve } from "../support/processes.ts";
 import { need, ROOT } from "../support/tools.ts";
 
 /** Runs every node of an example, and its DNS server if it has one. Returns the nodes by name. */
@@ -12,13 +13,17 @@ async function runExample(context, name) {
     filter: (path) => !path.endsWith(".state"),
   });
   const files = readdirSync(lab.directory);
+  const configurations = files.filter((file) => file.endsWith(".yaml"));
+  // Each example has a /24 to itself.
+  const [network] = /\b127\.0\.\d+\./.exec(readFileSync(join(lab.directory, configurations[0]), "utf8"));
+  await reserve(`${network}1`);
   if (files.includes("dnsmasq.conf")) {
     await background([need(context, "dnsmasq"), "-d", "-C", join(lab.directory, "dnsmasq.conf")]).waitFor(
       /started/,
     );
   }
   const nodes = {};
-  for (const file of files.filter((each) => each.endsWith(".yaml"))) {
+  for (const file of configurations) {
     const node = await lab.run(join(lab.directory, file));
     node.address = (await node.show("status"))[0].rlocs[0];
     nodes[file.replace(".yaml", "")] = node;
@@ -123,7 +128,7 @@ test("scsp: the far server of a line answers, and again after it has lost everyt
     );
 });
 
-test("dncp", async (context) => {
+test("dncp", { tags: "runtime" }, async (context) => {
   const { a, c } = await runExample(context, "dncp");
   await expect.poll(() => a.show("agreement")).toHaveLength(3);
   expect((await cli("reshard", "--modulus", "3", "-c", a.file)).stdout).toMatch(

@@ -1,8 +1,19 @@
+// @module-tag slow
 // Each way of getting the program, from a copy of the files that git tracks or would add.
-import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { expect, test } from "vitest";
-import { execute } from "../support/processes.ts";
+import { beforeAll, expect, test } from "vitest";
+import { execute, reserve } from "../support/processes.ts";
 import { ROOT, scratch } from "../support/tools.ts";
 
 // What `npm test` tells its children about this checkout must not reach another install.
@@ -22,8 +33,7 @@ async function succeed(cwd, ...command) {
   return stdout;
 }
 
-async function freshClone() {
-  const clone = scratch();
+async function freshClone(clone) {
   const files = await succeed(ROOT, "git", "ls-files", "-z", "--cached", "--others", "--exclude-standard");
   for (const file of files.split("\0")) {
     if (file && existsSync(join(ROOT, file))) cpSync(join(ROOT, file), join(clone, file));
@@ -44,20 +54,36 @@ async function freshClone() {
   return clone;
 }
 
-async function pack(clone) {
-  return join(clone, (await succeed(clone, "npm", "pack")).trim().split("\n").at(-1));
-}
+// The README's line runs once. It packs a fresh clone, and the tests share that clone and its tarball.
+let clone: string;
+let prefix: string;
+let line: string;
+let tarball: string;
 
-test("the README's line installs the command from a fresh clone", async () => {
-  const [clone, prefix] = [await freshClone(), scratch()];
-  const [line] = readFileSync(join(clone, "README.md"), "utf8").match(/^npm install -g .*/m);
-  expect(readFileSync(join(clone, "docs/service.md"), "utf8")).toContain(line);
+beforeAll(() => {
+  const directory = mkdtempSync(join(tmpdir(), "lisp-test-"));
+  [clone, prefix] = [join(directory, "clone"), join(directory, "prefix")];
+  return () => rmSync(directory, { recursive: true, force: true });
+});
+
+beforeAll(async () => {
+  await freshClone(clone);
+  [line] = readFileSync(join(clone, "README.md"), "utf8").match(/^npm install -g .*/m);
+  mkdirSync(prefix);
   await succeed(clone, "bash", "-ec", `${line} --prefix ${prefix}`);
+  tarball = join(
+    clone,
+    readdirSync(clone).find((name) => name.endsWith(".tgz")),
+  );
+}, 600_000);
+
+test("the README's line installs the command from a fresh clone", { tags: "runtime" }, async () => {
+  expect(readFileSync(join(clone, "docs/service.md"), "utf8")).toContain(line);
   expect(await succeed(prefix, join(prefix, "bin/lisp-decent"), "--version")).toMatch(/^\d+\.\d+/);
 });
 
 test("npm start on a fresh clone runs the demo", async () => {
-  expect(await succeed(await freshClone(), "npm", "start")).toContain("Both work");
+  expect(await succeed(await freshClone(scratch()), "npm", "start")).toContain("Both work");
 });
 
 test.each([
@@ -66,8 +92,7 @@ test.each([
   ["git", "locally"],
   ["git", "globally"],
 ])("the package installs from %s %s and runs the demo", async (source, scope) => {
-  const clone = await freshClone();
-  const spec = source === "git" ? `git+file://${clone}` : await pack(clone);
+  const spec = source === "git" ? `git+file://${clone}` : tarball;
   const home = scratch();
   writeFileSync(join(home, "package.json"), "{}");
   await succeed(home, "npm", "install", ...(scope === "globally" ? ["-g", "--prefix", home] : []), spec);
@@ -96,7 +121,10 @@ decodeMessage("10");
 await import("lisp-decent/dist/daemon/daemon.js");
 `;
 
-test("a TypeScript program uses the installed library, and reaches nothing else", async () => {
+test("a TypeScript program uses the installed library, and reaches nothing else", {
+  tags: "runtime",
+}, async () => {
+  await reserve("127.0.43.1");
   const home = scratch();
   const write = (name, text) => writeFileSync(join(home, name), text);
   const node = (...args) => execute([process.execPath, ...args], { cwd: home, env, timeout: 60_000 });
@@ -114,7 +142,7 @@ test("a TypeScript program uses the installed library, and reaches nothing else"
       file,
     );
   write("package.json", '{"type": "module"}');
-  await succeed(home, "npm", "install", await pack(await freshClone()));
+  await succeed(home, "npm", "install", tarball);
   const installed = join(home, "node_modules/lisp-decent");
   for (const file of ["service", "sysusers"])
     expect(existsSync(join(installed, `systemd/lisp-decent.${file}`))).toBe(true);

@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
-import { askNode } from "../../cli/client.ts";
+import * as client from "../../cli/client.ts";
 import { tableFromNode } from "../../cli/nerd/input.ts";
 import { Signature } from "../../host/nerd/pkcs7.ts";
 import { Family, groupEid, makeEid } from "../../wire/eid.ts";
@@ -10,8 +10,6 @@ import { formatEid, parseEid } from "../../wire/eid-text.ts";
 import { KEY, record } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
 import { hex, ROOT } from "../support/tools.ts";
-
-vi.mock("../../cli/client.ts");
 
 const nameOf = (text) => makeEid(0, Family.name, new TextEncoder().encode(text));
 
@@ -41,7 +39,7 @@ test("a registered name that is too long to type does not stop a NERD build from
   const rows = node.show("mappings");
   expect(rows).toHaveLength(2);
   const notMulticast = formatEid(groupEid(parseEid("10.0.0.1")));
-  vi.mocked(askNode).mockReturnValue([...rows, { ...rows[0], eid: notMulticast }]);
+  vi.spyOn(client, "askNode").mockReturnValue([...rows, { ...rows[0], eid: notMulticast }]);
   const stderr = vi.spyOn(process.stderr, "write").mockReturnValue(true);
   const table = await tableFromNode("node.yaml", 0, () => undefined);
   expect([...table.records()].map(({ eid }) => formatEid(eid))).toEqual(["10.1.0.0/24"]);

@@ -1,3 +1,4 @@
+// @module-tag slow
 // The mutation run itself, built and run as `npm run fuzz` does.
 import { execFileSync, spawnSync } from "node:child_process";
 import { beforeAll, expect, test } from "vitest";
@@ -9,7 +10,7 @@ beforeAll(() => {
 });
 
 function fuzz(words) {
-  const options = { cwd: ROOT, encoding: "utf8", timeout: 170_000 };
+  const options = { cwd: ROOT, encoding: "utf8", timeout: 590_000 };
   return spawnSync(process.execPath, [".bench/bench/fuzz/main.js", ...words.split(" ")], options);
 }
 

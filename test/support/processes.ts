@@ -3,8 +3,9 @@ import { execFile, spawn } from "node:child_process";
 import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFinished, vi } from "vitest";
 import { stringify } from "yaml";
 import { query } from "../../cli/lig.ts";
 import { ask } from "../../daemon/control-socket.ts";
@@ -14,11 +15,19 @@ import { ROOT, scratch } from "./tools.ts";
 
 export const COMMAND = [process.execPath, join(ROOT, "dist/cli/main.js")];
 
+// Node.js parses these certificates at every start, and a node here trusts only what its test gives it.
+const environment = () => ({ ...process.env, NODE_EXTRA_CA_CERTS: undefined });
+
 export function execute([program, ...args], options = {}) {
   return new Promise((resolve) => {
-    execFile(program, args, { maxBuffer: 1 << 26, ...options }, (error, stdout, stderr) => {
-      resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr });
-    });
+    execFile(
+      program,
+      args,
+      { maxBuffer: 1 << 26, env: environment(), ...options },
+      (error, stdout, stderr) => {
+        resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr });
+      },
+    );
   });
 }
 
@@ -33,7 +42,7 @@ export async function cliJson(...args) {
 
 /** A process that ends with the test at the latest. */
 export function background([program, ...args], options = {}) {
-  const child = spawn(program, args, { stdio: ["ignore", "pipe", "pipe"], ...options });
+  const child = spawn(program, args, { stdio: ["ignore", "pipe", "pipe"], env: environment(), ...options });
   const closed = once(child, "close");
   const handle = {
     pid: child.pid,
@@ -60,10 +69,27 @@ export function background([program, ...args], options = {}) {
   return handle;
 }
 
+/** A TCP port that no node uses. Listening on it is a lock, which ends with the process that holds it. */
+const LOCK_PORT = 4349;
+
+/** Waits until no other test, of this run or another, uses the fixed `address`, and holds it to the test's end. */
+export async function reserve(address) {
+  const lock = createServer();
+  const take = () => once(lock.listen(LOCK_PORT, address), "listening");
+  await vi.waitFor(take, { timeout: 170_000, interval: 100 });
+  onTestFinished(() => once(lock.close(), "close"));
+}
+
+/** Each of up to 16 workers has its own values of the third byte, so tests that run at once never meet. */
+function randomNetwork() {
+  const worker = Number(process.env.VITEST_POOL_ID ?? 0) % 16;
+  return `127.${randomInt(1, 100)}.${16 * worker + randomInt(16)}`;
+}
+
 /** Nodes on a /24 of 127/8 that this test has to itself. */
 export class Lab {
   directory = scratch();
-  network = `127.${randomInt(1, 100)}.${randomInt(256)}`;
+  network = randomNetwork();
 
   address(host) {
     return `${this.network}.${host}`;
