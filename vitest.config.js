@@ -1,18 +1,20 @@
 // docs/testing.md describes the projects and the tags.
 import { readdirSync, readFileSync } from "node:fs";
 import { availableParallelism } from "node:os";
-import { join } from "node:path";
+import { dirname, join, relative, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
 import { defineConfig } from "vitest/config";
 import { BaseSequencer } from "vitest/node";
 
+const ROOT = fileURLToPath(new URL(".", import.meta.url));
 const LAB = "test/lab/**";
 
 /** The test files whose text matches. It saves loading files in which a tag filter would leave no test. */
 export function filesWith(pattern) {
-  return readdirSync(new URL("test", import.meta.url), { recursive: true })
+  return readdirSync(join(ROOT, "test"), { recursive: true })
     .map((name) => join("test", name))
     .filter((file) => file.endsWith(".test.ts"))
-    .filter((file) => pattern.test(readFileSync(new URL(file, import.meta.url), "utf8")));
+    .filter((file) => pattern.test(readFileSync(join(ROOT, file), "utf8")));
 }
 
 /** The files that take longest. One that started last would leave the other workers idle. */
@@ -41,7 +43,24 @@ class LongestFirst extends BaseSequencer {
   }
 }
 
-export const SHARED = {
+/**
+ * Turns an import of the program's source into one of dist/, which Node.js loads itself. Vitest's own loader
+ * makes every use of an imported name a getter call, which slows the simulations. cli/ stays with Vitest, so
+ * that a test can spy on its exports.
+ */
+const compiledProgram = {
+  name: "compiled-program",
+  enforce: "pre",
+  resolveId(source, importer) {
+    if (!importer || !/^\..*\.ts$/.test(source)) return undefined;
+    const path = relative(ROOT, resolve(dirname(importer), source));
+    if (/^(test|bench|cli|node_modules|\.\.)\//.test(path)) return undefined;
+    return join(ROOT, "dist", path.replace(/ts$/, "js"));
+  },
+};
+
+const SHARED = {
+  server: { deps: { external: [new RegExp(`^${join(ROOT, "dist/").replace(/\W/g, "\\$&")}`)] } },
   // Generous: these limits catch a hang, and no test asserts speed.
   testTimeout: 180_000,
   hookTimeout: 180_000,
@@ -59,23 +78,23 @@ export const SHARED = {
 
 export const project = (name, settings) => ({ extends: true, test: { name, ...settings } });
 
-export default defineConfig({
-  test: {
-    ...SHARED,
-    projects: [
-      project("default", {
-        include: ["test/**/*.test.ts"],
-        exclude: [LAB, ...filesWith(/@module-tag slow$/m)],
-        tagsFilter: ["!slow"],
-      }),
-      project("slow", { include: filesWith(/\bslow\b/), exclude: [LAB], tagsFilter: ["slow"] }),
-      project("dgram", {
-        include: ["test/process/*.test.ts"],
-        // Only a running node has a transport. The first three start none, and the last opens few sockets.
-        exclude: ["decode", "tshark", "unit", "package"].map((name) => `test/process/${name}.test.ts`),
-        env: { LISP_DECENT_TRANSPORT: "dgram" },
-      }),
-      project("lab", { include: ["test/lab/*.test.ts"] }),
-    ],
-  },
-});
+export function configWith(projects) {
+  const test = { ...SHARED, globalSetup: "scripts/prepare-tests.js", projects };
+  return defineConfig({ plugins: [compiledProgram], test });
+}
+
+export default configWith([
+  project("default", {
+    include: ["test/**/*.test.ts"],
+    exclude: [LAB, ...filesWith(/@module-tag slow$/m)],
+    tagsFilter: ["!slow"],
+  }),
+  project("slow", { include: filesWith(/\bslow\b/), exclude: [LAB], tagsFilter: ["slow"] }),
+  project("dgram", {
+    include: ["test/process/*.test.ts"],
+    // Only a running node has a transport. The first four start none, and the last opens few sockets.
+    exclude: ["decode", "modules", "tshark", "unit", "package"].map((name) => `test/process/${name}.test.ts`),
+    env: { LISP_DECENT_TRANSPORT: "dgram" },
+  }),
+  project("lab", { include: ["test/lab/*.test.ts"] }),
+]);

@@ -1,10 +1,9 @@
 // What can differ between releases of Node.js: sockets, TLS, HTTP, cryptography, files, signals, the native
 // addon and the system calls that a node makes. The simulations touch none of these.
-import { defineConfig } from "vitest/config";
-import { filesWith, project, SHARED } from "./vitest.config.js";
+import { configWith, filesWith, project } from "./vitest.config.js";
 
 const WHOLE_FILES = [
-  "test/process/{commands,library,reload,transport}.test.ts",
+  "test/process/{commands,library,modules,reload,transport}.test.ts",
   "test/monitoring/{listener,log}.test.ts",
   "test/nerd/{authority,format}.test.ts",
   "test/properties/{faults,limits}.test.ts",
@@ -13,16 +12,11 @@ const WHOLE_FILES = [
   "test/lab/service.test.ts",
 ];
 
-export default defineConfig({
-  test: {
-    ...SHARED,
-    projects: [
-      project("files", { include: WHOLE_FILES }),
-      project("tagged", { include: filesWith(/\bruntime\b/), exclude: WHOLE_FILES, tagsFilter: ["runtime"] }),
-      project("dgram", {
-        include: ["test/process/{library,transport}.test.ts"],
-        env: { LISP_DECENT_TRANSPORT: "dgram" },
-      }),
-    ],
-  },
-});
+export default configWith([
+  project("files", { include: WHOLE_FILES }),
+  project("tagged", { include: filesWith(/\bruntime\b/), exclude: WHOLE_FILES, tagsFilter: ["runtime"] }),
+  project("dgram", {
+    include: ["test/process/{library,transport}.test.ts"],
+    env: { LISP_DECENT_TRANSPORT: "dgram" },
+  }),
+]);

@@ -13,7 +13,9 @@ import { parseEid } from "../../wire/eid-text.ts";
 import { parseEndpoint } from "../../wire/ip.ts";
 import { ROOT, scratch } from "./tools.ts";
 
-export const COMMAND = [process.execPath, join(ROOT, "dist/cli/main.js")];
+/** The bundle that scripts/prepare-tests.js makes of dist/, which starts in half the time. */
+const MAIN = process.env.TEST_UNBUNDLED ? "dist/cli/main.js" : ".test/command/main.js";
+export const COMMAND = [process.execPath, join(ROOT, MAIN)];
 
 // Node.js parses these certificates at every start, and a node here trusts only what its test gives it.
 const environment = () => ({ ...process.env, NODE_EXTRA_CA_CERTS: undefined });
