@@ -86,7 +86,9 @@ describe.each([1, 2, 3])("seed %i: no lookup is lost or wrong", (seed) => {
   });
 });
 
-test("it outlives the node that began it, which catches up, and a restart of everything does not undo it", async () => {
+test("it outlives the node that began it, which catches up, and a restart of everything does not undo it", {
+  tags: "slow",
+}, async () => {
   const { sim, nodes, views, runUntil, finish, reshard, client } = setUp();
   await reshard(9, { modulus: 5 });
   runUntil(() => views()[0]?.phase === "check", range(8, 1));

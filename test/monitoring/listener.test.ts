@@ -127,7 +127,7 @@ describe("a search", () => {
     expect(pages.flatMap(({ rows }) => rows)).toEqual(range(8).map((n) => String(7 * n)));
   });
 
-  test("of a million mappings leaves the event loop its turns", async () => {
+  test("of a million mappings leaves the event loop its turns", { tags: "slow" }, async () => {
     const node = mapServer();
     fill(node, 1_000_000);
     const { store } = node.system;

@@ -1,3 +1,4 @@
+// @module-tag slow
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { readSigned } from "../../daemon/nerd/file.ts";
