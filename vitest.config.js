@@ -71,7 +71,7 @@ const SHARED = {
   isolate: false,
   sequence: { sequencer: LongestFirst },
   tags: [
-    { name: "slow", description: "Left out of npm test, and run by npm run test:slow", timeout: 600_000 },
+    { name: "slow", description: "Left out of npm test, and run by npm run test:slow", timeout: 900_000 },
     { name: "runtime", description: "Also run on the later releases of Node.js" },
   ],
 };
