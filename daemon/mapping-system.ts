@@ -121,7 +121,7 @@ export class MappingSystem {
         timing,
         stale,
         seconds: () => identity.seconds(),
-        dropped: (scope) => this.refresher.refresh(scope),
+        voided: (prefix) => this.refresher.refresh(prefix),
         changed: (prefix) => {
           this.itr.outdate(prefix, () => undefined);
           answered.changed(prefix);

@@ -12,8 +12,8 @@ import type { Shared } from "./shared.ts";
 /** Ranks a mapping above any site's prefix. */
 const MAPPED = 10_000;
 
-/** How long a layer's answer waits for the core's. */
-const CORE_WAIT = REQUEST_INTERVAL + 1;
+/** How long a layer's answer waits for the core's, whose request may first have to wait its turn. */
+const CORE_WAIT = REQUEST_INTERVAL + 500;
 
 /** What another node's Map-Server has said of `eid`. */
 function toldOf({ store, decent }: MappingSystem, eid: Eid): Mapping | undefined {

@@ -14,6 +14,7 @@ import { type Authorised, authorise, authoriseSynced, type Refusal } from "./aut
 import type { Duplicates } from "./duplicates.ts";
 import type { Gaps } from "./gaps.ts";
 import type { MoveNotices } from "./moves.ts";
+import { Overtaken } from "./overtaken.ts";
 import type { Relay } from "./relay.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
 import { type Claim, excessOf, type RegistrationLimits } from "./room.ts";
@@ -51,10 +52,14 @@ export interface Arrival {
 
 /** Takes Map-Registers into the store. Map-Requests are answered from there by the Map-Resolver. */
 export class MapServer {
+  private readonly overtaken: Overtaken;
+
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "drops">,
     private readonly parts: MapServerParts,
-  ) {}
+  ) {
+    this.overtaken = new Overtaken(context.clock);
+  }
 
   authorise(register: MapRegister): Authorised | Refusal {
     return authorise(register, this.parts.sites);
@@ -84,8 +89,10 @@ export class MapServer {
       if (register.identity) duplicates.accepted(owner, arrival.source);
       for (const claim of claims) this.apply(register, claim, signing, checked, arrival);
       if (!includesIp(this.context.network.rlocs, arrival.source)) gaps.heard(owner);
-      if (relay && !outsider && arrival.way !== "relayed" && !sites.some((site) => site.membership))
-        relay.passAcrossFamilies(register, signing, arrival.source);
+      const isFirstHand = !outsider && arrival.way !== "relayed" && !sites.some((site) => site.membership);
+      // SCSP may bring that server a later nonce of this xTR first, and then has to bring this too.
+      if (isFirstHand && relay?.passAcrossFamilies(register, signing, arrival.source))
+        this.missed(register, claims);
       const passOn = relay && outsider && arrival.way === "direct";
       let steps = passOn ? 2 : 1;
       const step = (): unknown => --steps === 0 && notify();
@@ -177,14 +184,22 @@ export class MapServer {
     }
     const excess = excessOf(claims, this.parts.store, this.parts.limits());
     if (excess) return excess;
+    const isNews = checked && arrival.way === "relayed" && this.isNewsAcrossFamilies(register, signing);
     const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
-    if (verdict === "fresh") return undefined;
+    if (verdict === "fresh" || (verdict === "replay" && isNews)) return undefined;
     const detail = (): string =>
       verdict === "table-full"
         ? "too many xTRs have registered within a day"
         : `a Map-Register's nonce ${formatNonce(register.nonce)} does not rise: it is late, replayed, ` +
           "or from a router that needs legacy: true on its site";
     return { reason: verdict, detail };
+  }
+
+  private isNewsAcrossFamilies(register: MapRegister, { key, coverage }: Signing): boolean {
+    if (!isDecentXtr(register.identity) || coverage !== "whole") return false;
+    const sender = senderOf(register);
+    const last = this.parts.replays.lastOf(sender, [key])?.nonce;
+    return this.overtaken.admit(`${key.fingerprint} ${sender}`, register, last);
   }
 
   private held({ record, owner }: Pick<Entry, "record" | "owner">): Entry | undefined {

@@ -110,15 +110,19 @@ export class Relay {
 
   /**
    * A router of this program registers with every Map-Server itself, but cannot reach one in an address
-   * family that it lacks. Its locators show which families it has.
+   * family that it lacks. Its locators show which families it has. Returns whether there is such a server.
    */
-  passAcrossFamilies(register: MapRegister, signing: Signing, source: Ip): void {
+  passAcrossFamilies(register: MapRegister, signing: Signing, source: Ip): boolean {
     const { network, peers } = this.context;
-    if (network.rlocs.every((rloc) => rloc.length === source.length)) return;
+    if (network.rlocs.every((rloc) => rloc.length === source.length) || includesIp(network.rlocs, source))
+      return false;
     const locators = register.records.flatMap((record) => record.locators);
-    const sizes = new Set([source.length, ...locators.map(({ address }) => ipOf(address)?.length)]);
-    if (sizes.has(IPV4_SIZE) && sizes.has(IPV6_SIZE)) return;
-    if (this.directory.joinsFamilies?.() === false) return;
+    const sizes = new Set([
+      ...peers.addressesOf(source).map((ip) => ip.length),
+      ...locators.map(({ address }) => ipOf(address)?.length),
+    ]);
+    if (sizes.has(IPV4_SIZE) && sizes.has(IPV6_SIZE)) return false;
+    if (this.directory.joinsFamilies?.() === false) return false;
     const isApart = ({ address, multicast }: Target): boolean =>
       !multicast && peers.addressesOf(address).every((ip) => !sizes.has(ip.length));
     const targets = register.records
@@ -128,6 +132,7 @@ export class Relay {
     for (const address of new Map(targets.map(({ address }) => [ipKey(address), address])).values())
       if (this.queued < MAX_QUEUED)
         this.enqueue({ address }, { register, signing, source, settled: () => undefined });
+    return targets.length > 0;
   }
 
   /** Returns whether the Map-Notify confirms something that was passed on. */

@@ -49,11 +49,16 @@ interface Holders {
   readonly until: Map<Itr, number>;
 }
 
-/** Each ITR's address, and then the RLOC at which it asked. */
+/** For each ITR: its address, the RLOC at which it asked, and its other addresses. */
 type Saved = readonly string[][];
 
 function isSaved(data: unknown): data is Saved {
-  return Array.isArray(data) && data.every((pair) => isAddressList(pair) && pair.length > 0);
+  return Array.isArray(data) && data.every(isAddressList);
+}
+
+/** An ITR cannot tell that two of this node's addresses are one server, so it is counted once for each. */
+function keyOf(address: Ip, local: Ip): string {
+  return `${ipKey(address)} ${ipKey(local)}`;
 }
 
 export class AnsweredItrs {
@@ -75,14 +80,10 @@ export class AnsweredItrs {
     this.solicitations = new Solicitations(context, meter);
     this.alarm = clock.alarm(() => this.sweep());
     this.file = new LazyFile({ clock, disk }, "itrs", () =>
-      [...this.itrs.values()].map(({ addresses, local }) =>
-        [...addresses.slice(0, 1), ...(local ? [local] : [])].map(formatIp),
-      ),
+      [...this.itrs.values()].map(({ address, local, others }) => [address, local, ...others].map(formatIp)),
     );
-    for (const [address, local] of this.file.read(isSaved)?.map((pair) => pair.map(parseIp)) ?? []) {
-      const own = local && includesIp(context.network.rlocs, local) ? local : undefined;
-      if (address && context.network.canReach(address)) this.add([address], own);
-    }
+    for (const [address, local, ...others] of this.file.read(isSaved)?.map((each) => each.map(parseIp)) ?? [])
+      if (address && local && includesIp(context.network.rlocs, local)) this.add(address, local, others);
   }
 
   /** The ITR that sent `query` for `asked` is given an answer for `prefix`, with this TTL. */
@@ -147,24 +148,21 @@ export class AnsweredItrs {
 
   private itrAt(query: Query, to: Endpoint): Itr | undefined {
     const { network } = this.context;
+    const { last } = this;
     const local = query.datagram.to.ip;
-    const recent = this.last?.addresses[0];
-    const known = recent && sameBytes(recent, to.ip) ? this.last : this.itrs.get(ipKey(to.ip));
-    this.last = known;
-    if (known?.local && sameBytes(known.local, local)) return known;
-    if (includesIp(network.rlocs, to.ip)) return undefined;
-    const others = itrEndpoints(query, network).flatMap(({ ip }) => (sameBytes(ip, to.ip) ? [] : [ip]));
-    const addresses = [to.ip, ...others.slice(0, 1)];
-    if (known) return Object.assign(known, { addresses, local });
+    if (last && sameBytes(last.address, to.ip) && sameBytes(last.local, local)) return last;
+    this.last = this.itrs.get(keyOf(to.ip, local));
+    if (this.last || includesIp(network.rlocs, to.ip)) return this.last;
     if (this.itrs.size >= MAX_ITRS) return void this.refuse(to);
     this.file.save(SAVE_PAUSE);
-    return this.add(addresses, local);
+    const others = itrEndpoints(query, network).flatMap(({ ip }) => (sameBytes(ip, to.ip) ? [] : [ip]));
+    return this.add(to.ip, local, others.slice(0, 1));
   }
 
-  private add(addresses: readonly Ip[], local: Ip | undefined): Itr {
+  private add(address: Ip, local: Ip, others: readonly Ip[]): Itr {
     const now = this.context.clock.now();
-    const itr = { addresses, local, pending: new Map(), answers: 0, until: now + SWEEP };
-    for (const address of addresses.slice(0, 1)) this.itrs.set(ipKey(address), itr);
+    const itr = { address, local, others, pending: new Map(), answers: 0, until: now + SWEEP };
+    this.itrs.set(keyOf(address, local), itr);
     this.alarm.by(now + SWEEP);
     return itr;
   }

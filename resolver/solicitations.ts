@@ -1,14 +1,14 @@
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
-import { covers, type Eid, eidKey, firstAddress } from "../wire/eid.ts";
+import { covers, type Eid, eidKey, firstAddress, isRange } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import { EVERYTHING, isEverything, writeSolicitation } from "../wire/map-request.ts";
 import type { Meter } from "./reply.ts";
 
 /** After each SMR. They outlast the time in which an ITR finds out that it has lost this server. */
 const WAITS = [500, 1000, 2000, 4000, 8000, 16_000];
-export const MAX_SENDS = WAITS.length + 1;
+const MAX_SENDS = WAITS.length + 1;
 /** This many in a slice makes 10,000 a second. */
 const SLICE = 100;
 const SLICE_TIME = 10;
@@ -17,10 +17,11 @@ const MAX_PENDING = 256;
 const EVERYTHING_KEY = eidKey(EVERYTHING);
 
 export interface RemoteItr {
-  /** The one that was answered, and then its other ITR-RLOCs. */
-  addresses: readonly Ip[];
+  /** The ITR-RLOC that was answered, and its others. */
+  readonly address: Ip;
+  readonly others: readonly Ip[];
   /** The RLOC at which it asked. */
-  local: Ip | undefined;
+  readonly local: Ip;
   readonly pending: Map<string, Pending>;
 }
 
@@ -92,11 +93,10 @@ export class Solicitations {
   }
 
   /** Every other try goes the way that the request came, since the ITR knows this server by that address. */
-  private transmit({ itr: { addresses, local }, prefix, sends }: Pending): void {
+  private transmit({ itr: { address, others, local }, prefix, sends }: Pending): void {
     const { network, peers, random } = this.context;
-    const [first] = addresses;
     const path =
-      sends % 2 === 0 && first ? { from: local, to: first } : peers.pathTo(addresses, (sends + 1) >> 1);
+      sends % 2 === 0 ? { from: local, to: address } : peers.pathTo([address, ...others], (sends + 1) >> 1);
     if (!path) return;
     const writer = network.begin();
     const to = { ip: path.to, port: CONTROL_PORT };
@@ -105,7 +105,7 @@ export class Solicitations {
       writer,
       nonce,
       network.rlocs,
-      isEverything(prefix) ? undefined : firstAddress(prefix),
+      isRange(prefix) && !isEverything(prefix) ? firstAddress(prefix) : undefined,
       prefix,
     );
     if (this.meter.allowsBytes(to, writer.length, false)) network.send(to, path.from);

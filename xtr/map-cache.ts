@@ -63,6 +63,10 @@ export class MapCache {
     this.remove(eid);
   }
 
+  removeOne(eid: Eid): void {
+    this.store.remove("cached", eid, "");
+  }
+
   /** Removes an entry, and those around it, which would take its traffic. */
   remove(eid: Eid): void {
     this.removeAll(this.store.allCovering("cached", eid));
@@ -87,6 +91,6 @@ export class MapCache {
   }
 
   private removeAll(mappings: Iterable<Mapping>): void {
-    for (const { eid } of [...mappings]) this.store.remove("cached", eid, "");
+    for (const { eid } of [...mappings]) this.removeOne(eid);
   }
 }

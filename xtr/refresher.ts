@@ -134,12 +134,15 @@ export class Refresher {
     const mappings = all ? [...this.parts.store.list("cached")] : this.overlapping(eid);
     this.visits.count += mappings.length + 1;
     const options = { flags: RequestFlag.smrInvoked };
-    this.markAll(
-      all ? undefined : eid,
-      all ? mappings.filter((each) => isFrom(each, from)) : mappings,
-      options,
-      from,
-    );
+    if (!all) {
+      this.markAll(eid, mappings, options, from);
+      return;
+    }
+    const given = mappings.filter((mapping) => isFrom(mapping, from));
+    // An ETR's own answer does not show which Map-Server passed the request on.
+    for (const mapping of given.length > 0 ? mappings : [])
+      if (mapping.record.authoritative) this.mark(mapping, options, this.nextTurn(eidKey(mapping.eid)));
+    this.markAll(undefined, given, options, from);
   }
 
   /** `server` is asked first, which tells it that its SMR has arrived. */

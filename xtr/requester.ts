@@ -20,6 +20,9 @@ import {
 } from "../wire/otk.ts";
 import type { MappingRecord } from "../wire/record.ts";
 
+/** A bit for each try that names the other address family first. No rotation of Map-Resolvers keeps in step with it. */
+const FAMILY_TURNS = 0b10010110;
+
 export interface Answer {
   /** The best match, then its more-specifics. */
   readonly records: readonly MappingRecord[];
@@ -222,10 +225,15 @@ export class Requester {
     const pending: Pending = { nonce, eid, onAnswer, options, otk: eid && this.newOtk() };
     this.pending.set(low, pending);
     let sends = 0;
+    let firstSize: number | undefined;
     const send = (to: Ip, via?: Ip): void => {
-      const itrRlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs).map(ipAddress);
+      const rlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs);
       // Whoever the request is forwarded to replies to the first, and may have no working path to that one.
-      if (eid && sends++ % 4 >= 2) itrRlocs.reverse();
+      firstSize ??= rlocs[0]?.length;
+      const isOther = (FAMILY_TURNS >> (sends++ % 8)) & 1;
+      const itrRlocs = (
+        eid && Number(rlocs[0]?.length !== firstSize) !== isOther ? rlocs.toReversed() : rlocs
+      ).map(ipAddress);
       // A reload may have turned LISP-SEC on or off since the last try.
       const otk =
         eid && (!pending.downgraded || this.security()?.mode === "require") ? this.newOtk() : undefined;

@@ -53,8 +53,8 @@ export interface SubscriberOptions {
   readonly seconds: () => number;
   /** Called with each prefix that a publication has changed. */
   readonly changed: (prefix: Eid) => void;
-  /** Called with the scope of a subscription that a Map-Server has dropped. */
-  readonly dropped: (scope: Eid) => void;
+  /** Called with a prefix in and around which the cache is no longer known to be right. */
+  readonly voided: (prefix: Eid) => void;
   /** Called where a Map-Server has dropped a subscription or voided what it had said. */
   readonly stale: (eid: Eid) => void;
 }
@@ -191,7 +191,7 @@ export class Subscriber {
     if (first.action === Action.authFailure && first.locators.length === 0) {
       subscription.feeds = subscription.feeds.filter((each) => each !== feed);
       this.options.stale(subscription.eid);
-      this.options.dropped(feed.scope ?? subscription.scope);
+      this.options.voided(feed.scope ?? subscription.scope);
       return;
     }
     // A repeat means that the acknowledgement was lost, so it is sent again.
@@ -247,11 +247,16 @@ export class Subscriber {
     for (const record of relevant) {
       if (relevant.some((other) => other.eid.length < record.eid.length && covers(other.eid, record.eid)))
         continue;
-      if (record.ttl === 0 && covers(record.eid, scope)) this.cache.forget(scope);
-      else this.cache.learn(recordsAnswering(records, record.eid), server);
+      if (record.ttl === 0) {
+        const prefix = covers(record.eid, scope) ? scope : record.eid;
+        this.cache.removeOne(prefix);
+        this.options.voided(prefix);
+        this.options.stale(eid);
+      } else {
+        this.cache.learn(recordsAnswering(records, record.eid), server);
+        this.keep(subscription, record.ttl);
+      }
       this.options.changed(record.eid);
-      if (record.ttl === 0) this.options.stale(eid);
-      else this.keep(subscription, record.ttl);
     }
   }
 

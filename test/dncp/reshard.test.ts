@@ -51,7 +51,9 @@ function setUp(seed = 1, more = {}) {
     runUntil(() => views().every((view) => view?.phase === "done" && view.to === modulus), hosts);
     sim.run(200);
     expect(
-      new Map(client.inbox.map(({ message }) => [message.nonce.low, brief(message.records[0])])),
+      new Map(
+        client.received("map-reply").map(({ message }) => [message.nonce.low, brief(message.records[0])]),
+      ),
     ).toEqual(expected);
     for (const [index, node] of nodes.entries())
       for (const block of node.alive ? Object.keys(node.table) : [])

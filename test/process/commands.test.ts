@@ -128,12 +128,15 @@ describe("a running node", () => {
   });
 
   test("lig -c goes through its ITR and map-cache, and no view shows a key", async () => {
-    const { file, address } = await new Lab().start(1, { sites: SITES, eids: ["10.1.0.0/24"] });
+    const lab = new Lab();
+    const { file, address } = await lab.start(1, { sites: SITES, eids: ["10.1.0.0/24"] });
+    const itr = await lab.start(2, { "map-resolvers": address });
     await expect.poll(() => locatorsAt({ address }, "10.1.0.1")).toBe(address);
     expect((await cli("lig", "self", "-c", file)).stdout).toMatch(
       /for 10.1.0.0\/32 from .* ms\n10.1.0.0\/24/,
     );
-    expect((await cli("lig", "10.1.0.7", "-c", file)).stdout).toMatch(/from the map-cache/);
+    expect((await cli("lig", "10.1.0.6", "-c", itr.file)).stdout).toMatch(/^Map-Reply for/);
+    expect((await cli("lig", "10.1.0.7", "-c", itr.file)).stdout).toMatch(/from the map-cache/);
     expect(await cliJson("show", "cache", "-c", file)).toMatchObject([{ eid: "10.1.0.0/24" }]);
     for (const topic of Object.keys(TOPICS)) {
       const { status, stdout } = await cli("show", topic, "-c", file);

@@ -123,6 +123,7 @@ test("the state directory and all in it are its owner's alone", async () => {
     ["control.sock", 0o600],
     ["identity.json", 0o600],
     ["nonces.json", 0o600],
+    ["registrants-core.json", 0o600],
   ]);
   expect((await lab.start(2, {})).output).toContain("other users can list this directory");
   expect(modeOf(shared)).toBe(0o755);

@@ -185,7 +185,12 @@ describe("as ITR", () => {
       "10.1.6.0/24 192.0.2.13",
     ]);
     publish(nextNonce(nextNonce(request.nonce)), at("10.1.0.0/16", 11, { ttl: 0 }));
-    expect(cacheOf(itr)).toEqual([]);
+    // What lies inside may still be right, so it is used while it is looked up again.
+    expect(cacheOf(itr)).toEqual(["10.1.5.0/24 192.0.2.12", "10.1.6.0/24 192.0.2.13"]);
+    expect(["10.1.5.0", "10.1.6.0"].map((eid) => itr.system.itr.isLookingUp(parseEid(eid)))).toEqual([
+      true,
+      true,
+    ]);
   });
 
   test("a forged or replayed publication changes nothing", () => {

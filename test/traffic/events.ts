@@ -30,6 +30,9 @@ export function makeEvents(sim, network, model, { wait, passing }) {
   const isDegraded = () => model.cuts.length > 0 || routers.some(({ up }) => !up);
   const changeBound = () => (isDegraded() ? BOUNDS.failure : BOUNDS.change);
 
+  // A node that starts may wait for a router that is down.
+  const unregisteredBound = () => BOUNDS.unregistered + (isDegraded() ? BOUNDS.silence(interval) : 0);
+
   function add({ eid, router, system }) {
     const proxyReply = router.proxyReply || isGroup(eid);
     router.node.ask({ command: "add", eids: [eid], ttl: 10, proxyReply, merge: false, layer: system });
@@ -110,7 +113,7 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       return {
         what: `${router.n} restarts after ${signal} ${notes.join(", ")}`,
         bound,
-        unregistered: BOUNDS.unregistered,
+        unregistered: unregisteredBound(),
       };
     },
 
@@ -129,7 +132,7 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       return {
         what: `${router.n} restarts after ${signal} at ${router.addresses}`,
         bound,
-        unregistered: BOUNDS.unregistered,
+        unregistered: unregisteredBound(),
       };
     },
 
@@ -160,7 +163,7 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       return {
         what: `${router.n} starts ${clock}`,
         bound: isDegraded() ? BOUNDS.failure : BOUNDS.restart,
-        unregistered: BOUNDS.unregistered,
+        unregistered: unregisteredBound(),
       };
     },
 

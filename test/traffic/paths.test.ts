@@ -1,7 +1,9 @@
 // Another router is reached by any path that works.
 import { describe, expect, test } from "vitest";
+import { writeEncapsulated } from "../../wire/ecm.ts";
 import { parseEid } from "../../wire/eid-text.ts";
-import { record, SITES } from "../support/peer.ts";
+import { ownSiteId } from "../../wire/header.ts";
+import { encode, identityOf, nonceOf, record, SITES } from "../support/peer.ts";
 import { isAligned } from "../support/scsp.ts";
 import { START_GRACE } from "../support/sim.ts";
 import { address, address6, PULL, push, Sites } from "../support/sites.ts";
@@ -100,4 +102,34 @@ test("a withdrawal goes through the next member where the client's own has died"
   client.ask({ command: "remove", eids: ["10.3.0.0/24"] });
   sites.run(4000);
   expect(second.table).not.toHaveProperty(["10.3.0.0/24"]);
+});
+
+test("Map-Registers from the other family may overtake each other, but none is taken twice or after a later one", () => {
+  const sites = new Sites(PULL, [address(1), address(2)]);
+  const server = sites.router(1);
+  const [relay, etr] = [sites.peer(address(2)), sites.peer(address6(5))];
+  const identity = { ...identityOf(5), siteId: ownSiteId(true) };
+  const message = (nonce, eid, ttl) => {
+    const register = etr.mapRegister(record(eid, address6(5), { ttl }), { identity, nonce: nonceOf(nonce) });
+    return encode((to) => writeEncapsulated(to, etr.endpoint, new Uint8Array(16), () => to.bytes(register)));
+  };
+  const held = (...messages) => {
+    for (const each of messages) relay.exchange(server, each);
+    return Object.keys(server.table).slice(1);
+  };
+  sites.run(100);
+  expect(held(message(12, "10.5.2.0/24", 10), message(11, "10.5.1.0/24", 10))).toEqual([
+    "10.5.1.0/24",
+    "10.5.2.0/24",
+  ]);
+  expect(
+    held(message(20, "10.5.1.0/24", 0), message(11, "10.5.1.0/24", 10), message(19, "10.5.1.0/24", 10)),
+  ).toEqual(["10.5.2.0/24"]);
+  etr.send(
+    server,
+    etr.mapRegister(record("10.5.2.0/24", address6(5), { ttl: 0 }), { identity, nonce: nonceOf(30) }),
+  );
+  expect(held(message(29, "10.5.2.0/24", 10))).toEqual([]);
+  sites.run(4000);
+  expect(held(message(28, "10.5.3.0/24", 10))).toEqual([]);
 });

@@ -149,6 +149,8 @@ export function runSeed(seed, inspect = (_sim, _routers) => undefined) {
     const boundOf = (flow) => {
       const present = after.get(flow);
       if (event.unregistered && (present === "native" || isGroup(flow.destination))) return longest;
+      // A NERD copy stands in during any lookup, and knows nothing of what has moved.
+      if (flow.sender.machine.nerd) return event.bound;
       const isSame = states.every((state) => names(state.get(flow)) === names(present));
       return isSame ? (event.others ?? event.bound) : event.bound;
     };

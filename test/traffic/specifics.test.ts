@@ -54,7 +54,7 @@ describe.each([
   test("the layer carries on when the core falls silent", () => {
     const sites = setUp([]);
     sites.routers.get(1).kill();
-    expect([sites.ping(3, "10.9.1.1", 1100), sites.ping(3, "10.9.2.1", 10)]).toEqual(["2", "2"]);
+    expect([sites.ping(3, "10.9.1.1", 1600), sites.ping(3, "10.9.2.1", 10)]).toEqual(["2", "2"]);
   });
 });
 

@@ -88,7 +88,9 @@ export class Encapsulator {
     const copy = this.parts.nerd?.match(eid, live?.record);
     const route = copy ? routes.ofCopy(copy.record) : live;
     // RFC 6837 §7.3: NERD's entry counts as expired, so a live mapping is asked for while it carries the traffic.
-    if (route) this.forward(parcel, eid, route, live?.expires ?? 0);
+    if (copy && !live && !itr.isLookingUp(eid) && !itr.isBusy)
+      itr.resolve(eid, () => undefined, { sourceEid });
+    if (route) this.forward(parcel, eid, route, live?.expires);
     else if (this.hold(parcel, eid)) itr.resolve(eid, (outcome) => this.release(eid, outcome), { sourceEid });
   }
 
