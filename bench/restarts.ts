@@ -84,8 +84,8 @@ async function measure(report: Report, mode: string): Promise<void> {
     "-nD",
     "-i",
     String(1 / PINGS_PER_SECOND),
-    "-w",
-    "900",
+    "-c",
+    "90000",
     "10.2.0.2",
   ]);
   if (!ping) return;

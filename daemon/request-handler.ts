@@ -127,9 +127,9 @@ export class RequestHandler {
   }
 
   /** RFC 9301 §6.1 does not say where an SMR names its EID, and routers differ. Only the core is cached. */
-  private onSolicitation({ request: { sourceEid, records }, datagram }: Query): void {
+  private onSolicitation({ request: { sourceEid, records, nonce }, datagram }: Query): void {
     for (const eid of [sourceEid ?? [], records[0]?.eid ?? []].flat())
-      this.systems.core.refresher.onSolicitation(eid, datagram.from.ip);
+      this.systems.core.refresher.onSolicitation(eid, datagram.from.ip, nonce);
   }
 
   private drop(reason: DropReason, query: Query, detail: string): void {

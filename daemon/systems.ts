@@ -54,6 +54,8 @@ export class Systems {
   /** The core first. */
   readonly all: readonly MappingSystem[];
   readonly syncs: readonly Sync[];
+  /** A layer has answered while the core was silent, and may have hidden some of its mappings. */
+  private wentWithoutCore = false;
 
   constructor(private readonly shared: Shared) {
     const make = (config: Shared["config"]["system"]): MappingSystem => {
@@ -66,8 +68,10 @@ export class Systems {
     for (const layer of layers) linkLayer(shared, layer, this.core);
     this.all = [this.core, ...layers];
     this.syncs = this.all.flatMap(({ sync }) => sync ?? []);
-    // What the layers answered while the core was silent may hide some of its mappings.
-    if (layers.length > 0) this.core.itr.watch(() => shared.answered.changedAll());
+    this.core.itr.watch(() => {
+      if (this.wentWithoutCore) shared.answered.changedAll();
+      this.wentWithoutCore = false;
+    });
   }
 
   /** A Map-Request names no system, so it goes to the one that knows most about the EID; in a tie, the first. */
@@ -89,6 +93,7 @@ export class Systems {
     if (toldOf(core, eid) || this.answering(eid) === core) return false;
     if (core.itr.isBusy) return false;
     if (!core.itr.isLookingUp(eid)) core.itr.resolve(eid, () => undefined);
+    this.wentWithoutCore ||= !core.itr.isAnswered;
     return core.itr.isAnswered;
   }
 
@@ -101,7 +106,10 @@ export class Systems {
       if (waiting) done();
       waiting = false;
     };
-    const alarm = clock.alarm(finish);
+    const alarm = clock.alarm(() => {
+      this.wentWithoutCore = true;
+      finish();
+    });
     alarm.by(clock.now() + CORE_WAIT);
     this.core.itr.resolve(eid, finish);
   }

@@ -32,6 +32,8 @@ export interface Directory {
   /** Whether this node is one that passes Map-Registers between the address families. Without it, any is. */
   joinsFamilies?(): boolean;
   watch(watcher: DirectoryWatcher): void;
+  /** A Map-Server has answered a Map-Register. */
+  confirmed?(): void;
   /** This many Map-Registers in a row to a Map-Server have had no answer. */
   unanswered?(address: Ip, misses: number): void;
 }

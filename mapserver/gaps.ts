@@ -51,8 +51,10 @@ export class Gaps {
   /** Until when nothing is denied, for each cause. */
   private readonly waits = new Map<GapCause, number>();
   private readonly routers = new Map<string, Awaited>();
-  /** The prefixes that were registered before the start, and have not come again. */
-  private prefixes = new PrefixTable<Eid>();
+  /** The prefixes that were registered before the start, and have not come again: by how many routers each. */
+  private readonly prefixes = new PrefixTable<number>();
+  /** How many of the routers had more prefixes than are listed. */
+  private unlisted = 0;
   private readonly alarm: Alarm;
   private startedAt = 0;
   private heardAt: number;
@@ -79,7 +81,7 @@ export class Gaps {
   get cause(): GapCause | undefined {
     const [cause] = this.waits.keys();
     if (cause) return cause;
-    for (const { more } of this.routers.values()) if (more) return "starting";
+    if (this.unlisted > 0) return "starting";
     return this.parts.sync?.isAligning ? "aligning" : undefined;
   }
 
@@ -96,9 +98,11 @@ export class Gaps {
   start(expectsRouters: boolean, ranBefore: boolean): void {
     const { registrants, joined, sync } = this.parts;
     this.startedAt = this.context.clock.now();
-    for (const router of registrants.former ?? [])
+    for (const router of registrants.former ?? []) {
       this.routers.set(router.owner, { ...router, until: this.startedAt + this.longest });
-    this.listPrefixes(() => true);
+      if (router.more) this.unlisted++;
+      for (const prefix of router.prefixes) this.prefixes.set(prefix, (this.prefixes.get(prefix) ?? 0) + 1);
+    }
     this.alarm.by(0);
     if (joined) {
       if (joined() !== "all") this.wait("joining", this.longest);
@@ -117,8 +121,7 @@ export class Gaps {
 
   /** Why the answer for `eid` is not known, if it is not. `matched` is the length of its best registration. */
   causeFor(eid: Eid, matched: number | undefined): GapCause | undefined {
-    const awaited = this.prefixes.longest(eid);
-    if (awaited && awaited.length > (matched ?? -1)) return "starting";
+    if ((this.prefixes.longestPrefix(eid)?.length ?? -1) > (matched ?? -1)) return "starting";
     return matched === undefined ? this.cause : undefined;
   }
 
@@ -150,15 +153,19 @@ export class Gaps {
     if (until !== undefined) this.waits.set(cause, Math.min(until, this.context.clock.now() + duration));
   }
 
-  private listPrefixes(isAwaited: (prefix: Eid) => unknown): void {
-    const table = new PrefixTable<Eid>();
-    for (const { prefixes } of this.routers.values())
-      for (const prefix of prefixes) if (isAwaited(prefix)) table.set(prefix, prefix);
-    this.prefixes = table;
+  private settle({ owner, prefixes, more }: Awaited): void {
+    this.routers.delete(owner);
+    if (more) this.unlisted--;
+    for (const prefix of prefixes) {
+      const count = this.prefixes.get(prefix) ?? 0;
+      if (count > 1) this.prefixes.set(prefix, count - 1);
+      else this.prefixes.delete(prefix);
+    }
+    this.parts.registrants.settle(owner);
   }
 
   private review(): void {
-    const { registrants, joined, sync, onClose } = this.parts;
+    const { joined, sync, onClose } = this.parts;
     const now = this.context.clock.now();
     const [waits, routers] = [this.waits.size, this.routers.size];
     const state = this.waits.has("joining") ? joined?.() : "none";
@@ -166,13 +173,11 @@ export class Gaps {
     const aligned = sync?.isAligned === true;
     for (const [cause, until] of this.waits)
       if (now >= until || (aligned && cause !== "cut-off")) this.waits.delete(cause);
-    for (const { owner, prefixes, more, until } of this.routers.values()) {
+    for (const router of this.routers.values()) {
+      const { prefixes, more, until } = router;
       const isBack = prefixes.length > 0 && !more && !prefixes.some((prefix) => this.prefixes.get(prefix));
-      if (now < until && !aligned && !isBack) continue;
-      this.routers.delete(owner);
-      registrants.settle(owner);
+      if (now >= until || aligned || isBack) this.settle(router);
     }
-    if (this.routers.size < routers) this.listPrefixes((prefix) => this.prefixes.get(prefix));
     if (this.waits.size < waits || this.routers.size < routers) onClose();
     if (this.waits.size + this.routers.size > 0) this.alarm.by(now + REVIEW);
   }

@@ -21,6 +21,8 @@ import type { Sites } from "./sites.ts";
 
 const MAX_ROUTERS = 4096;
 const MAX_PREFIXES = 64;
+/** Longer EIDs, which are names, are not listed, since they could make the file too large to read. */
+const MAX_EID_SIZE = 32;
 const MAX_ADDRESSES = 4;
 /** Between two writes of the file: for a new router, and for any other change. */
 const [SHORT_PAUSE, LONG_PAUSE] = [1000, 10_000];
@@ -95,12 +97,14 @@ export class Registrants {
   private readonly file: LazyFile<Saved[]>;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "random" | "network">,
+    private readonly context: Pick<Context, "clock" | "random" | "network" | "log">,
     private readonly parts: { disk: Disk; store: MappingStore; sites: Sites; notifier: Notifier },
     system: string,
   ) {
     const name = `registrants-${system.replace(/[^\w.-]+/g, "_")}`;
-    this.file = new LazyFile({ clock: context.clock, disk: parts.disk }, name, () => this.snapshot());
+    this.file = new LazyFile({ clock: context.clock, log: context.log, disk: parts.disk }, name, () =>
+      this.snapshot(),
+    );
     this.former = this.file.read(isSaved)?.map(({ owner, addresses, sample, prefixes, more }) => {
       const former = { owner, prefixes: prefixes.map(fromHex), more };
       const place = { addresses: addresses.map(parseIp), direct: false, sample: fromHex(sample) };
@@ -158,7 +162,10 @@ export class Registrants {
       registrant.direct = after.direct === true;
       registrant.sample = eid;
     }
-    if (after && !before && ++registrant.count && prefixes.length < MAX_PREFIXES) prefixes.push(eid);
+    if (after && !before) {
+      registrant.count++;
+      if (prefixes.length < MAX_PREFIXES && eid.bytes.length <= MAX_EID_SIZE) prefixes.push(eid);
+    }
     if (!after) {
       const index = prefixes.findIndex((each) => sameEid(each, eid));
       if (index >= 0) prefixes.splice(index, 1);

@@ -18,6 +18,8 @@ const RETRY = 500;
 const MAX_SENDS = 4;
 /** How long the xTR's Map-Notify waits for the slowest Map-Server, once every record is held somewhere. */
 const GRACE = 200;
+/** By then the xTR has sent the same again. */
+const MAX_BACKLOG = 60_000;
 const MAX_QUEUED = 65_536;
 const [IPV4_SIZE, IPV6_SIZE] = [4, 16];
 
@@ -25,6 +27,8 @@ interface Parcel {
   readonly register: MapRegister;
   readonly signing: Signing;
   readonly source: Ip;
+  /** Where its xTR has been acknowledged already, it is kept until then, though the one before it fails. */
+  readonly staleAt?: number;
   /** One Map-Server has it, or has been given up on. */
   readonly settled: (server: string, confirmed: boolean) => void;
 }
@@ -53,6 +57,8 @@ export class Relay {
   private readonly lanes = new Map<string, Lane>();
   /** The lanes whose first Map-Register awaits a Map-Notify, by its nonce and the server. */
   private readonly awaiting = new Map<string, Set<Lane>>();
+  /** What `apartFrom` has given. A push group has one list of targets until its members change. */
+  private readonly apart = new WeakMap<readonly Target[], Map<number, readonly Ip[]>>();
   private queued = 0;
 
   constructor(
@@ -122,17 +128,28 @@ export class Relay {
       ...locators.map(({ address }) => ipOf(address)?.length),
     ]);
     if (sizes.has(IPV4_SIZE) && sizes.has(IPV6_SIZE)) return false;
-    if (this.directory.joinsFamilies?.() === false) return false;
-    const isApart = ({ address, multicast }: Target): boolean =>
-      !multicast && peers.addressesOf(address).every((ip) => !sizes.has(ip.length));
-    const targets = register.records
-      .flatMap(({ eid }) => (this.holds(eid) ? this.directory.mapServersFor(eid) : []))
-      .filter((target) => isApart(target) && !this.isSelf(target));
+    const lists = new Set(register.records.map(({ eid }) => this.directory.mapServersFor(eid)));
+    const apart = [...lists].flatMap((targets) => this.apartFrom(source.length, targets));
+    const staleAt = this.context.clock.now() + MAX_BACKLOG;
     // In an ECM, since a member would take a packet to the group for the sender's own.
-    for (const address of new Map(targets.map(({ address }) => [ipKey(address), address])).values())
-      if (this.queued < MAX_QUEUED)
-        this.enqueue({ address }, { register, signing, source, settled: () => undefined });
-    return targets.length > 0;
+    for (const address of new Map(apart.map((ip) => [ipKey(ip), ip])).values())
+      if (this.queued < MAX_QUEUED / 2)
+        this.enqueue({ address }, { register, signing, source, staleAt, settled: () => undefined });
+    return apart.length > 0;
+  }
+
+  /** Where this node is one of `targets`, those that have no address of this size. */
+  private apartFrom(size: number, targets: readonly Target[]): readonly Ip[] {
+    const bySize = this.apart.get(targets) ?? new Map<number, readonly Ip[]>();
+    const isApart = (target: Target): boolean =>
+      !target.multicast &&
+      !this.isSelf(target) &&
+      this.context.peers.addressesOf(target.address).every((ip) => ip.length !== size);
+    const isMine = (): boolean =>
+      targets.some((target) => this.isSelf(target)) && this.directory.joinsFamilies?.() !== false;
+    const found = bySize.get(size) ?? (isMine() ? targets.filter(isApart).map(({ address }) => address) : []);
+    this.apart.set(targets, bySize.set(size, found));
+    return found;
   }
 
   /** Returns whether the Map-Notify confirms something that was passed on. */
@@ -159,8 +176,7 @@ export class Relay {
 
   private enqueue(target: Target, parcel: Parcel): void {
     const key = `${senderOf(parcel.register) || formatIp(parcel.source)} ${parcel.signing.key.fingerprint} ${ipKey(target.address)}`;
-    const ring = (): void =>
-      lane.sends < MAX_SENDS ? this.send(lane) : this.settle(lane, lane.parcels.length, false);
+    const ring = (): void => (lane.sends < MAX_SENDS ? this.send(lane) : this.giveUp(lane));
     const lane: Lane = this.lanes.get(key) ?? {
       key,
       target,
@@ -171,6 +187,12 @@ export class Relay {
     this.lanes.set(key, lane);
     this.queued++;
     if (lane.parcels.push(parcel) === 1) this.send(lane);
+  }
+
+  private giveUp(lane: Lane): void {
+    const now = this.context.clock.now();
+    const kept = lane.parcels.findIndex(({ staleAt = 0 }, index) => index > 0 && staleAt > now);
+    this.settle(lane, kept < 0 ? lane.parcels.length : kept, false);
   }
 
   private settle(lane: Lane, count: number, confirmed: boolean): void {

@@ -5,7 +5,7 @@
  */
 import type { Clock, Network } from "../host/host.ts";
 import { sameBytes } from "../wire/bytes.ts";
-import { type Ip, includesIp, ipKey } from "../wire/ip.ts";
+import { type Ip, ipKey } from "../wire/ip.ts";
 import { comparePaths, type Ends, makePath, type Path } from "./path.ts";
 
 const MAX_ADDRESSES = 16_384;
@@ -41,10 +41,6 @@ export class Peers {
   addressesOf(address: Ip): Ip[] {
     const all = this.byAddress.get(ipKey(address)) ?? [];
     return [address, ...all.filter((other) => !sameBytes(other, address))];
-  }
-
-  isSame(a: Ip, b: Ip): boolean {
-    return includesIp(this.addressesOf(a), b);
   }
 
   /** Every path to the router that has these addresses, the most promising first. */

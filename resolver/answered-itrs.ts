@@ -24,11 +24,12 @@ import { itrEndpoints, type Query } from "./query.ts";
 import type { Meter } from "./reply.ts";
 import { type RemoteItr, Solicitations } from "./solicitations.ts";
 
-const MAX_ITRS = 16_384;
-const MAX_ANSWERS = 200_000;
-/** An ITR that holds more answers, or finds no room for one, is told of every change instead. */
-const MAX_PER_ITR = 4096;
-const MAX_TOLD_OF_ALL = 1024;
+/**
+ * The most that is remembered, in all and of the requests from one sender, which can name any ITR-RLOC.
+ * An ITR whose answer finds no room is told of every change instead.
+ */
+const LIMITS: Readonly<Tally> = { itrs: 16_384, answers: 200_000, toldOfAll: 1024 };
+const SENDER_LIMITS: Readonly<Tally> = { itrs: 2048, answers: 50_000, toldOfAll: 64 };
 /** Such an ITR mostly has no reason to ask again, so that is not waited for. */
 const UNCONFIRMED_SENDS = 2;
 const MAX_TTL = 24 * 3_600_000;
@@ -37,8 +38,16 @@ const TRANSIT = 2000;
 const SWEEP = 60_000;
 const SAVE_PAUSE = 1000;
 
-interface Itr extends RemoteItr {
+interface Tally {
+  itrs: number;
   answers: number;
+  toldOfAll: number;
+}
+
+interface Itr extends RemoteItr {
+  /** The key of the address that its first request came from, and what has been remembered for that. */
+  readonly sender: string;
+  readonly tally: Tally;
   /** When the last of its answers expires. */
   until: number;
 }
@@ -68,7 +77,8 @@ export class AnsweredItrs {
   private readonly solicitations: Solicitations;
   private readonly file: LazyFile<Saved>;
   private readonly alarm: Alarm;
-  private answers = 0;
+  private readonly total: Tally = { itrs: 0, answers: 0, toldOfAll: 0 };
+  private readonly senders = new Map<string, Tally>();
   private last: Itr | undefined;
 
   constructor(
@@ -76,10 +86,10 @@ export class AnsweredItrs {
     disk: Disk,
     meter: Meter,
   ) {
-    const { clock } = context;
+    const { clock, log } = context;
     this.solicitations = new Solicitations(context, meter);
     this.alarm = clock.alarm(() => this.sweep());
-    this.file = new LazyFile({ clock, disk }, "itrs", () =>
+    this.file = new LazyFile({ clock, log, disk }, "itrs", () =>
       [...this.itrs.values()].map(({ address, local, others }) => [address, local, ...others].map(formatIp)),
     );
     for (const [address, local, ...others] of this.file.read(isSaved)?.map((each) => each.map(parseIp)) ?? [])
@@ -93,12 +103,14 @@ export class AnsweredItrs {
     const until = this.expiry(ttl);
     const holders = this.byPrefix.get(prefix);
     const former = holders?.until.get(itr);
-    if (former === undefined && (itr.answers >= MAX_PER_ITR || this.answers >= MAX_ANSWERS)) {
-      if (this.toldOfAll.size < MAX_TOLD_OF_ALL) this.toldOfAll.add(itr);
-      else this.refuse(to);
+    if (former === undefined && !this.hasRoom(itr.tally, "answers")) {
+      if (this.hasRoom(itr.tally, "toldOfAll")) {
+        this.toldOfAll.add(itr);
+        this.count(itr, "toldOfAll", 1);
+      } else this.refuse(to);
       return;
     }
-    if (former === undefined) this.count(itr, 1);
+    if (former === undefined) this.count(itr, "answers", 1);
     if (holders) holders.until.set(itr, until);
     else this.byPrefix.set(prefix, { prefix, until: new Map([[itr, until]]) });
   }
@@ -107,6 +119,7 @@ export class AnsweredItrs {
   noteAsker(query: Query, to: Endpoint, asked: Eid, prefix: Eid, ttl: number): Itr | undefined {
     const itr = to.port === CONTROL_PORT ? this.itrAt(query, to) : undefined;
     if (!itr) return undefined;
+    itr.ownEid = query.request.sourceEid ?? itr.ownEid;
     itr.until = Math.max(itr.until, this.expiry(ttl));
     if (itr.pending.size > 0)
       this.solicitations.onAnswer(itr, asked, prefix, (query.request.flags & RequestFlag.smrInvoked) !== 0);
@@ -121,12 +134,12 @@ export class AnsweredItrs {
   changed(prefix: Eid, unaffected?: (answered: Eid) => boolean): void {
     const now = this.context.clock.now();
     for (const itr of this.toldOfAll) this.solicitations.send(itr, prefix, UNCONFIRMED_SENDS);
-    if (this.answers === 0) return;
+    if (this.total.answers === 0) return;
     for (const holders of new Set([...this.byPrefix.allCovering(prefix), ...this.byPrefix.within(prefix)])) {
       if (unaffected?.(holders.prefix)) continue;
       this.byPrefix.delete(holders.prefix);
       for (const [itr, until] of holders.until) {
-        this.count(itr, -1);
+        this.count(itr, "answers", -1);
         if (until > now) this.solicitations.send(itr, holders.prefix);
       }
     }
@@ -153,23 +166,31 @@ export class AnsweredItrs {
     if (last && sameBytes(last.address, to.ip) && sameBytes(last.local, local)) return last;
     this.last = this.itrs.get(keyOf(to.ip, local));
     if (this.last || includesIp(network.rlocs, to.ip)) return this.last;
-    if (this.itrs.size >= MAX_ITRS) return void this.refuse(to);
+    const sender = ipKey(query.datagram.from.ip);
+    if (!this.hasRoom(this.senders.get(sender), "itrs")) return void this.refuse(to);
     this.file.save(SAVE_PAUSE);
     const others = itrEndpoints(query, network).flatMap(({ ip }) => (sameBytes(ip, to.ip) ? [] : [ip]));
-    return this.add(to.ip, local, others.slice(0, 1));
+    return this.add(to.ip, local, others.slice(0, 1), sender);
   }
 
-  private add(address: Ip, local: Ip, others: readonly Ip[]): Itr {
+  private add(address: Ip, local: Ip, others: readonly Ip[], sender = ipKey(address)): Itr {
     const now = this.context.clock.now();
-    const itr = { address, local, others, pending: new Map(), answers: 0, until: now + SWEEP };
+    const tally = this.senders.get(sender) ?? { itrs: 0, answers: 0, toldOfAll: 0 };
+    this.senders.set(sender, tally);
+    const itr = { address, local, others, pending: new Map(), sender, tally, until: now + SWEEP };
+    this.count(itr, "itrs", 1);
     this.itrs.set(keyOf(address, local), itr);
     this.alarm.by(now + SWEEP);
     return itr;
   }
 
-  private count(itr: Itr, change: number): void {
-    itr.answers += change;
-    this.answers += change;
+  private hasRoom(tally: Tally | undefined, kind: keyof Tally): boolean {
+    return this.total[kind] < LIMITS[kind] && (tally?.[kind] ?? 0) < SENDER_LIMITS[kind];
+  }
+
+  private count({ tally }: Itr, kind: keyof Tally, change: number): void {
+    tally[kind] += change;
+    this.total[kind] += change;
   }
 
   private refuse(to: Endpoint): void {
@@ -182,14 +203,16 @@ export class AnsweredItrs {
     const now = this.context.clock.now();
     for (const holders of this.byPrefix.values()) {
       for (const [itr, until] of holders.until)
-        if (until <= now && holders.until.delete(itr)) this.count(itr, -1);
+        if (until <= now && holders.until.delete(itr)) this.count(itr, "answers", -1);
     }
     for (const { prefix, until } of [...this.byPrefix.values()])
       if (until.size === 0) this.byPrefix.delete(prefix);
     for (const [key, itr] of this.itrs) {
       if (itr.until > now) continue;
       this.itrs.delete(key);
-      this.toldOfAll.delete(itr);
+      if (this.toldOfAll.delete(itr)) this.count(itr, "toldOfAll", -1);
+      this.count(itr, "itrs", -1);
+      if (itr.tally.itrs === 0) this.senders.delete(itr.sender);
       this.file.save(SWEEP);
     }
     this.last = undefined;

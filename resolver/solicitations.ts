@@ -2,6 +2,7 @@ import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
 import { covers, type Eid, eidKey, firstAddress, isRange } from "../wire/eid.ts";
+import type { Nonce } from "../wire/header.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import { EVERYTHING, isEverything, writeSolicitation } from "../wire/map-request.ts";
 import type { Meter } from "./reply.ts";
@@ -22,6 +23,8 @@ export interface RemoteItr {
   readonly others: readonly Ip[];
   /** The RLOC at which it asked. */
   readonly local: Ip;
+  /** The last source EID that it has given. */
+  ownEid?: Eid | undefined;
   readonly pending: Map<string, Pending>;
 }
 
@@ -29,6 +32,7 @@ interface Pending {
   readonly itr: RemoteItr;
   readonly prefix: Eid;
   readonly most: number;
+  readonly nonce: Nonce;
   sends: number;
   expires: number;
   slot: number;
@@ -56,7 +60,8 @@ export class Solicitations {
     }
     const former = itr.pending.get(eidKey(prefix));
     if (former) this.remove(former);
-    const pending = { itr, prefix, most, sends: 0, expires: this.context.clock.now(), slot: 0 };
+    const nonce = { high: this.context.random.u32(), low: this.context.random.u32() };
+    const pending = { itr, prefix, most, nonce, sends: 0, expires: this.context.clock.now(), slot: 0 };
     itr.pending.set(eidKey(prefix), pending);
     this.queue.add(pending);
     this.alarm.by(0);
@@ -66,9 +71,9 @@ export class Solicitations {
   onAnswer(itr: RemoteItr, asked: Eid, answered: Eid, invoked: boolean): void {
     for (const pending of itr.pending.values()) {
       const { prefix, sends } = pending;
-      const all = isEverything(prefix);
-      const obeyed = invoked && sends > 0 && (all || covers(prefix, asked));
-      if (obeyed || (!all && covers(answered, prefix))) this.remove(pending);
+      // No one request shows that an SMR for everything has arrived.
+      if (isEverything(prefix)) continue;
+      if (covers(answered, prefix) || (invoked && sends > 0 && covers(prefix, asked))) this.remove(pending);
     }
   }
 
@@ -93,21 +98,17 @@ export class Solicitations {
   }
 
   /** Every other try goes the way that the request came, since the ITR knows this server by that address. */
-  private transmit({ itr: { address, others, local }, prefix, sends }: Pending): void {
-    const { network, peers, random } = this.context;
+  private transmit({ itr: { address, others, local, ownEid }, prefix, nonce, sends }: Pending): void {
+    const { network, peers } = this.context;
     const path =
       sends % 2 === 0 ? { from: local, to: address } : peers.pathTo([address, ...others], (sends + 1) >> 1);
     if (!path) return;
     const writer = network.begin();
     const to = { ip: path.to, port: CONTROL_PORT };
-    const nonce = { high: random.u32(), low: random.u32() };
-    writeSolicitation(
-      writer,
-      nonce,
-      network.rlocs,
-      isRange(prefix) && !isEverything(prefix) ? firstAddress(prefix) : undefined,
-      prefix,
-    );
+    const changed = isRange(prefix) && !isEverything(prefix) ? firstAddress(prefix) : undefined;
+    // Open Overlay Router obeys an SMR only where the record is one of its own EIDs, so every other try has that.
+    const named = changed && sends % 2 === 1 && ownEid?.iid === prefix.iid ? ownEid : prefix;
+    writeSolicitation(writer, nonce, network.rlocs, changed, named);
     if (this.meter.allowsBytes(to, writer.length, false)) network.send(to, path.from);
   }
 }

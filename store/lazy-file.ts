@@ -1,4 +1,4 @@
-import type { Alarm, Clock, Disk } from "../host/host.ts";
+import type { Alarm, Clock, Disk, Log } from "../host/host.ts";
 
 /** A state file that changes often, and is written seldom, to spare a router's flash memory. */
 export class LazyFile<T> {
@@ -7,15 +7,25 @@ export class LazyFile<T> {
   private dirty = false;
 
   constructor(
-    private readonly host: { readonly clock: Clock; readonly disk: Disk },
+    private readonly host: { readonly clock: Clock; readonly log: Log; readonly disk: Disk },
     private readonly name: string,
     private readonly snapshot: () => T,
   ) {
     this.alarm = host.clock.alarm(() => this.flush());
   }
 
+  /** A node works without what these files hold, so a damaged one counts as absent. */
   read(isValid: (data: unknown) => data is T): T | undefined {
-    return this.host.disk.read(this.name, isValid);
+    try {
+      return this.host.disk.read(this.name, isValid);
+    } catch (error) {
+      const cause = error instanceof Error ? error.message : String(error);
+      this.host.log.warn(
+        { file: `${this.name}.json`, cause },
+        "a state file cannot be used, and will be written anew",
+      );
+      return undefined;
+    }
   }
 
   /** Writes it once `pause` milliseconds have passed since the last time. */

@@ -40,6 +40,10 @@ export class PrefixTable<V> {
     return this.pairs.find(this.trie.longest(eid))?.value;
   }
 
+  longestPrefix(eid: Eid): Eid | undefined {
+    return this.pairs.find(this.trie.longest(eid))?.eid;
+  }
+
   shortest(eid: Eid): V | undefined {
     return this.pairs.find(this.trie.shortest(eid))?.value;
   }

@@ -6,11 +6,12 @@
 import type { Directory } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
-import type { Mapping } from "../store/mapping.ts";
+import type { Entry, Mapping } from "../store/mapping.ts";
 import type { MappingStore } from "../store/store.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { type Eid, eidKey, firstAddress } from "../wire/eid.ts";
-import { type Ip, includesIp, ipKey } from "../wire/ip.ts";
+import { type Nonce, sameNonce } from "../wire/header.ts";
+import { CONTROL_PORT, type Ip, includesIp, ipKey } from "../wire/ip.ts";
 import { isEverything, RequestFlag } from "../wire/map-request.ts";
 import type { MappingRecord } from "../wire/record.ts";
 import { type Itr, type LookupOptions, PAUSE } from "./itr.ts";
@@ -21,9 +22,10 @@ const SMR_INTERVAL = 3000;
 /** Lookups are started this many at a time, which makes 2,000 a second. */
 const SLICE = 100;
 const SLICE_TIME = 50;
-/** The entries that SMRs may make the node go through in a second. Anyone can send one in a Map-Server's name. */
+/** The entries that one sender's SMRs may make the node go through in a second. Anyone can send one in a Map-Server's name. */
 const MAX_VISITS = 100_000;
 const MAX_SERVERS = 4096;
+const INVOKED = { flags: RequestFlag.smrInvoked };
 
 type Server = NonNullable<LookupOptions["prefer"]>;
 
@@ -64,27 +66,32 @@ export class Refresher {
   private readonly solicited = new Map<string, number>();
   /** When each path to a Map-Server is next checked. */
   private readonly checks = new Map<string, number>();
+  /** The Map-Servers that have given answers, each with the nonce under which it last said that it had restarted. */
+  private readonly servers = new Map<string, Nonce | undefined>();
   private readonly alarm: Alarm;
   private sliceEnd = 0;
-  private visits = { second: 0, count: 0 };
+  private visits = { second: 0, counts: new Map<string, number>() };
 
   constructor(
     private readonly context: Pick<Context, "clock" | "drops">,
     private readonly parts: RefresherParts,
   ) {
     this.alarm = context.clock.alarm(() => this.run());
-    // This node's own EIDs and registrations are first-hand news of a change.
-    parts.store.watch(({ origin, eid }) => {
+    parts.store.watch(({ origin, eid, after }) => {
+      if (origin === "cached" && after) this.noteServer(after);
+      // This node's own EIDs and registrations are first-hand news of a change.
       if (origin !== "cached" && parts.store.size("cached") > 0) this.refresh(eid);
     });
   }
 
   /** `eid` is one that an SMR from `from` names. */
-  onSolicitation(eid: Eid, from: Ip): void {
+  onSolicitation(eid: Eid, from: Ip, nonce: Nonce): void {
     const best = this.parts.store.match("cached", eid);
-    if (isEverything(eid) || this.isResolver(from, eid) || (best && isFrom(best, from)))
-      this.onServerSolicitation(eid, from);
-    else if (best) this.mark(best, { flags: RequestFlag.smrInvoked }, this.nextTurn(eidKey(best.eid)));
+    if (isEverything(eid)) this.onRestart(from, nonce);
+    else if (this.isResolver(from, eid) || (best && isFrom(best, from))) {
+      const mappings = this.visit(from, () => this.overlapping(eid));
+      if (mappings) this.markAll(eid, mappings, INVOKED, from);
+    } else if (best) this.mark(best, INVOKED, this.nextTurn(eidKey(best.eid)));
   }
 
   /** Looks up again whatever overlaps `prefix`. */
@@ -122,27 +129,50 @@ export class Refresher {
     return resolvers !== "self" && includesIp(resolvers, address);
   }
 
-  private onServerSolicitation(eid: Eid, from: Ip): void {
-    const second = Math.floor(this.context.clock.now() / 1000);
-    if (second !== this.visits.second) this.visits = { second, count: 0 };
-    if (this.visits.count > MAX_VISITS) {
-      // A Map-Server sends its SMR again.
-      this.context.drops.count("rate-limited", undefined, () => "too many Solicit-Map-Requests");
-      return;
-    }
-    const all = isEverything(eid);
-    const mappings = all ? [...this.parts.store.list("cached")] : this.overlapping(eid);
-    this.visits.count += mappings.length + 1;
-    const options = { flags: RequestFlag.smrInvoked };
-    if (!all) {
-      this.markAll(eid, mappings, options, from);
-      return;
-    }
-    const given = mappings.filter((mapping) => isFrom(mapping, from));
+  /** All that the server has answered may be out of date. It says so several times under one nonce. */
+  private onRestart(from: Ip, nonce: Nonce): void {
+    const { store } = this.parts;
+    const key = ipKey(from);
+    const last = this.servers.get(key);
+    if (!this.servers.has(key) || (last && sameNonce(last, nonce))) return;
+    const mappings = this.visit(from, () => [...store.list("cached")]);
+    if (!mappings) return;
+    this.servers.set(key, nonce);
     // An ETR's own answer does not show which Map-Server passed the request on.
-    for (const mapping of given.length > 0 ? mappings : [])
-      if (mapping.record.authoritative) this.mark(mapping, options, this.nextTurn(eidKey(mapping.eid)));
-    this.markAll(undefined, given, options, from);
+    for (const mapping of mappings)
+      if (mapping.record.authoritative) this.mark(mapping, INVOKED, this.nextTurn(eidKey(mapping.eid)));
+    this.markAll(
+      undefined,
+      mappings.filter((mapping) => isFrom(mapping, from)),
+      INVOKED,
+      from,
+    );
+  }
+
+  private noteServer({ server, source }: Entry): void {
+    const address = server?.to ?? source;
+    if (!address || this.servers.has(ipKey(address))) return;
+    this.servers.set(ipKey(address), undefined);
+    const [oldest] = this.servers.size > MAX_SERVERS ? this.servers.keys() : [];
+    if (oldest) this.servers.delete(oldest);
+  }
+
+  /** Undefined where the sender has used up this second's share. A Map-Server sends its SMR again. */
+  private visit(from: Ip, find: () => Mapping[]): Mapping[] | undefined {
+    const second = Math.floor(this.context.clock.now() / 1000);
+    if (second !== this.visits.second) this.visits = { second, counts: new Map() };
+    const count = this.visits.counts.get(ipKey(from)) ?? 0;
+    if (count > MAX_VISITS) {
+      this.context.drops.count(
+        "rate-limited",
+        { ip: from, port: CONTROL_PORT },
+        () => "too many Solicit-Map-Requests",
+      );
+      return undefined;
+    }
+    const mappings = find();
+    this.visits.counts.set(ipKey(from), count + mappings.length + 1);
+    return mappings;
   }
 
   /** `server` is asked first, which tells it that its SMR has arrived. */

@@ -184,6 +184,7 @@ export class Registrar implements ChannelOwner {
       return undefined;
     }
     flight.channel.acknowledge(flight, notify);
+    this.directory.confirmed?.();
     return flight.target;
   }
 

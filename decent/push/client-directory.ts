@@ -11,7 +11,8 @@ import type { MemberView } from "./push-directory.ts";
 /** Unanswered Map-Registers before the next member is tried: at first, and once all have been. */
 const PATIENCE = 2;
 const LONG_PATIENCE = 6;
-const CALM = 300_000;
+/** A member that still confirms this long after a change to it ends the search. */
+const SETTLED = 8000;
 
 /**
  * A push group as seen by a node that uses it and is no member (RFC 9962 §4.1). The node registers
@@ -62,9 +63,12 @@ export class ClientDirectory implements Directory {
     this.update();
   }
 
+  confirmed(): void {
+    if (this.context.clock.now() - this.switchedAt > SETTLED) this.switches = 0;
+  }
+
   unanswered(address: Ip, misses: number): void {
     const now = this.context.clock.now();
-    if (now - this.switchedAt > CALM) this.switches = 0;
     const patience = this.switches < this.members.length ? PATIENCE : LONG_PATIENCE;
     if (misses < patience || !this.server || !sameBytes(address, this.server)) return;
     this.switches++;

@@ -1,5 +1,6 @@
 import type { Context } from "../../host/context.ts";
 import type { Disk } from "../../host/host.ts";
+import { LazyFile } from "../../store/lazy-file.ts";
 import { formatIp, type Ip, ipKey, isAddressList, parseIp } from "../../wire/ip.ts";
 
 /** How long a member that went silent is still called on. */
@@ -47,16 +48,18 @@ export class Contacts {
    * ever less often. So this node calls on them when it starts.
    */
   private readonly departed = new Map<string, Ip>();
+  private readonly details: LazyFile<Details>;
   private readonly name: string;
 
   constructor(
-    private readonly context: Pick<Context, "clock" | "peers">,
+    private readonly context: Pick<Context, "clock" | "peers" | "log">,
     private readonly disk: Disk,
     group: string,
     public seeds: readonly Ip[],
   ) {
     this.name = group.replace(/[^\w.-]+/g, "_");
-    const { routers = [], departed = [] } = disk.read(`contacts-${this.name}`, isDetails) ?? {};
+    this.details = new LazyFile({ ...context, disk }, `contacts-${this.name}`, () => this.describe());
+    const { routers = [], departed = [] } = this.details.read(isDetails) ?? {};
     for (const address of departed.map(parseIp)) {
       this.departed.set(ipKey(address), address);
       this.set(address, RECALL, false);
@@ -91,7 +94,7 @@ export class Contacts {
     this.set(address, Number.POSITIVE_INFINITY, true);
     if (!known) this.save();
     if (router) this.identify(address, router);
-    if (this.departed.delete(ipKey(address))) this.saveDetails();
+    if (this.departed.delete(ipKey(address))) this.details.save(0);
   }
 
   /** A member has withdrawn its membership. */
@@ -101,7 +104,7 @@ export class Contacts {
       this.forget(address);
     }
     for (const key of this.departed.keys()) if (this.departed.size > MAX_DEPARTED) this.departed.delete(key);
-    this.saveDetails();
+    this.details.save(0);
   }
 
   /** It may be dead or only cut off, so calling on it is what heals a partition. */
@@ -124,7 +127,7 @@ export class Contacts {
       this.routers.set(ipKey(address), { ...router, address });
       peers.identify(`${this.name} ${router.identity}`, router.addresses);
     }
-    if (former || this.routers.has(ipKey(address))) this.saveDetails();
+    if (former || this.routers.has(ipKey(address))) this.details.save(0);
   }
 
   private set(address: Ip, lifetime: number, known: boolean): void {
@@ -132,18 +135,15 @@ export class Contacts {
     this.learned.set(ipKey(address), { address, until: this.context.clock.now() + lifetime, known });
   }
 
-  private saveDetails(): void {
-    this.disk.write(
-      `contacts-${this.name}`,
-      (): Details => ({
-        routers: [...this.routers.values()].map(({ address, identity, addresses }) => ({
-          address: formatIp(address),
-          identity,
-          addresses: addresses.map(formatIp),
-        })),
-        departed: [...this.departed.values()].map(formatIp),
-      }),
-    );
+  private describe(): Details {
+    return {
+      routers: [...this.routers.values()].map(({ address, identity, addresses }) => ({
+        address: formatIp(address),
+        identity,
+        addresses: addresses.map(formatIp),
+      })),
+      departed: [...this.departed.values()].map(formatIp),
+    };
   }
 
   private save(): void {

@@ -61,6 +61,31 @@ test("its xTR uses our Map-Server, the xTRs ping each other, and it obeys our SM
     .toContainEqual(["10.1.0.0"]);
 });
 
+test("its ITR follows a move that only our Map-Server tells it of, and outlives that server's restart", async (context) => {
+  const { lab, ours, theirs, server, startXtrs, expectPings } = await setUp(context);
+  const node = await server.start({ rloc: server.ipv4, sites: LEGACY });
+  await startXtrs();
+  await expectPings();
+  // The server has no tunnel, so as an ETR it solicits no one.
+  await server.cli("eid", "add", "10.9.0.1", "-c", node.file);
+  ours.router.ip("address add 10.9.0.1/32 dev lo");
+  const capture = await lab.capture("underlay");
+  await expect
+    .poll(async () => {
+      await lab.ping(theirs.host, "10.9.0.1", 1);
+      return capture.read(`lisp-data && ip.dst == ${server.ipv4}`);
+    })
+    .not.toEqual([]);
+  await ours.router.cli("eid", "add", "10.9.0.1", "-c", ours.node.file);
+  await expect.poll(() => lab.ping(theirs.host, "10.9.0.1", 1)).toBe(1);
+  await node.end();
+  await lab.run(node.file, node.address, server.prefix);
+  await expect
+    .poll(() => capture.read("lisp.mreq.record.prefix.length == 0", "ip.dst"))
+    .toContainEqual([theirs.router.ipv4]);
+  await expectPings();
+});
+
 test("our xTR uses its Map-Server, and the xTRs ping each other", async (context) => {
   const { server, startOor, startXtrs, expectPings } = await setUp(context);
   await startOor(server, mapServerConf("eth0", SPACE));

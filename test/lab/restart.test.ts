@@ -16,8 +16,8 @@ test.for(["push", "pull"])(
       "-n",
       "-i",
       "0.01",
-      "-w",
-      "170",
+      "-c",
+      "17000",
       sites[1].host.ipv4,
     );
     const answered = () => ping.output.split(" ttl=").length;

@@ -1,5 +1,6 @@
 // A change of a mapping reaches everyone who relies on it.
 import { describe, expect, test } from "vitest";
+import { ipAddress } from "../../wire/address.ts";
 import { formatEid, parseEid } from "../../wire/eid-text.ts";
 import { RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
 import { encode, record, SITES } from "../support/peer.ts";
@@ -131,18 +132,30 @@ describe("a Map-Server's Solicit-Map-Requests", () => {
     expect(smrsAt(itr)).toEqual(Array(7).fill("10.0.0.0/8"));
   });
 
-  test("name every change to an ITR that holds more answers than are kept track of", () => {
+  test("name every change to an ITR that holds more answers than are kept track of", { tags: "slow" }, () => {
     const { sim, server, etr, itr, register } = setUp();
-    const eids = range(4200).map((n) => `10.1.${n >> 8}.${n & 255}`);
-    for (const start of range(42))
+    const eids = range(50_100).map((n) => `10.1.${n >> 8}.${n & 255}`);
+    for (const start of range(501))
       etr.register(
         server,
         eids.slice(start * 100, start * 100 + 100).map((eid) => record(eid, address(6))),
       );
     for (const eid of eids) itr.ask(server, eid, 3);
-    register(eids.at(-1));
+    for (const eid of [eids.at(-1), "10.9.0.0/16"]) register(eid);
     sim.run(60_000);
-    expect(smrsAt(itr)).toEqual(Array(2).fill(`${eids.at(-1)}/32`));
+    expect(smrsAt(itr)).toEqual(range(2).flatMap(() => [`${eids.at(-1)}/32`, "10.9.0.0/16"]));
+  });
+
+  test("reach an ITR after one host has asked in the names of 17,000 others", () => {
+    const { sim, server, itr, register } = setUp();
+    const host = sim.peer(address(66));
+    for (const n of range(17_000)) {
+      host.send(server, host.ecm("11.0.0.1", { itrRlocs: [ipAddress(Uint8Array.of(198, 18, n >> 8, n))] }));
+      sim.run(1);
+    }
+    itr.ask(server, "10.1.0.1");
+    register("10.1.0.0/16");
+    expect(smrsAt(itr)).toEqual(["10.0.0.0/8"]);
   });
 });
 
@@ -197,5 +210,26 @@ describe("an ITR", () => {
       return server.received("ecm").length;
     });
     expect(counts).toEqual([50, 100]);
+  });
+
+  test("does so once for an SMR that is repeated, whatever a stranger sends meanwhile", () => {
+    const { sites, server, xtr, smr, resolve } = setUp();
+    for (const n of range(2000)) resolve(`10.2.${n >> 8}.${n & 255}`);
+    sites.run(2000);
+    const stranger = sites.peer(address(66));
+    const request = server.mapRequest("0.0.0.0/0", { flags: RequestFlag.smr });
+    for (const _ of range(100))
+      stranger.send(
+        xtr,
+        encode((to) => writeMapRequest(to, stranger.mapRequest("0.0.0.0/0", { flags: RequestFlag.smr }))),
+      );
+    for (const _ of range(3))
+      server.exchange(
+        xtr,
+        encode((to) => writeMapRequest(to, request)),
+        3000,
+      );
+    smr(stranger, "0.0.0.0/0");
+    expect(server.received("ecm")).toHaveLength(4000);
   });
 });

@@ -136,21 +136,38 @@ describe("a Map-Server that has restarted", () => {
   });
 });
 
-test("an ETR obeys a reminder only under its site's key, and a replayed one only so often", () => {
+test("an ETR obeys a reminder only under its site's key, each once, and only so many", () => {
   const sites = new Sites();
   sites.router(1);
   const xtr = sites.router(2, { "map-servers": address(1) });
   const stranger = sites.peer(address(66));
   sites.run(100);
   const registers = () => sites.routers.get(1).node.dispatcher.received["map-register"];
-  const counts = ["wrong", undefined].map((key) => {
+  const counts = [
+    ["wrong", 1],
+    [undefined, 0],
+    [undefined, 1],
+  ].map(([key, step]) => {
     const before = registers();
-    const message = signed("map-notify", reminder(parseEid("10.2.0.0/24"), false), {
-      key,
-      nonce: nonceOf(1),
-    });
-    for (const _ of range(100)) stranger.exchange(xtr, message);
+    for (const n of range(100))
+      stranger.exchange(
+        xtr,
+        signed("map-notify", reminder(parseEid("10.2.0.0/24"), false), { key, nonce: nonceOf(n * step) }),
+      );
     return registers() - before;
   });
-  expect(counts).toEqual([0, 32]);
+  expect(counts).toEqual([0, 1, 31]);
 });
+
+test.each(["itrs", "registrants-core", "contacts-233.252.1.1"])(
+  "a damaged %s.json does not stop the start",
+  (name) => {
+    const sites = new Sites(push());
+    sites.router(1);
+    const node = sites.router(2, {}, new Map([[name, [{ damaged: true }]]]));
+    expect([sites.ping(2, "10.1.0.1", 100), node.logs[0]]).toMatchObject([
+      "1",
+      { level: "warn", file: `${name}.json` },
+    ]);
+  },
+);

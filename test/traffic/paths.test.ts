@@ -133,3 +133,15 @@ test("Map-Registers from the other family may overtake each other, but none is t
   sites.run(4000);
   expect(held(message(28, "10.5.3.0/24", 10))).toEqual([]);
 });
+
+test("a short cut costs a server in the other family one Map-Register of a large table, and not the rest", () => {
+  const sites = new Sites(PULL, [address(1), address(2), address6(2)]);
+  const [server] = [sites.router(1), sites.router(2, dual(2))];
+  sites.run(START_GRACE);
+  sites.cut = ({ to }) => to.ip[3] === 1;
+  sites.router(5, { rloc: address6(5), eids: range(1000).map((n) => `10.5.${n >> 8}.${n & 255}`) });
+  sites.run(2100);
+  sites.cut = () => false;
+  sites.run(2000);
+  expect(Object.keys(server.table).length).toBeGreaterThan(950);
+});
