@@ -14,8 +14,11 @@ import type { Wiring } from "./decent-wiring.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { Shared } from "./shared.ts";
 
-/** Members that join together cost the outside xTRs one more Map-Register, and not one each. */
-const GATHER = 100;
+/**
+ * When routers are reminded after a member has joined. Members that join together share a round. The second
+ * is for a newcomer that did not yet know this node as a member, and so refused what it passed on.
+ */
+const ROUNDS = [100, 8000];
 
 export function makeGaps(
   { context, timing }: Shared,
@@ -33,19 +36,23 @@ export function makeGaps(
 
 /** Members see each other start. An outside xTR does not, nor does a member in the other address family. */
 function remindForNewMembers({ clock, peers }: Context, push: PushDirectory, registrants: Registrants): void {
-  const newcomers: Ip[][] = [];
-  const alarm = clock.alarm(() => {
-    const all = newcomers.splice(0);
+  const rounds = ROUNDS.map((delay) => {
+    const newcomers: Ip[][] = [];
+    return { delay, newcomers, alarm: clock.alarm(() => remind(newcomers.splice(0))) };
+  });
+  const remind = (newcomers: readonly Ip[][]): void => {
     const joinsFamilies = push.joinsFamilies();
     const missesOne = (addresses: readonly Ip[]): boolean =>
-      all.some((newcomer) => !newcomer.some((ip) => addresses.some((own) => own.length === ip.length)));
+      newcomers.some((newcomer) => !newcomer.some((ip) => addresses.some((own) => own.length === ip.length)));
     registrants.remind(({ owner, direct, addresses }) =>
       isDecentOwner(owner) ? joinsFamilies && missesOne(addresses) : direct,
     );
-  });
+  };
   const restarted = (address: Ip): void => {
-    newcomers.push(peers.addressesOf(address));
-    alarm.by(clock.now() + GATHER);
+    for (const { delay, newcomers, alarm } of rounds) {
+      newcomers.push(peers.addressesOf(address));
+      alarm.by(clock.now() + delay);
+    }
   };
   push.watch({ changed: () => undefined, restarted });
 }

@@ -1,7 +1,7 @@
 import type { DropReason } from "../host/drop-reasons.ts";
 import type { Refusal } from "../mapserver/authorise.ts";
 import { openOtk, openProtection } from "../resolver/protection.ts";
-import { keep, type Query, replyEndpoint } from "../resolver/query.ts";
+import { isFirstHand, keep, type Query, replyEndpoint } from "../resolver/query.ts";
 import { Reply } from "../resolver/reply.ts";
 import { type Eid, firstAddress } from "../wire/eid.ts";
 import type { Endpoint } from "../wire/ip.ts";
@@ -113,10 +113,18 @@ export class RequestHandler {
     this.refuse(refusal, query);
   }
 
-  /** What one of this node's systems asks of itself stays in that system. */
-  private askingSystem({ request }: Query): MappingSystem | undefined {
-    const asker = this.systems.all.length > 1 ? this.shared.requester.askerOf(request.nonce) : undefined;
-    return asker && this.systems.all.find(({ itr }) => itr === asker);
+  /** What one of this node's systems asks of itself stays in that system, and so does what the core forwards to its ETR. */
+  private askingSystem(query: Query): MappingSystem | undefined {
+    const { all, core } = this.systems;
+    if (all.length === 1) return undefined;
+    const { request, datagram } = query;
+    const asker = this.shared.requester.askerOf(request.nonce);
+    if (asker) return all.find(({ itr }) => itr === asker);
+    const isForEtr = request.records.every(({ eid }) => core.etr.match(eid)?.proxy === false);
+    const isFromLayer = all.some(
+      (system) => system !== core && system.decent.push?.isMember(datagram.from.ip),
+    );
+    return isForEtr && !isFirstHand(query) && !isFromLayer ? core : undefined;
   }
 
   /** A PETR has no EID of its own, and is probed for the whole address space. */

@@ -66,7 +66,7 @@ export interface ItrParts {
  * Map-Server answers is not cached, since forwarding reads its registrations.
  */
 export class Itr {
-  /** Whether the last Map-Request to another node was answered in time. */
+  /** False until another node has answered, and again once a lookup has had two requests unanswered. */
   isAnswered = false;
   private readonly lookups = new PrefixTable<Lookup>();
   private lookupCount = 0;
@@ -179,7 +179,7 @@ export class Itr {
     const { clock, network, peers, drops } = this.context;
     const { eid, path: last, alarm } = lookup;
     if (last) {
-      this.isAnswered = false;
+      if (lookup.sends > 1) this.isAnswered = false;
       this.parts.rotation.silent(last.to);
       peers.unanswered(last);
     }

@@ -159,12 +159,14 @@ export function runSeed(seed, inspect = (_sim, _routers) => undefined) {
     traffic.run(longest - 5000, SELDOM);
     traffic.nextAt = sim.time.now;
     traffic.run(WATCH + PATIENCE);
+    // A locator that has come back is used again after its next probe.
+    const settled = event.kind === "priority" ? event.bound : Math.max(event.bound, BOUNDS.failure);
     const bounds = new Map(traffic.flows.map((flow) => [flow, boundOf(flow)]));
     for (const packet of traffic.packets.values()) {
       const { flow, time } = packet;
       if (time < began + bounds.get(flow) || time > sim.time.now - PATIENCE) continue;
       result.judged++;
-      const fate = judge(packet, after.get(flow), model, time >= began + event.bound);
+      const fate = judge(packet, after.get(flow), model, time >= began + settled);
       if (fate === undefined) continue;
       const where = `from ${flow.sender.n} to ${flow.destination} went to ${fate}, not ${names(after.get(flow))}`;
       return `${time - began} ms later, a packet ${where}`;

@@ -54,7 +54,7 @@ describe.each([
   test("the layer carries on when the core falls silent", () => {
     const sites = setUp([]);
     sites.routers.get(1).kill();
-    expect([sites.ping(3, "10.9.1.1", 1600), sites.ping(3, "10.9.2.1", 10)]).toEqual(["2", "2"]);
+    expect([sites.ping(3, "10.9.1.1", 2100), sites.ping(3, "10.9.2.1", 10)]).toEqual(["2", "2"]);
   });
 });
 
@@ -79,4 +79,22 @@ test.each([
     after(any, "remove", "(*, 232.1.1.1)"),
   ]).toEqual(["3", "2+3", "2+3+4", "2+3+4", "3+4"]);
   expect(sites.ping(1, "232.1.1.1")).toBe("4");
+});
+
+test("an ETR that answers for itself in the core does not answer the core from its layer", () => {
+  const sites = new Sites(PULL, [address(1)]);
+  const block = [{ ...SITES[0], prefixes: ["10.0.0.0/8", "(*, 233.252.2.2)"] }];
+  const layers = [
+    {
+      name: "west",
+      group: "233.252.2.2",
+      key: "west",
+      sites: [{ ...SITES[0], key: "hosts" }],
+      eids: ["10.2.0.9"],
+    },
+  ];
+  sites.router(1, { sites: block });
+  sites.router(2, { sites: block, layers, eids: [{ prefix: "10.2.0.0/24", "proxy-reply": false }] });
+  sites.run(START_GRACE);
+  expect(sites.peer(address(99), 40_000).lig(address(1), "10.2.0.9")).toEqual(["10.2.0.0/24 192.0.2.2"]);
 });
