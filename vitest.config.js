@@ -91,9 +91,8 @@ export default configWith([
   }),
   project("slow", { include: filesWith(/\bslow\b/), exclude: [LAB], tagsFilter: ["slow"] }),
   project("dgram", {
-    include: ["test/process/*.test.ts"],
-    // Only a running node has a transport. The first four start none, and the last opens few sockets.
-    exclude: ["decode", "modules", "tshark", "unit", "package"].map((name) => `test/process/${name}.test.ts`),
+    // These use all that a transport does. The larger systems add nothing that depends on it.
+    include: ["test/process/{commands,library,push,reload,transport}.test.ts"],
     env: { LISP_DECENT_TRANSPORT: "dgram" },
   }),
   project("lab", { include: ["test/lab/*.test.ts"] }),

@@ -3,9 +3,9 @@
 import { configWith, filesWith, project } from "./vitest.config.js";
 
 const WHOLE_FILES = [
-  "test/process/{commands,library,modules,reload,transport}.test.ts",
+  "test/process/{library,modules,reload,transport}.test.ts",
   "test/monitoring/{listener,log}.test.ts",
-  "test/nerd/{authority,format}.test.ts",
+  "test/nerd/format.test.ts",
   "test/properties/{faults,limits}.test.ts",
   "test/config/config.test.ts",
   "test/wire/*.test.ts",

@@ -66,6 +66,7 @@ export function formatEndpoint({ ip, port }: Endpoint): string {
 
 /** A cheap Map key. */
 export function ipKey(ip: Ip): string {
+  if (ip.length === 4) return String.fromCharCode(ip[0] ?? 0, ip[1] ?? 0, ip[2] ?? 0, ip[3] ?? 0);
   return Reflect.apply(String.fromCharCode, undefined, ip);
 }
 

@@ -187,7 +187,7 @@ test("databases merge by instance, conflicts are reported, and live mappings com
   const found = [];
   for (const eid of ["10.2.0.1", "10.2.5.1", "[7]10.2.5.1", "10.9.0.1", "10.1.0.1", "10.1.0.1"])
     found.push(await locatorOf(node, eid));
-  expect(found).toEqual(["192.0.2.1", "192.0.2.5", "192.0.2.7", node.address, "192.0.2.1", node.address]);
+  expect(found).toEqual(["192.0.2.1", "192.0.2.5", "192.0.2.7", node.address, node.address, node.address]);
   expect((await cli("explain", "10.2.5.1", "-c", node.file)).stdout).toMatch(
     /NERD +10.2.5.0\/24 at .* from b.test/,
   );

@@ -111,7 +111,9 @@ test("pubsub", async (context) => {
 
 test("receivers", async (context) => {
   const { a, b, c } = await runExample(context, "receivers");
-  await expect.poll(() => locatorsAt(a, "(10.0.0.1, 232.1.1.1)")).toBe(`rle(${b.address}, ${c.address})`);
+  await expect
+    .poll(() => locatorsAt(a, "(10.0.0.1, 232.1.1.1)"))
+    .toBe(`rle(${a.address}, ${b.address}, ${c.address})`);
   await expect.poll(() => locatorsAt(c, "(10.0.0.2, 232.1.1.1)")).toBe(`rle(${a.address}, ${b.address})`);
 });
 

@@ -99,7 +99,7 @@ describe.each([
 describe("a Map-Server's Solicit-Map-Requests", () => {
   function setUp() {
     const sim = new Sim();
-    const server = sim.start({ rloc: address(1), sites: SITES });
+    const server = sim.start({ rloc: address(1), sites: SITES, "registration-timeout": "1h" });
     const [etr, itr] = [sim.peer(address(2)), sim.peer(address(3))];
     const register = (eid, locator = 2) => etr.register(server, record(eid, address(locator)));
     return { sim, server, etr, itr, register };

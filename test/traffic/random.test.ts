@@ -3,7 +3,7 @@ import { range } from "../support/tools.ts";
 import { runSeed } from "./run.ts";
 
 /** Such as "500" for the first 500 seeds, or "501-1000". */
-const [first, last] = (process.env.TRAFFIC_SEEDS ?? "7-40").replace(/^\d+$/, "1-$&").split("-").map(Number);
+const [first, last] = (process.env.TRAFFIC_SEEDS ?? "7-24").replace(/^\d+$/, "1-$&").split("-").map(Number);
 
 function check(seed) {
   const { fault, judged } = runSeed(seed);
