@@ -9,6 +9,8 @@ import { makeSite } from "./tunnel.ts";
 
 const RESTARTS = 10;
 const PINGS_PER_SECOND = 100;
+/** At 0.01 or more, ping rounds its wait up to the kernel's ticks, and sends too few. */
+const PING_INTERVAL = "0.009";
 /** Of unbroken traffic before the next restart. */
 const SETTLE = 1500;
 
@@ -79,15 +81,7 @@ async function measure(report: Report, mode: string): Promise<void> {
     const node = await router.startNode({ ...COMMON, eids: [`10.${index + 1}.0.0/24`], decent });
     ends.push({ router, node, directory: node.directory });
   }
-  const ping = sites[0]?.[0].start(() => [
-    "ping",
-    "-nD",
-    "-i",
-    String(1 / PINGS_PER_SECOND),
-    "-c",
-    "90000",
-    "10.2.0.2",
-  ]);
+  const ping = sites[0]?.[0].start(() => ["ping", "-nD", "-i", PING_INTERVAL, "-c", "90000", "10.2.0.2"]);
   if (!ping) return;
   await until("pings are answered", () => repliesOf(ping).length > PINGS_PER_SECOND);
   for (const signal of ["SIGTERM", "SIGKILL"] as const) {

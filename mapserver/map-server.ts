@@ -53,6 +53,7 @@ export interface Arrival {
 /** Takes Map-Registers into the store. Map-Requests are answered from there by the Map-Resolver. */
 export class MapServer {
   private readonly overtaken: Overtaken;
+  private lastSource: { readonly ip: Ip; readonly text: string } | undefined;
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "drops">,
@@ -71,7 +72,7 @@ export class MapServer {
     const outsider =
       arrival.way !== "group" && !isDecentXtr(register.identity) && !sites.some((site) => site.membership);
     // Without an xTR-ID, its address is all that tells one router from another.
-    const owner = senderOf(register) || formatIp(arrival.source);
+    const owner = senderOf(register) || this.ownerAt(arrival.source);
     const all = this.claimsOf(register, owner, sites, arrival);
     const claims =
       relay && (outsider || arrival.way === "relayed")
@@ -123,6 +124,12 @@ export class MapServer {
     if (mapping?.entries.every((held) => (held.stamp?.time ?? 0) <= stamp.time))
       moves.announce(entry, mapping, site, site.signing);
     return site.name;
+  }
+
+  /** Writing an IPv6 address out is slow, and a router's Map-Registers come in runs. */
+  private ownerAt(ip: Ip): string {
+    if (!this.lastSource || !sameBytes(this.lastSource.ip, ip)) this.lastSource = { ip, text: formatIp(ip) };
+    return this.lastSource.text;
   }
 
   private missed(register: MapRegister, claims: readonly Claim[]): void {

@@ -54,8 +54,8 @@ interface Itr extends RemoteItr {
 
 interface Holders {
   readonly prefix: Eid;
-  /** When each one's answer expires. */
-  readonly until: Map<Itr, number>;
+  /** Each with the time at which its answer expires. */
+  list: { readonly itr: Itr; until: number }[];
 }
 
 /** For each ITR: its address, the RLOC at which it asked, and its other addresses. */
@@ -102,17 +102,21 @@ export class AnsweredItrs {
     if (!itr || ttl === 0 || this.toldOfAll.has(itr)) return;
     const until = this.expiry(ttl);
     const holders = this.byPrefix.get(prefix);
-    const former = holders?.until.get(itr);
-    if (former === undefined && !this.hasRoom(itr.tally, "answers")) {
+    const former = holders?.list.find((each) => each.itr === itr);
+    if (former) {
+      former.until = until;
+      return;
+    }
+    if (!this.hasRoom(itr.tally, "answers")) {
       if (this.hasRoom(itr.tally, "toldOfAll")) {
         this.toldOfAll.add(itr);
         this.count(itr, "toldOfAll", 1);
       } else this.refuse(to);
       return;
     }
-    if (former === undefined) this.count(itr, "answers", 1);
-    if (holders) holders.until.set(itr, until);
-    else this.byPrefix.set(prefix, { prefix, until: new Map([[itr, until]]) });
+    this.count(itr, "answers", 1);
+    if (holders) holders.list.push({ itr, until });
+    else this.byPrefix.set(prefix, { prefix, list: [{ itr, until }] });
   }
 
   /** For a subscriber, which is told of changes by PubSub, and by an SMR only when this node has restarted. */
@@ -138,7 +142,7 @@ export class AnsweredItrs {
     for (const holders of new Set([...this.byPrefix.allCovering(prefix), ...this.byPrefix.within(prefix)])) {
       if (unaffected?.(holders.prefix)) continue;
       this.byPrefix.delete(holders.prefix);
-      for (const [itr, until] of holders.until) {
+      for (const { itr, until } of holders.list) {
         this.count(itr, "answers", -1);
         if (until > now) this.solicitations.send(itr, holders.prefix);
       }
@@ -201,12 +205,11 @@ export class AnsweredItrs {
 
   private sweep(): void {
     const now = this.context.clock.now();
-    for (const holders of this.byPrefix.values()) {
-      for (const [itr, until] of holders.until)
-        if (until <= now && holders.until.delete(itr)) this.count(itr, "answers", -1);
+    for (const holders of [...this.byPrefix.values()]) {
+      for (const { itr, until } of holders.list) if (until <= now) this.count(itr, "answers", -1);
+      holders.list = holders.list.filter(({ until }) => until > now);
+      if (holders.list.length === 0) this.byPrefix.delete(holders.prefix);
     }
-    for (const { prefix, until } of [...this.byPrefix.values()])
-      if (until.size === 0) this.byPrefix.delete(prefix);
     for (const [key, itr] of this.itrs) {
       if (itr.until > now) continue;
       this.itrs.delete(key);
