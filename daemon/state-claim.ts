@@ -28,7 +28,7 @@ function close(directory: string): boolean {
 }
 
 function isStateName(name: string): boolean {
-  return /^(nerd|control\.sock|(identity|nonces|itrs|certificate|trust|(members|contacts|registrants|dns|modulus)-.+)\.json(\.new)?)$/.test(
+  return /^(nerd|control\.sock|(identity|nonces|itrs|time|certificate|trust|(members|contacts|registrants|dns|modulus)-.+)\.json(\.new)?)$/.test(
     name,
   );
 }

@@ -10,7 +10,7 @@ import type { Registrar } from "./registrar.ts";
 const MAX_REMEMBERED = 1024;
 /** One that was meant for another router can be replayed here, so after a burst only one is obeyed in each `REFILL` milliseconds. */
 const BURST = 32;
-const REFILL = 10_000;
+const REFILL = 2000;
 
 /** Registers again at once for a Map-Server that has restarted. */
 export class Reminders {

@@ -223,6 +223,7 @@ export class Subscriber {
     );
     feed.server = from.ip;
     subscription.feeds = [feed, ...others].slice(0, MAX_FEEDS);
+    const former = subscription.scope;
     subscription.scope = best.eid.length < eid.length ? best.eid : eid;
     feed.scope = subscription.scope;
     this.keep(subscription, best.ttl);
@@ -230,6 +231,8 @@ export class Subscriber {
     if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.timing.timeout);
     if (feed.waiting) feed.waiting({ records, from: from.ip, protected: true });
     else this.cache.learn(records, from.ip);
+    // No one may be publishing changes to the rest of what the earlier answer covered.
+    if (former.length < subscription.scope.length) this.options.voided(former);
   }
 
   /** For as long as a record with this TTL stays in the cache. */

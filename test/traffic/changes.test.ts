@@ -233,3 +233,15 @@ describe("an ITR", () => {
     expect(server.received("ecm")).toHaveLength(4000);
   });
 });
+
+test("a subscriber that asks again for one host still hears of changes beside it", () => {
+  const sites = new Sites(PULL, [address(1)]);
+  const [, , second] = [1, 2, 3].map((n) => sites.router(n, { pubsub: { key: "pubsub" } }));
+  sites.run(START_GRACE);
+  expect(sites.ping(2, "10.9.0.1")).toBe("native");
+  second.add("10.9.0.1");
+  // The ITR's check of its Map-Server renews the subscription, which then covers only the host.
+  expect(sites.flow(2, "10.9.0.1", 10_000)).toBe("3");
+  second.add("10.9.0.128/25");
+  expect(sites.flow(2, "10.9.0.200", 2000)).toBe("3");
+});

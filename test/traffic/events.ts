@@ -204,7 +204,11 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       const done = changeOne(new Set());
       wait(duration / 2);
       model.cuts = [];
-      return { what: `${router.n} is cut off for ${duration} ms; ${done}`, bound: BOUNDS.repair(interval) };
+      return {
+        what: `${router.n} is cut off for ${duration} ms; ${done}`,
+        bound: Math.max(BOUNDS.repair(interval), BOUNDS.death(interval)),
+        others: BOUNDS.repair(interval),
+      };
     },
 
     clock() {

@@ -156,7 +156,7 @@ test("an ETR obeys a reminder only under its site's key, each once, and only so 
       );
     return registers() - before;
   });
-  expect(counts).toEqual([0, 1, 31]);
+  expect(counts).toEqual([0, 1, 32]);
 });
 
 test.each(["itrs", "registrants-core", "contacts-233.252.1.1"])(
