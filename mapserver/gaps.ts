@@ -116,7 +116,9 @@ export class Gaps {
     this.heardAt = now;
     if (this.waits.size > 0) this.shorten("cut-off", GRACE);
     const router = this.routers.size > 0 ? this.routers.get(owner) : undefined;
-    if (router && isOwnKindOwner(owner)) router.until = Math.min(now + RESENT, this.startedAt + this.longest);
+    if (!router || !isOwnKindOwner(owner)) return;
+    // A large table takes many round trips.
+    router.until = Math.min(now + RESENT, router.more ? this.startedAt + this.longest : router.until);
   }
 
   /** Why the answer for `eid` is not known, if it is not. `matched` is the length of its best registration. */

@@ -11,7 +11,7 @@ import { addressesOf, type Change, type Entry } from "../store/mapping.ts";
 import { isOwnKindOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import { Reader, WireError, Writer } from "../wire/bytes.ts";
-import { type Eid, sameEid } from "../wire/eid.ts";
+import { type Eid, isGroupEid, sameEid } from "../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../wire/eid-codec.ts";
 import { CONTROL_PORT, formatIp, type Ip, includesIp, isAddressList, parseIp } from "../wire/ip.ts";
 import type { MappingRecord } from "../wire/record.ts";
@@ -35,12 +35,15 @@ export interface FormerRegistrant {
   readonly more: boolean;
 }
 
+interface Router extends Pick<Registrant, "owner" | "addresses"> {
+  /** It sends its Map-Registers to this node itself. */
+  readonly direct: boolean;
+}
+
 interface Registrant {
   readonly owner: string;
   /** Empty for another maker's router, which cannot be asked to register again. */
   addresses: readonly Ip[];
-  /** It sends its Map-Registers to this node itself. */
-  direct: boolean;
   /** An EID that it has registered, whose site has its key. */
   sample: Eid;
   readonly prefixes: Eid[];
@@ -107,7 +110,7 @@ export class Registrants {
     );
     this.former = this.file.read(isSaved)?.map(({ owner, addresses, sample, prefixes, more }) => {
       const former = { owner, prefixes: prefixes.map(fromHex), more };
-      const place = { addresses: addresses.map(parseIp), direct: false, sample: fromHex(sample) };
+      const place = { addresses: addresses.map(parseIp), sample: fromHex(sample) };
       this.all.set(owner, { owner, ...place, prefixes: [], count: 0, former });
       return former;
     });
@@ -116,9 +119,12 @@ export class Registrants {
   }
 
   /** Asks the `chosen` routers to register again at once. */
-  remind(chosen: (registrant: Pick<Registrant, "owner" | "direct" | "addresses">) => boolean): void {
+  remind(chosen: (router: Router) => boolean): void {
     for (const registrant of this.all.values()) {
-      if (registrant.addresses.length === 0 || !chosen(registrant)) continue;
+      const { owner, addresses, prefixes, sample } = registrant;
+      const entries = this.parts.store.get("registered", prefixes[0] ?? sample)?.entries ?? [];
+      const direct = entries.some((entry) => entry.owner === owner && entry.direct);
+      if (addresses.length === 0 || !chosen({ owner, addresses, direct })) continue;
       registrant.cancel?.();
       registrant.cancel = this.send(reminder(registrant.sample, false), registrant.addresses);
     }
@@ -158,8 +164,9 @@ export class Registrants {
     if (!registrant || this.parts.sites.ownerOf(eid)?.membership) return;
     const { prefixes } = registrant;
     if (after && (before || prefixes.length < MAX_PREFIXES)) {
-      registrant.addresses = isOwnKindOwner(after.owner) ? addressesOf(after).slice(0, MAX_ADDRESSES) : [];
-      registrant.direct = after.direct === true;
+      // A group's record lists only one address, so it replaces none that are known.
+      if (isOwnKindOwner(after.owner) && (!isGroupEid(eid) || registrant.addresses.length === 0))
+        registrant.addresses = addressesOf(after).slice(0, MAX_ADDRESSES);
       registrant.sample = eid;
     }
     if (after && !before) {
@@ -186,7 +193,7 @@ export class Registrants {
       if (oldest && this.all.delete(oldest.owner) && oldest.count > 0) this.all.set(oldest.owner, oldest);
       if (this.all.size >= MAX_ROUTERS) return undefined;
     }
-    const registrant = { owner, addresses: [], direct: false, sample: eid, prefixes: [], count: 0 };
+    const registrant = { owner, addresses: [], sample: eid, prefixes: [], count: 0 };
     this.all.set(owner, registrant);
     this.file.save(SHORT_PAUSE);
     return registrant;

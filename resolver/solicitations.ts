@@ -73,7 +73,8 @@ export class Solicitations {
       const { prefix, sends } = pending;
       // No one request shows that an SMR for everything has arrived.
       if (isEverything(prefix)) continue;
-      if (covers(answered, prefix) || (invoked && sends > 0 && covers(prefix, asked))) this.remove(pending);
+      // It is sent once in any case, since not every answer goes into the cache.
+      if (sends > 0 && (covers(answered, prefix) || (invoked && covers(prefix, asked)))) this.remove(pending);
     }
   }
 
