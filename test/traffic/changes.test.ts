@@ -245,3 +245,18 @@ test("a subscriber that asks again for one host still hears of changes beside it
   second.add("10.9.0.128/25");
   expect(sites.flow(2, "10.9.0.200", 2000)).toBe("3");
 });
+
+test("every destination under one NERD entry is looked up, and not only the first", () => {
+  const sites = new Sites(PULL, [address(1)]);
+  const copy = { database: "all", record: record("10.0.0.0/8", address(1)) };
+  const nerd = { match: (_eid, live) => (live?.locators.length ? undefined : copy), list: () => [] };
+  for (const n of [1, 2, 3, 4]) sites.router(n);
+  sites.routers.get(2).machine.nerd = nerd;
+  sites.again(2);
+  sites.run(START_GRACE);
+  const pings = () => ["10.3.0.1", "10.4.0.1"].map((host) => sites.ping(2, host));
+  expect([pings(), pings()]).toEqual([
+    ["nowhere", "nowhere"],
+    ["3", "4"],
+  ]);
+});

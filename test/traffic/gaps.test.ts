@@ -2,9 +2,9 @@
 import { describe, expect, test } from "vitest";
 import { parseEid } from "../../wire/eid-text.ts";
 import { reminder } from "../../wire/reminder.ts";
-import { nonceOf, record, signed } from "../support/peer.ts";
+import { nonceOf, record, SITES, signed } from "../support/peer.ts";
 import { START_GRACE } from "../support/sim.ts";
-import { address, findings, PULL, push, Sites } from "../support/sites.ts";
+import { address, address6, findings, PULL, push, Sites } from "../support/sites.ts";
 import { range } from "../support/tools.ts";
 
 const isolate =
@@ -171,3 +171,16 @@ test.each(["itrs", "registrants-core", "contacts-233.252.1.1"])(
     ]);
   },
 );
+
+test("a reminder takes another path to a router whose last registration was a group", () => {
+  const sites = new Sites();
+  const block = [{ ...SITES[0], prefixes: ["10.0.0.0/8", "(*, 232.0.0.0/8)"] }];
+  const dual = (n) => ({ rloc: [address(n), address6(n)], sites: block });
+  sites.router(1, dual(1));
+  sites.router(2, { ...dual(2), "map-servers": [address6(1)], eids: ["10.2.0.0/24", "(*, 232.1.1.1)"] });
+  sites.run(11_000);
+  sites.cut = ({ to }) => to.ip.length === 16 && to.ip[15] === 2;
+  const server = sites.again(1);
+  sites.run(4000);
+  expect(server.table).toHaveProperty(["10.2.0.0/24"]);
+});
