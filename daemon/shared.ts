@@ -66,7 +66,7 @@ export class Shared {
     this.answered = new AnsweredItrs(context, host.disk, this.throttle);
     this.notifier = new Notifier(context, this.throttle);
     this.moveNotices = new MoveNotices(
-      host.random,
+      context,
       this.replays,
       this.notifier,
       config.system.directory.mode === "pull",

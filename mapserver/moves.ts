@@ -1,8 +1,8 @@
-import type { Random } from "../host/host.ts";
+import type { Context } from "../host/context.ts";
 import { addressesOf, type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
 import { isOwnKindOwner } from "../store/owner.ts";
 import type { Signing } from "../wire/auth.ts";
-import { CONTROL_PORT } from "../wire/ip.ts";
+import { CONTROL_PORT, includesIp } from "../wire/ip.ts";
 import { sharesLocator } from "../wire/record.ts";
 import type { Notifier } from "./notifier.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
@@ -11,7 +11,7 @@ import type { Site } from "./sites.ts";
 /** Tells the ETR with the older claim on an EID that it has moved. */
 export class MoveNotices {
   constructor(
-    private readonly random: Random,
+    private readonly context: Pick<Context, "random" | "network">,
     private readonly replays: ReplayGuard,
     private readonly notifier: Notifier,
     /** In pull mode the node that an outside xTR registers with may not hold its EID, and so cannot tell it. */
@@ -34,11 +34,13 @@ export class MoveNotices {
 
   private tell(loser: Entry, winner: Entry, site: Site, signing: Signing): void {
     const { owner, source, direct } = loser;
-    if (!source || !(direct || this.tellsRelayed)) return;
+    const { random, network } = this.context;
+    // This router's own registration may have come back by SCSP, and no other server would tell it.
+    if (!source || !(direct || this.tellsRelayed || includesIp(network.rlocs, source))) return;
     // The ETR's own last nonce shows it that this is news and not a replay.
     const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
     this.notifier.send({
-      nonce: last?.nonce ?? { high: this.random.u32(), low: this.random.u32() },
+      nonce: last?.nonce ?? { high: random.u32(), low: random.u32() },
       records: [winner.record],
       signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
       to: (isOwnKindOwner(owner) ? addressesOf(loser) : [source]).map((ip) => ({ ip, port: CONTROL_PORT })),

@@ -145,3 +145,16 @@ test("a short cut costs a server in the other family one Map-Register of a large
   sites.run(2000);
   expect(Object.keys(server.table).length).toBeGreaterThan(950);
 });
+
+test("with SCSP, an IPv4-only member gives up a host that has moved to an IPv6-only one", () => {
+  const sites = new Sites(push([address(2)]));
+  const scsp = { key: "sync" };
+  const [old] = [sites.router(1, { scsp }), sites.router(2, { ...dual(2), scsp })];
+  const next = sites.router(5, { rloc: address6(5), decent: push([address6(2)]), scsp });
+  sites.run(5000);
+  for (const node of [old, next]) {
+    node.add("10.9.0.9");
+    sites.run(5000);
+  }
+  expect(old.show("eids").map(({ eid }) => eid)).toEqual(["10.1.0.0/24"]);
+});
