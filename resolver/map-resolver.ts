@@ -5,6 +5,7 @@ import type { Publisher } from "../mapserver/publisher.ts";
 import type { Ends } from "../peer/path.ts";
 import type { Entry, Mapping } from "../store/mapping.ts";
 import { around } from "../store/overlap.ts";
+import { isOwnKindOwner } from "../store/owner.ts";
 import { ipOf } from "../wire/address.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { covers, type Eid, firstAddress } from "../wire/eid.ts";
@@ -132,7 +133,11 @@ export class MapResolver {
     const able = protection ? mapping.active.filter((entry) => lookup.secKeyOf(entry)) : mapping.active;
     const paths = this.pathsToEtr(mapping, able, directory.addressFor?.(eid));
     if (able.length === 0) denyUnsigned(reply, lookup.scopeOf(mapping, eid));
-    else if (paths.length === 0)
+    else if (paths.length === 0 && able.every(({ owner }) => isOwnKindOwner(owner))) {
+      // It is in the other address family, and has registered all its locators.
+      const verdict = lookup.decide(eid, reply.room, true);
+      if (Array.isArray(verdict)) reply.add(verdict);
+    } else if (paths.length === 0)
       this.drop("no-route", query, eid, "its ETR has no locator that this node can reach");
     else {
       // The reply does not come here, so only the ITR's retry shows that a path has failed.

@@ -158,3 +158,12 @@ test("with SCSP, an IPv4-only member gives up a host that has moved to an IPv6-o
   }
   expect(old.show("eids").map(({ eid }) => eid)).toEqual(["10.1.0.0/24"]);
 });
+
+test("an IPv4-only server answers for an IPv6-only ETR that did not ask for proxy replies", () => {
+  const sites = new Sites(PULL, [address(1), address(2), address6(2)]);
+  sites.router(1);
+  sites.router(2, dual(2));
+  sites.router(5, { rloc: address6(5), eids: [{ prefix: "10.5.0.0/24", "proxy-reply": false }] });
+  sites.run(START_GRACE);
+  expect(sites.peer(address(99), 40_000).lig(address(1), "10.5.0.1")).toEqual([`10.5.0.0/24 ${address6(5)}`]);
+});
