@@ -6,6 +6,7 @@ import type { MappingStore } from "../store/store.ts";
 import type { Signing } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { claimedSince } from "../wire/claim-age.ts";
+import { eidKey } from "../wire/eid.ts";
 import { formatNonce, isDecentXtr, isOwnKind } from "../wire/header.ts";
 import { type Endpoint, formatIp, type Ip, includesIp } from "../wire/ip.ts";
 import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } from "../wire/map-register.ts";
@@ -74,12 +75,15 @@ export class MapServer {
     // Without an xTR-ID, its address is all that tells one router from another.
     const owner = senderOf(register) || this.ownerAt(arrival.source);
     const all = this.claimsOf(register, owner, sites, arrival);
-    const claims =
+    const held =
       relay && (outsider || arrival.way === "relayed")
         ? all.filter(({ entry }) => relay.holds(entry.record.eid))
         : all;
     const checked = !sites.every((site) => site.legacy);
-    const refusal = this.refusalOf(register, signing, claims, arrival, checked);
+    const news = checked && arrival.way === "relayed" ? this.newsIn(register, signing, held) : [];
+    const claims = news.length > 0 ? news : held;
+    const verdict = this.refusalOf(register, signing, claims, arrival, checked);
+    const refusal = verdict?.reason === "replay" && news.length > 0 ? undefined : verdict;
     const notify = (): void => this.notify(register, signing, arrival);
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
     else if (refusal) {
@@ -191,9 +195,8 @@ export class MapServer {
     }
     const excess = excessOf(claims, this.parts.store, this.parts.limits());
     if (excess) return excess;
-    const isNews = checked && arrival.way === "relayed" && this.isNewsAcrossFamilies(register, signing);
     const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
-    if (verdict === "fresh" || (verdict === "replay" && isNews)) return undefined;
+    if (verdict === "fresh") return undefined;
     const detail = (): string =>
       verdict === "table-full"
         ? "too many xTRs have registered within a day"
@@ -202,11 +205,13 @@ export class MapServer {
     return { reason: verdict, detail };
   }
 
-  private isNewsAcrossFamilies(register: MapRegister, { key, coverage }: Signing): boolean {
-    if (!isDecentXtr(register.identity) || coverage !== "whole") return false;
+  /** Of a Map-Register that has been passed between the address families, the claims that nothing later has outdated. */
+  private newsIn(register: MapRegister, { key, coverage }: Signing, claims: readonly Claim[]): Claim[] {
+    if (!isDecentXtr(register.identity) || coverage !== "whole") return [];
     const sender = senderOf(register);
     const last = this.parts.replays.lastOf(sender, [key])?.nonce;
-    return this.overtaken.admit(`${key.fingerprint} ${sender}`, register, last);
+    const keys = this.overtaken.admit(`${key.fingerprint} ${sender}`, register, last);
+    return claims.filter(({ entry }) => keys.has(eidKey(entry.record.eid)));
   }
 
   private held({ record, owner }: Pick<Entry, "record" | "owner">): Entry | undefined {

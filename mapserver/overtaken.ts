@@ -20,7 +20,7 @@ interface Burst {
 /**
  * An xTR in the other address family reaches this server through several others, each with other EIDs,
  * so its Map-Registers arrive out of order. They were acknowledged there, and will not be sent again.
- * Within such a burst, nonces need rise only for each EID. No message is taken twice, or after a later
+ * Within such a burst, nonces need rise only for each EID. No record is taken twice, or after a later
  * one about the same EID.
  */
 export class Overtaken {
@@ -29,18 +29,19 @@ export class Overtaken {
   constructor(private readonly clock: Clock) {}
 
   /**
-   * Notes a Map-Register that was passed on, and returns whether it is news.
+   * Notes a Map-Register that was passed on, and returns the keys of the EIDs for which it is news.
    * @param last the highest nonce of the `sender` before this one
    */
-  admit(sender: string, { nonce, records }: MapRegister, last: Nonce | undefined): boolean {
+  admit(sender: string, { nonce, records }: MapRegister, last: Nonce | undefined): ReadonlySet<string> {
     const burst = this.burstOf(sender, nonce, last);
-    const keys = records.map(({ eid }) => eidKey(eid));
-    const earlier = [burst.floor, ...keys.map((key) => burst.nonces.get(key))];
-    if (earlier.some((each) => each && nonceDistance(each, nonce) <= 0)) return false;
+    const isAfter = (earlier: Nonce | undefined): boolean => !earlier || nonceDistance(earlier, nonce) > 0;
+    const all = isAfter(burst.floor) ? records.map(({ eid }) => eidKey(eid)) : [];
+    const keys = new Set(all.filter((key) => isAfter(burst.nonces.get(key))));
+    if (keys.size === 0) return keys;
     for (const key of keys) burst.nonces.set(key, nonce);
     if (nonceDistance(burst.highest, nonce) > 0) burst.highest = nonce;
     burst.until = this.clock.now() + PAUSE;
-    return true;
+    return keys;
   }
 
   private burstOf(sender: string, nonce: Nonce, last: Nonce | undefined): Burst {

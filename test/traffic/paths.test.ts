@@ -110,7 +110,10 @@ test("Map-Registers from the other family may overtake each other, but none is t
   const [relay, etr] = [sites.peer(address(2)), sites.peer(address6(5))];
   const identity = { ...identityOf(5), siteId: ownSiteId(true) };
   const message = (nonce, eid, ttl) => {
-    const register = etr.mapRegister(record(eid, address6(5), { ttl }), { identity, nonce: nonceOf(nonce) });
+    const register = etr.mapRegister(
+      [eid].flat().map((each) => record(each, address6(5), { ttl })),
+      { identity, nonce: nonceOf(nonce) },
+    );
     return encode((to) => writeEncapsulated(to, etr.endpoint, new Uint8Array(16), () => to.bytes(register)));
   };
   const held = (...messages) => {
@@ -118,7 +121,7 @@ test("Map-Registers from the other family may overtake each other, but none is t
     return Object.keys(server.table).slice(1);
   };
   sites.run(100);
-  expect(held(message(12, "10.5.2.0/24", 10), message(11, "10.5.1.0/24", 10))).toEqual([
+  expect(held(message(12, "10.5.2.0/24", 10), message(11, ["10.5.1.0/24", "10.5.2.0/24"], 10))).toEqual([
     "10.5.1.0/24",
     "10.5.2.0/24",
   ]);
