@@ -20,9 +20,17 @@ describe.for(FAMILIES)("over an %s underlay", (outer) => {
       const { lab, a, b } = await twoSites(context, mode, outer);
       expect([await a.node.show("cache"), await b.node.show("cache")]).toEqual([[], []]);
       for (const inner of FAMILIES) expect(await lab.ping(a.host, b.host[inner])).toBe(5);
-      const locator = { address: b.router[outer], state: "up", packets: 5 };
+      // A last ping whose answer is late is sent again, so the host's kernel says how many there were.
+      const { stdout } = await a.host.execute(need(context, "nstat"), "-asz");
+      const sent = ["IcmpOutEchos", "Icmp6OutEchos"].map((counter) =>
+        Number(new RegExp(`^${counter} +(\\d+)`, "m").exec(stdout)?.[1]),
+      );
       expect(await a.node.show("cache")).toMatchObject(
-        b.eids.map((eid) => ({ eid, packets: 5, locators: [locator] })),
+        b.eids.map((eid, family) => ({
+          eid,
+          packets: sent[family],
+          locators: [{ address: b.router[outer], state: "up", packets: sent[family] }],
+        })),
       );
     },
   );
