@@ -31,8 +31,11 @@ test("a PxTR restarted with every Map-Server and web server down forwards its fi
   // While the Map-Server is up, its answer takes over from NERD's.
   expect(await lab.ping(outsider, site.host.ipv4, 1)).toBe(1);
   await expect.poll(() => first.show("cache")).toMatchObject([{ eid: "10.1.0.0/24", packets: 0 }]);
-  expect(await lab.ping(outsider, site.host.ipv4, 2)).toBe(2);
-  expect(await first.show("cache")).toMatchObject([{ packets: 2 }]);
+  // One at a time, because a single ping is never sent again.
+  for (const packets of [1, 2]) {
+    expect(await lab.ping(outsider, site.host.ipv4, 1)).toBe(1);
+    expect(await first.show("cache")).toMatchObject([{ packets }]);
+  }
   for (const each of [first, mapServer, nginx]) await each.end("SIGKILL");
   const second = await proxy.start({ ...settings, nerd: { databases } });
   expect([await lab.ping(outsider, site.host.ipv4, 1), await second.show("cache")]).toEqual([1, []]);
