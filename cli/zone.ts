@@ -8,7 +8,7 @@ import { SystemClock } from "../host/system-clock.ts";
 import { SystemExchanger } from "../host/system-exchanger.ts";
 import { SystemRandom } from "../host/system-random.ts";
 import { clockReading, isClockUnset } from "../host/wall-clock.ts";
-import { formatIp, type Ip, includesIp, ipKey, printable, TextError } from "../wire/ip.ts";
+import { distinctIps, formatIp, type Ip, includesIp, printable, TextError } from "../wire/ip.ts";
 import { type ConfigOption, type JsonOption, print, printJson, table } from "./output.ts";
 import { loadPullSettings } from "./pull-settings.ts";
 import { isIn, reviseSets, type Server, type Sets } from "./zone/deal.ts";
@@ -40,12 +40,8 @@ type Warn = (message: string) => void;
 /** The SOA's refresh, retry and expire times, for secondary servers. */
 const SOA_TIMES = "3600 600 1209600";
 
-function distinct(addresses: readonly Ip[]): Ip[] {
-  return [...new Map(addresses.map((ip) => [ipKey(ip), ip])).values()];
-}
-
 function addressRecords(name: string, addresses: readonly Ip[]): ZoneRecord[] {
-  return distinct(addresses).map((ip) => ({
+  return distinctIps(addresses).map((ip) => ({
     name,
     type: ip.length === 4 ? "A" : "AAAA",
     data: formatIp(ip),
@@ -92,7 +88,7 @@ async function readPublished(
 
 /** Where no --server is given: those of the sets that exist, or else this node. */
 function serversOf(existing: Sets, own: Server, { copies }: ZoneOptions, modulus: number): Server[] {
-  const addresses = distinct(existing.flat());
+  const addresses = distinctIps(existing.flat());
   if (addresses.length === 0) return [own];
   const others = addresses.filter((ip) => !includesIp(own, ip));
   const deals = copies || existing.slice(0, modulus).some((set) => set.length === 0);

@@ -10,7 +10,16 @@ import { writeToGroup } from "../wire/data-header.ts";
 import { writeEncapsulated } from "../wire/ecm.ts";
 import type { Eid } from "../wire/eid.ts";
 import { formatNonce } from "../wire/header.ts";
-import { CONTROL_PORT, DATA_PORT, type Endpoint, formatIp, type Ip, includesIp, ipKey } from "../wire/ip.ts";
+import {
+  CONTROL_PORT,
+  DATA_PORT,
+  distinctIps,
+  type Endpoint,
+  formatIp,
+  type Ip,
+  includesIp,
+  ipKey,
+} from "../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../wire/map-register.ts";
 import { sameRecord } from "../wire/record.ts";
 
@@ -132,7 +141,7 @@ export class Relay {
     const apart = [...lists].flatMap((targets) => this.apartFrom(source.length, targets));
     const staleAt = this.context.clock.now() + MAX_BACKLOG;
     // In an ECM, since a member would take a packet to the group for the sender's own.
-    for (const address of new Map(apart.map((ip) => [ipKey(ip), ip])).values())
+    for (const address of distinctIps(apart))
       if (this.queued < MAX_QUEUED / 2)
         this.enqueue({ address }, { register, signing, source, staleAt, settled: () => undefined });
     return apart.length > 0;

@@ -114,3 +114,8 @@ export function onePerFamily(list: readonly Ip[]): Ip[] {
 export function isAddressList(data: unknown): data is string[] {
   return Array.isArray(data) && data.every((item) => typeof item === "string" && tryParseIp(item));
 }
+
+/** Each address once, in the order of their first appearance. */
+export function distinctIps(addresses: readonly Ip[]): Ip[] {
+  return [...new Map(addresses.map((ip) => [ipKey(ip), ip])).values()];
+}

@@ -2,7 +2,7 @@ import type { Context } from "../../host/context.ts";
 import type { Disk } from "../../host/host.ts";
 import { compareBytes } from "../../wire/bytes.ts";
 import { asGroup, type Eid } from "../../wire/eid.ts";
-import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
+import { distinctIps, formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
 import type { DnsClient } from "../dns-client.ts";
 import { DnsName } from "../dns-name.ts";
@@ -165,8 +165,7 @@ export class PullDirectory implements Directory {
   /** Those that share a set with this node. */
   otherServers(): Ip[] {
     const servers = this.sets.flatMap(({ self, reachable }) => (self ? reachable : []));
-    const distinct = new Map(servers.map((ip) => [ipKey(ip), ip]));
-    return [...distinct.values()].filter((ip) => !includesIp(this.context.network.rlocs, ip));
+    return distinctIps(servers).filter((ip) => !includesIp(this.context.network.rlocs, ip));
   }
 
   list(): SetView[] {
