@@ -79,11 +79,17 @@ export class MapServer {
       relay && (outsider || arrival.way === "relayed")
         ? all.filter(({ entry }) => relay.holds(entry.record.eid))
         : all;
+    if (held.length === 0 && arrival.way === "relayed") {
+      const detail = (): string => "a Map-Register was passed on to the wrong set; compare the settings";
+      this.context.drops.count("no-route", arrival.from, detail);
+      return;
+    }
     const checked = !sites.every((site) => site.legacy);
-    const news = checked && arrival.way === "relayed" ? this.newsIn(register, signing, held) : [];
-    const claims = news.length > 0 ? news : held;
-    const verdict = this.refusalOf(register, signing, claims, arrival, checked);
-    const refusal = verdict?.reason === "replay" && news.length > 0 ? undefined : verdict;
+    const news = checked ? this.newsIn(register, signing, arrival) : undefined;
+    const isPartlyNews = news !== undefined && news.size < register.records.length;
+    const claims = isPartlyNews ? held.filter(({ entry }) => news.has(eidKey(entry.record.eid))) : held;
+    const verdict = this.refusalOf(register, signing, claims, checked);
+    const refusal = verdict?.reason === "replay" && news ? undefined : verdict;
     const notify = (): void => this.notify(register, signing, arrival);
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
     else if (refusal) {
@@ -184,15 +190,8 @@ export class MapServer {
     register: MapRegister,
     signing: Signing,
     claims: readonly Claim[],
-    arrival: Arrival,
     checked: boolean,
   ): Refusal | undefined {
-    if (claims.length === 0 && arrival.way === "relayed") {
-      return {
-        reason: "no-route",
-        detail: () => "a Map-Register was passed on to the wrong set; compare the settings",
-      };
-    }
     const excess = excessOf(claims, this.parts.store, this.parts.limits());
     if (excess) return excess;
     const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
@@ -205,13 +204,17 @@ export class MapServer {
     return { reason: verdict, detail };
   }
 
-  /** Of a Map-Register that has been passed between the address families, the claims that nothing later has outdated. */
-  private newsIn(register: MapRegister, { key, coverage }: Signing, claims: readonly Claim[]): Claim[] {
-    if (!isDecentXtr(register.identity) || coverage !== "whole") return [];
+  /** For a router of this program: the keys of the EIDs about which nothing as recent has come, if there are any. */
+  private newsIn(
+    register: MapRegister,
+    { key, coverage }: Signing,
+    { way }: Arrival,
+  ): ReadonlySet<string> | undefined {
+    if (!isOwnKind(register.identity) || coverage !== "whole") return undefined;
     const sender = senderOf(register);
     const last = this.parts.replays.lastOf(sender, [key])?.nonce;
-    const keys = this.overtaken.admit(`${key.fingerprint} ${sender}`, register, last);
-    return claims.filter(({ entry }) => keys.has(eidKey(entry.record.eid)));
+    const keys = this.overtaken.admit(`${key.fingerprint} ${sender}`, register, last, way === "relayed");
+    return keys.size > 0 ? keys : undefined;
   }
 
   private held({ record, owner }: Pick<Entry, "record" | "owner">): Entry | undefined {

@@ -6,7 +6,13 @@ import type { MapRegister } from "../wire/map-register.ts";
 /** A burst is over after this long without a Map-Register. */
 const PAUSE = 3000;
 const MAX_BURSTS = 1024;
-const MAX_EIDS = 4096;
+/** EIDs in one burst, and in all of them. */
+const [MAX_EIDS, MAX_TOTAL] = [4096, 131_072];
+/**
+ * How many nonces a Map-Register may lag when it comes straight from its xTR. One that lags more is from an
+ * earlier run of that xTR, or from another router with the same xTR-ID.
+ */
+const MAX_DIRECT_LAG = 65_536;
 
 interface Burst {
   /** The xTR's last nonce before it, and its highest within. */
@@ -18,38 +24,54 @@ interface Burst {
 }
 
 /**
- * An xTR in the other address family reaches this server through several others, each with other EIDs,
- * so its Map-Registers arrive out of order. They were acknowledged there, and will not be sent again.
- * Within such a burst, nonces need rise only for each EID. No record is taken twice, or after a later
- * one about the same EID.
+ * A router of this program sends several Map-Registers at once, and they may arrive out of order: over two
+ * uplinks, in two address families, or through other Map-Servers. If the late one were refused, its EIDs would wait for a
+ * retransmission, or for the next refresh where another server has acknowledged it. So within a burst of
+ * Map-Registers, nonces need rise only for each EID. No record is taken twice, or after a later one about the same EID.
  */
 export class Overtaken {
   private readonly bursts = new Map<string, Burst>();
+  /** The EIDs of all bursts. */
+  private total = 0;
 
   constructor(private readonly clock: Clock) {}
 
   /**
-   * Notes a Map-Register that was passed on, and returns the keys of the EIDs for which it is news.
+   * Notes a Map-Register, and returns the keys of the EIDs about which nothing as recent has come.
    * @param last the highest nonce of the `sender` before this one
+   * @param relayed another Map-Server has passed it on, perhaps from a long queue
    */
-  admit(sender: string, { nonce, records }: MapRegister, last: Nonce | undefined): ReadonlySet<string> {
+  admit(
+    sender: string,
+    { nonce, records }: MapRegister,
+    last: Nonce | undefined,
+    relayed: boolean,
+  ): ReadonlySet<string> {
     const burst = this.burstOf(sender, nonce, last);
     const isAfter = (earlier: Nonce | undefined): boolean => !earlier || nonceDistance(earlier, nonce) > 0;
-    const all = isAfter(burst.floor) ? records.map(({ eid }) => eidKey(eid)) : [];
+    const isRecent = relayed || nonceDistance(nonce, burst.highest) <= MAX_DIRECT_LAG;
+    const all = isRecent && isAfter(burst.floor) ? records.map(({ eid }) => eidKey(eid)) : [];
     const keys = new Set(all.filter((key) => isAfter(burst.nonces.get(key))));
     if (keys.size === 0) return keys;
+    this.total -= burst.nonces.size;
     for (const key of keys) burst.nonces.set(key, nonce);
+    this.total += burst.nonces.size;
     if (nonceDistance(burst.highest, nonce) > 0) burst.highest = nonce;
     burst.until = this.clock.now() + PAUSE;
     return keys;
   }
 
   private burstOf(sender: string, nonce: Nonce, last: Nonce | undefined): Burst {
+    // Forgetting is safe: a late Map-Register is then refused.
+    if (this.bursts.size > MAX_BURSTS || this.total > MAX_TOTAL) {
+      this.bursts.clear();
+      this.total = 0;
+    }
     const known = this.bursts.get(sender);
-    // Where something has come by another way, this does not know what it was about.
+    // Where a later nonce has come by SCSP, this does not know which EIDs that was about.
     const isWhole = known && last && sameNonce(known.highest, last) && known.nonces.size < MAX_EIDS;
     if (isWhole && this.clock.now() < known.until) return known;
-    if (this.bursts.size >= MAX_BURSTS) this.bursts.clear();
+    this.total -= known?.nonces.size ?? 0;
     const burst = { floor: last, highest: last ?? nonce, nonces: new Map(), until: 0 };
     this.bursts.set(sender, burst);
     return burst;

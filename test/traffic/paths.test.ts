@@ -5,7 +5,7 @@ import { parseEid } from "../../wire/eid-text.ts";
 import { ownSiteId } from "../../wire/header.ts";
 import { encode, identityOf, nonceOf, record, SITES } from "../support/peer.ts";
 import { isAligned } from "../support/scsp.ts";
-import { START_GRACE } from "../support/sim.ts";
+import { Sim, START_GRACE } from "../support/sim.ts";
 import { address, address6, PULL, push, Sites } from "../support/sites.ts";
 import { range } from "../support/tools.ts";
 
@@ -135,6 +135,52 @@ test("Map-Registers from the other family may overtake each other, but none is t
   expect(held(message(29, "10.5.2.0/24", 10))).toEqual([]);
   sites.run(4000);
   expect(held(message(28, "10.5.3.0/24", 10))).toEqual([]);
+});
+
+describe("Map-Registers that come straight from their router, out of order", () => {
+  function setUp(siteId) {
+    const sim = new Sim();
+    const server = sim.start({ rloc: address(1), sites: SITES });
+    const etr = sim.peer(address(5));
+    const identity = { ...identityOf(5), ...(siteId && { siteId }) };
+    /** Returns whether it was acknowledged. */
+    const send = (to, nonce, eid, ttl = 10) =>
+      etr
+        .exchange(to, etr.mapRegister(record(eid, address(5), { ttl }), { identity, nonce: nonceOf(nonce) }))
+        .some((notify) => notify.nonce.low === nonce);
+    send(server, 1, "10.5.0.0/24");
+    sim.run(4000);
+    return { sim, server, send };
+  }
+
+  test("are taken from this program, each once", () => {
+    const { server, send } = setUp(ownSiteId(false));
+    const taken = [
+      send(server, 12, "10.5.2.0/24"),
+      send(server, 11, "10.5.0.0/24", 0),
+      send(server, 10, "10.5.0.0/24"),
+      send(server, 11, "10.5.0.0/24", 0),
+    ];
+    expect(taken).toEqual([true, true, false, false]);
+    expect(Object.keys(server.table)).toEqual(["10.5.2.0/24"]);
+  });
+
+  test("are refused after a pause, after the server's restart, and from an earlier run", () => {
+    const { sim, server, send } = setUp(ownSiteId(false));
+    expect(send(server, 12, "10.5.2.0/24")).toBe(true);
+    sim.run(4000);
+    expect(send(server, 11, "10.5.1.0/24")).toBe(false);
+    expect(send(server, 22, "10.5.2.0/24")).toBe(true);
+    const next = server.restart();
+    expect(send(next, 21, "10.5.1.0/24")).toBe(false);
+    expect(send(next, 2 ** 24, "10.5.2.0/24")).toBe(true);
+    expect(send(next, 30, "10.5.1.0/24")).toBe(false);
+  });
+
+  test("are refused from another maker's router", () => {
+    const { server, send } = setUp();
+    expect([send(server, 12, "10.5.2.0/24"), send(server, 11, "10.5.1.0/24")]).toEqual([true, false]);
+  });
 });
 
 test("a short cut costs a server in the other family one Map-Register of a large table, and not the rest", () => {
