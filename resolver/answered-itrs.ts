@@ -4,8 +4,8 @@
  */
 import type { Context } from "../host/context.ts";
 import type { Alarm, Disk } from "../host/host.ts";
+import { Handles } from "../store/handles.ts";
 import { LazyFile } from "../store/lazy-file.ts";
-import { PrefixTable } from "../store/prefix-table.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
 import {
@@ -20,6 +20,7 @@ import {
 } from "../wire/ip.ts";
 import { EVERYTHING, RequestFlag } from "../wire/map-request.ts";
 import { ttlMilliseconds } from "../wire/record.ts";
+import { HeldAnswers } from "./held-answers.ts";
 import { itrEndpoints, type Query } from "./query.ts";
 import type { Meter } from "./reply.ts";
 import { type RemoteItr, Solicitations } from "./solicitations.ts";
@@ -50,12 +51,8 @@ interface Itr extends RemoteItr {
   readonly tally: Tally;
   /** When the last of its answers expires. */
   until: number;
-}
-
-interface Holders {
-  readonly prefix: Eid;
-  /** Each with the time at which its answer expires. */
-  list: { readonly itr: Itr; until: number }[];
+  /** Its number in the table of answers. */
+  handle: number;
 }
 
 /** For each ITR: its address, the RLOC at which it asked, and its other addresses. */
@@ -72,7 +69,8 @@ function keyOf(address: Ip, local: Ip): string {
 
 export class AnsweredItrs {
   private readonly itrs = new Map<string, Itr>();
-  private readonly byPrefix = new PrefixTable<Holders>();
+  private readonly handles = new Handles<Itr>();
+  private readonly answers = new HeldAnswers();
   private readonly toldOfAll = new Set<Itr>();
   private readonly solicitations: Solicitations;
   private readonly file: LazyFile<Saved>;
@@ -98,33 +96,29 @@ export class AnsweredItrs {
 
   /** The ITR that sent `query` for `asked` is given an answer for `prefix`, with this TTL. */
   note(query: Query, to: Endpoint, asked: Eid, prefix: Eid, ttl: number): void {
-    const itr = this.noteAsker(query, to, asked, prefix, ttl);
-    if (!itr || ttl === 0 || this.toldOfAll.has(itr)) return;
     const until = this.expiry(ttl);
-    const holders = this.byPrefix.get(prefix);
-    const former = holders?.list.find((each) => each.itr === itr);
-    if (former) {
-      former.until = until;
-      return;
-    }
-    if (!this.hasRoom(itr.tally, "answers")) {
-      if (this.hasRoom(itr.tally, "toldOfAll")) {
-        this.toldOfAll.add(itr);
-        this.count(itr, "toldOfAll", 1);
-      } else this.refuse(to);
-      return;
-    }
-    this.count(itr, "answers", 1);
-    if (holders) holders.list.push({ itr, until });
-    else this.byPrefix.set(prefix, { prefix, list: [{ itr, until }] });
+    const itr = this.askerUntil(query, to, asked, prefix, until);
+    if (!itr || ttl === 0 || this.toldOfAll.has(itr)) return;
+    const outcome = this.answers.hold(prefix, itr.handle, until, this.hasRoom(itr.tally, "answers"));
+    if (outcome === "added") this.count(itr, "answers", 1);
+    if (outcome !== "absent") return;
+    if (this.hasRoom(itr.tally, "toldOfAll")) {
+      this.toldOfAll.add(itr);
+      this.count(itr, "toldOfAll", 1);
+    } else this.refuse(to);
   }
 
   /** For a subscriber, which is told of changes by PubSub, and by an SMR only when this node has restarted. */
-  noteAsker(query: Query, to: Endpoint, asked: Eid, prefix: Eid, ttl: number): Itr | undefined {
+  noteAsker(query: Query, to: Endpoint, asked: Eid, prefix: Eid, ttl: number): void {
+    this.askerUntil(query, to, asked, prefix, this.expiry(ttl));
+  }
+
+  /** An ITR is kept for as long as any of its answers, which refer to it by its handle. */
+  private askerUntil(query: Query, to: Endpoint, asked: Eid, prefix: Eid, until: number): Itr | undefined {
     const itr = to.port === CONTROL_PORT ? this.itrAt(query, to) : undefined;
     if (!itr) return undefined;
     itr.ownEid = query.request.sourceEid ?? itr.ownEid;
-    itr.until = Math.max(itr.until, this.expiry(ttl));
+    itr.until = Math.max(itr.until, until);
     if (itr.pending.size > 0)
       this.solicitations.onAnswer(itr, asked, prefix, (query.request.flags & RequestFlag.smrInvoked) !== 0);
     return itr;
@@ -135,18 +129,15 @@ export class AnsweredItrs {
   }
 
   /** Tells those whose answers overlap `prefix`, but for the answers that are `unaffected`. */
-  changed(prefix: Eid, unaffected?: (answered: Eid) => boolean): void {
+  changed(prefix: Eid, unaffected: (answered: Eid) => boolean = () => false): void {
     const now = this.context.clock.now();
     for (const itr of this.toldOfAll) this.solicitations.send(itr, prefix, UNCONFIRMED_SENDS);
     if (this.total.answers === 0) return;
-    for (const holders of new Set([...this.byPrefix.allCovering(prefix), ...this.byPrefix.within(prefix)])) {
-      if (unaffected?.(holders.prefix)) continue;
-      this.byPrefix.delete(holders.prefix);
-      for (const { itr, until } of holders.list) {
-        this.count(itr, "answers", -1);
-        if (until > now) this.solicitations.send(itr, holders.prefix);
-      }
-    }
+    this.answers.removeOverlapping(prefix, unaffected, (holder, answered, until) => {
+      const itr = this.handles.get(holder);
+      this.count(itr, "answers", -1);
+      if (until > now) this.solicitations.send(itr, answered);
+    });
   }
 
   /** Any answer may be out of date. At a start this reaches the ITRs that the last run answered. */
@@ -181,7 +172,8 @@ export class AnsweredItrs {
     const now = this.context.clock.now();
     const tally = this.senders.get(sender) ?? { itrs: 0, answers: 0, toldOfAll: 0 };
     this.senders.set(sender, tally);
-    const itr = { address, local, others, pending: new Map(), sender, tally, until: now + SWEEP };
+    const itr = { address, local, others, pending: new Map(), sender, tally, until: now + SWEEP, handle: 0 };
+    itr.handle = this.handles.add(itr);
     this.count(itr, "itrs", 1);
     this.itrs.set(keyOf(address, local), itr);
     this.alarm.by(now + SWEEP);
@@ -205,14 +197,11 @@ export class AnsweredItrs {
 
   private sweep(): void {
     const now = this.context.clock.now();
-    for (const holders of [...this.byPrefix.values()]) {
-      for (const { itr, until } of holders.list) if (until <= now) this.count(itr, "answers", -1);
-      holders.list = holders.list.filter(({ until }) => until > now);
-      if (holders.list.length === 0) this.byPrefix.delete(holders.prefix);
-    }
+    this.answers.removeExpired(now, (holder) => this.count(this.handles.get(holder), "answers", -1));
     for (const [key, itr] of this.itrs) {
       if (itr.until > now) continue;
       this.itrs.delete(key);
+      this.handles.delete(itr.handle);
       if (this.toldOfAll.delete(itr)) this.count(itr, "toldOfAll", -1);
       this.count(itr, "itrs", -1);
       if (itr.tally.itrs === 0) this.senders.delete(itr.sender);

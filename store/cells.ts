@@ -2,19 +2,18 @@
  * Mappings as bytes. A cell holds a prefix and its time of expiry. The usual registration, from one xTR,
  * follows in the same cell, and any other mapping is an object that the cell refers to.
  */
-import { copyBytes, Reader, sameBytes, Writer } from "../wire/bytes.ts";
-import { commonBits, type Eid, type Family } from "../wire/eid.ts";
+import { Reader, sameBytes, Writer } from "../wire/bytes.ts";
+import type { Eid } from "../wire/eid.ts";
 import { ipKey } from "../wire/ip.ts";
 import { type MappingRecord, readRecordBody, recordSize, writeRecordBody } from "../wire/record.ts";
-import { Arena } from "./arena.ts";
 import { Handles } from "./handles.ts";
 import type { Order } from "./heap.ts";
 import type { Entry, Mapping, Stamp } from "./mapping.ts";
 import { MergedMapping } from "./merge.ts";
-import { type Keys, spaceOf } from "./trie.ts";
+import { PrefixCells } from "./prefix-cells.ts";
 
 /** The words of a cell. EXPIRES and SINCE are doubles; HOLDER is a registrant, or less than 0, an object. */
-const [EXPIRES, SINCE, SLOT, HOLDER, IID, SHAPE, KEY] = [0, 2, 4, 5, 6, 7, 8];
+const [EXPIRES, SINCE, SLOT, HOLDER] = [0, 2, 4, 5];
 /** The last words of a cell whose entry has a stamp, counted from its end. TIME and HORIZON are doubles. */
 const [TIME, HORIZON, NONCE, SEQUENCE, STAMP_SIZE] = [-2, -4, -6, -7, 8];
 /** Larger records are rare, and would leave free cells of sizes that nothing asks for again. */
@@ -60,8 +59,7 @@ class PackedMapping implements Mapping {
   }
 }
 
-export class Cells implements Keys, Order {
-  private readonly arena = new Arena();
+export class Cells extends PrefixCells implements Order {
   private readonly objects = new Handles<MergedMapping>();
   private readonly registrants = new Handles<Registrant>();
   private readonly registrantsByKey = new Map<string, number>();
@@ -79,17 +77,11 @@ export class Cells implements Keys, Order {
       recordSize(only.record) <= MAX_PACKED;
     body.reset();
     if (packs) writeRecordBody(body, only.record);
-    const size =
-      KEY + Math.ceil((eid.bytes.length + body.length) / 8) * 2 + (packs && only.stamp ? STAMP_SIZE : 0);
-    const cell = arena.allocate(size);
+    const cell = this.allocate(eid, body.length, packs && only.stamp ? STAMP_SIZE : 0);
     const { words, bytes } = arena;
     words[cell + HOLDER] = packs ? this.hold(only) : -this.objects.add(new MergedMapping(entries));
-    words[cell + IID] = eid.iid;
-    // The prefix's length in bits, its size in bytes, the cell's in pairs of words, and the family.
-    words[cell + SHAPE] = eid.length | (eid.bytes.length << 12) | ((size / 2) << 21) | (eid.family << 28);
-    const start = (cell + KEY) * 4;
-    bytes.set(eid.bytes, start);
-    for (let i = 0; i < body.length; i++) bytes[start + eid.bytes.length + i] = body.buffer[i] ?? 0;
+    const start = this.afterPrefix(cell, eid);
+    for (let i = 0; i < body.length; i++) bytes[start + i] = body.buffer[i] ?? 0;
     this.setTimes(cell, entries);
     return cell;
   }
@@ -110,7 +102,7 @@ export class Cells implements Keys, Order {
     const holder = this.arena.at(cell + HOLDER);
     if (holder < 0) this.objects.delete(-holder);
     else this.letGo(holder);
-    this.arena.release(cell, this.sizeOf(cell));
+    this.free(cell);
   }
 
   read(cell: number): Mapping {
@@ -118,7 +110,7 @@ export class Cells implements Keys, Order {
     const holder = arena.at(cell + HOLDER);
     if (holder < 0) return this.objects.get(-holder);
     const eid = this.eidOf(cell);
-    const record = readRecordBody(new Reader(arena.bytes, (cell + KEY) * 4 + eid.bytes.length), eid);
+    const record = readRecordBody(new Reader(arena.bytes, this.afterPrefix(cell, eid)), eid);
     const registrant = this.registrants.get(holder);
     const since = arena.floats[(cell + SINCE) / 2] ?? 0;
     return new PackedMapping(
@@ -128,26 +120,6 @@ export class Cells implements Keys, Order {
       this.timeOf(cell),
       registrant.signer && this.stampOf(cell, registrant.signer),
     );
-  }
-
-  eidOf(cell: number): Eid {
-    const { arena } = this;
-    const shape = arena.at(cell + SHAPE);
-    const start = (cell + KEY) * 4;
-    const bytes = copyBytes(arena.bytes, start, start + ((shape >> 12) & 0x1ff));
-    return { iid: arena.at(cell + IID) >>> 0, family: (shape >> 28) as Family, bytes, length: shape & 0xfff };
-  }
-
-  spaceOf(cell: number): number {
-    return spaceOf({
-      iid: this.arena.at(cell + IID) >>> 0,
-      family: (this.arena.at(cell + SHAPE) >> 28) as Family,
-    });
-  }
-
-  shared(cell: number, eid: Eid): number {
-    const length = Math.min(this.arena.at(cell + SHAPE) & 0xfff, eid.length);
-    return commonBits(eid.bytes, this.arena.bytes, length, (cell + KEY) * 4);
   }
 
   /** When its first entry expires. */
@@ -161,10 +133,6 @@ export class Cells implements Keys, Order {
 
   setSlot(cell: number, slot: number): void {
     this.arena.words[cell + SLOT] = slot;
-  }
-
-  private sizeOf(cell: number): number {
-    return ((this.arena.at(cell + SHAPE) >> 21) & 0x7f) * 2;
   }
 
   private stampOf(cell: number, { originator, keyId, checked }: NonNullable<Registrant["signer"]>): Stamp {
