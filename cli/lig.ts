@@ -12,7 +12,7 @@ import { describeRecord } from "../wire/describe.ts";
 import { writeEncapsulatedRequest } from "../wire/ecm.ts";
 import { type Eid, Family, firstAddress } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
-import { sameNonce } from "../wire/header.ts";
+import { randomNonce, sameNonce } from "../wire/header.ts";
 import { type Endpoint, formatEndpoint, formatIp, type Ip, TextError } from "../wire/ip.ts";
 import { recordsAnswering } from "../wire/map-reply.ts";
 import type { MapRequest } from "../wire/map-request.ts";
@@ -91,7 +91,7 @@ export async function query(eid: Eid, resolver: Endpoint, options: QueryOptions 
   const transport = new DgramTransport();
   const local = await bindFor(transport, resolver, options.bind);
   const random = new SystemRandom();
-  const nonce = { high: random.u32(), low: random.u32() };
+  const nonce = randomNonce(random);
   const itrRlocs = [ipAddress(local.ip)];
   const request: MapRequest = {
     type: "map-request",

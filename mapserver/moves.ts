@@ -2,6 +2,7 @@ import type { Context } from "../host/context.ts";
 import { addressesOf, type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
 import { isOwnKindOwner } from "../store/owner.ts";
 import type { Signing } from "../wire/auth.ts";
+import { randomNonce } from "../wire/header.ts";
 import { CONTROL_PORT, includesIp } from "../wire/ip.ts";
 import { sharesLocator } from "../wire/record.ts";
 import type { Notifier } from "./notifier.ts";
@@ -40,7 +41,7 @@ export class MoveNotices {
     // The ETR's own last nonce shows it that this is news and not a replay.
     const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
     this.notifier.send({
-      nonce: last?.nonce ?? { high: random.u32(), low: random.u32() },
+      nonce: last?.nonce ?? randomNonce(random),
       records: [winner.record],
       signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
       to: (isOwnKindOwner(owner) ? addressesOf(loser) : [source]).map((ip) => ({ ip, port: CONTROL_PORT })),

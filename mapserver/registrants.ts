@@ -6,13 +6,14 @@
 import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
 import type { Context } from "../host/context.ts";
 import type { Disk } from "../host/host.ts";
-import { LazyFile } from "../store/lazy-file.ts";
+import { fileNamePart, LazyFile } from "../store/lazy-file.ts";
 import { addressesOf, type Change, type Entry } from "../store/mapping.ts";
 import { isOwnKindOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import { Reader, WireError, Writer } from "../wire/bytes.ts";
 import { type Eid, isGroupEid, sameEid } from "../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../wire/eid-codec.ts";
+import { randomNonce } from "../wire/header.ts";
 import { CONTROL_PORT, formatIp, type Ip, includesIp, isAddressList, parseIp } from "../wire/ip.ts";
 import type { MappingRecord } from "../wire/record.ts";
 import { reminder } from "../wire/reminder.ts";
@@ -104,7 +105,7 @@ export class Registrants {
     private readonly parts: { disk: Disk; store: MappingStore; sites: Sites; notifier: Notifier },
     system: string,
   ) {
-    const name = `registrants-${system.replace(/[^\w.-]+/g, "_")}`;
+    const name = `registrants-${fileNamePart(system)}`;
     this.file = new LazyFile({ clock: context.clock, log: context.log, disk: parts.disk }, name, () =>
       this.snapshot(),
     );
@@ -154,7 +155,7 @@ export class Registrants {
   private send(record: MappingRecord, addresses: readonly Ip[]): (() => void) | undefined {
     const { random } = this.context;
     const site = this.parts.sites.ownerOf(record.eid);
-    const nonce = { high: random.u32(), low: random.u32() };
+    const nonce = randomNonce(random);
     const to = addresses.map((ip) => ({ ip, port: CONTROL_PORT }));
     return site && this.parts.notifier.send({ nonce, records: [record], signing: site.signing, to });
   }

@@ -2,7 +2,7 @@ import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
 import { covers, type Eid, eidKey, firstAddress, isRange } from "../wire/eid.ts";
-import type { Nonce } from "../wire/header.ts";
+import { type Nonce, randomNonce } from "../wire/header.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import { EVERYTHING, isEverything, writeSolicitation } from "../wire/map-request.ts";
 import type { Meter } from "./reply.ts";
@@ -60,7 +60,7 @@ export class Solicitations {
     }
     const former = itr.pending.get(eidKey(prefix));
     if (former) this.remove(former);
-    const nonce = { high: this.context.random.u32(), low: this.context.random.u32() };
+    const nonce = randomNonce(this.context.random);
     const pending = { itr, prefix, most, nonce, sends: 0, expires: this.context.clock.now(), slot: 0 };
     itr.pending.set(eidKey(prefix), pending);
     this.queue.add(pending);

@@ -1,5 +1,10 @@
 import type { Alarm, Clock, Disk, Log } from "../host/host.ts";
 
+/** `text` as part of a state file's name. */
+export function fileNamePart(text: string): string {
+  return text.replace(/[^\w.-]+/g, "_");
+}
+
 /** A state file that changes often, and is written seldom, to spare a router's flash memory. */
 export class LazyFile<T> {
   private readonly alarm: Alarm;

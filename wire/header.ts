@@ -16,6 +16,10 @@ export interface Nonce {
   readonly low: number;
 }
 
+export function randomNonce(random: { u32(): number }): Nonce {
+  return { high: random.u32(), low: random.u32() };
+}
+
 export function readNonce(reader: Reader): Nonce {
   return { high: reader.u32(), low: reader.u32() };
 }

@@ -1,6 +1,6 @@
 import type { Context } from "../../host/context.ts";
 import type { Disk } from "../../host/host.ts";
-import { LazyFile } from "../../store/lazy-file.ts";
+import { fileNamePart, LazyFile } from "../../store/lazy-file.ts";
 import { formatIp, type Ip, ipKey, isAddressList, parseIp } from "../../wire/ip.ts";
 
 /** How long a member that went silent is still called on. */
@@ -57,7 +57,7 @@ export class Contacts {
     group: string,
     public seeds: readonly Ip[],
   ) {
-    this.name = group.replace(/[^\w.-]+/g, "_");
+    this.name = fileNamePart(group);
     this.details = new LazyFile({ ...context, disk }, `contacts-${this.name}`, () => this.describe());
     const { routers = [], departed = [] } = this.details.read(isDetails) ?? {};
     for (const address of departed.map(parseIp)) {

@@ -1,6 +1,7 @@
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import { type Eid, firstAddress, ipEid } from "../../wire/eid.ts";
+import { randomNonce } from "../../wire/header.ts";
 import { CONTROL_PORT, type Ip, ipKey } from "../../wire/ip.ts";
 import { writeSolicitation } from "../../wire/map-request.ts";
 
@@ -78,7 +79,7 @@ export class Solicitor {
     const path = peers.pathTo([peer.address]);
     if (!path) return;
     peer.solicitedAt = clock.now();
-    const nonce = { high: random.u32(), low: random.u32() };
+    const nonce = randomNonce(random);
     writeSolicitation(network.begin(), nonce, network.rlocs, firstAddress(changed), peer.eid);
     network.send({ ip: path.to, port: CONTROL_PORT }, path.from);
   }
