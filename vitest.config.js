@@ -1,4 +1,4 @@
-// docs/testing.md describes the projects and the tags.
+// docs/internals/testing.md describes the projects and the tags.
 import { readdirSync, readFileSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { dirname, join, relative, resolve } from "node:path";

@@ -1,4 +1,4 @@
-/** `npm run bench [suite...]`. docs/performance.md describes the suites. */
+/** `npm run bench [suite...]`. docs/reference/performance.md describes the suites. */
 
 import { spawnSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";

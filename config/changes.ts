@@ -1,4 +1,4 @@
-/** What a running node cannot change. docs/operation.md lists the same. */
+/** What a running node cannot change. docs/guides/operation.md lists the same. */
 import { isDeepStrictEqual } from "node:util";
 import { formatEid } from "../wire/eid-text.ts";
 import { ipKey } from "../wire/ip.ts";

@@ -1,4 +1,4 @@
-/** A configuration that has been checked. docs/configuration.md describes the file that it comes from. */
+/** A configuration that has been checked. docs/reference/configuration.md describes the file that it comes from. */
 
 import type { DnsOptions } from "../decent/dns-client.ts";
 import type { PullSettings } from "../decent/pull/pull-directory.ts";

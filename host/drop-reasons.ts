@@ -1,4 +1,4 @@
-/** docs/operation.md says what each one means. */
+/** docs/reference/monitoring.md says what each one means. */
 export const DROP_REASONS = [
   "truncated",
   "malformed",

@@ -1,4 +1,4 @@
-// Holds the layering that docs/architecture.md describes.
+// Holds the layering that docs/internals/architecture.md describes.
 import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join, relative, sep } from "node:path";
 import { fileURLToPath } from "node:url";

@@ -1,4 +1,4 @@
-// Writes schema.json from the keys of config/schema.ts and their rows in docs/configuration.md.
+// Writes schema.json from the keys of config/schema.ts and their rows in docs/reference/configuration.md.
 // A key with no row is an error. With --print it only prints.
 
 import { readFileSync, writeFileSync } from "node:fs";
@@ -19,7 +19,7 @@ function readRows() {
       .replace(/\[([^\]]+)\]\([^)]+\)/g, "$1")
       .replaceAll("`", "")
       .trim();
-  const text = readFileSync(new URL("../docs/configuration.md", import.meta.url), "utf8");
+  const text = readFileSync(new URL("../docs/reference/configuration.md", import.meta.url), "utf8");
   for (const part of text.split(/^## /m)) {
     const heading = /^`(.+)`/.exec(part)?.[1] ?? "";
     for (const [line] of part.matchAll(/^\| `.*/gm)) {
@@ -43,7 +43,7 @@ function describe(block, key) {
     : [...(HEADINGS[block] ?? [block]), ...(key === "algorithm" ? ["sites"] : [])];
   const description = headings.map((heading) => rows.get(`${heading} ${key}`)).find(Boolean);
   if (!description)
-    throw new Error(`docs/configuration.md has no row for ${key} in ${block || "the top level"}`);
+    throw new Error(`docs/reference/configuration.md has no row for ${key} in ${block || "the top level"}`);
   return description;
 }
 

@@ -1,4 +1,4 @@
-/** `npm run fuzz`. docs/testing.md describes it. */
+/** `npm run fuzz`. docs/internals/testing.md describes it. */
 import { pathToFileURL } from "node:url";
 import { Command, InvalidArgumentError } from "commander";
 import { table } from "../../cli/output.ts";

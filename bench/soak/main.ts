@@ -1,4 +1,4 @@
-/** `npm run soak -- [--minutes N] [--seed N]`. docs/soak.md describes it. */
+/** `npm run soak -- [--minutes N] [--seed N]`. docs/internals/testing.md describes it. */
 import { Command, InvalidArgumentError } from "commander";
 import { isIsolated, runIsolated, stopWithParent } from "./isolate.ts";
 import { printResult } from "./result.ts";

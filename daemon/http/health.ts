@@ -1,4 +1,4 @@
-/** Whether other routers can find this node's EIDs. docs/monitoring.md gives the rule. */
+/** Whether other routers can find this node's EIDs. docs/reference/monitoring.md gives the rule. */
 import type { MemberView } from "../../decent/push/push-directory.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";

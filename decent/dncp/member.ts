@@ -1,4 +1,4 @@
-/** What a node says of itself in its node data. docs/dncp-profile.md lists the TLVs. */
+/** What a node says of itself in its node data. docs/internals/protocol.md lists the TLVs. */
 import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import { Reader, WireError } from "../../wire/bytes.ts";
 import type { Ip } from "../../wire/ip.ts";

@@ -1,4 +1,4 @@
-/** A change of modulus, as every member publishes it. docs/dncp.md says why each phase is there. */
+/** A change of modulus, as every member publishes it. docs/concepts/dncp.md says why each phase is there. */
 import { MAX_MODULUS } from "../pull/hash.ts";
 import type { Sharding } from "../pull/pull-directory.ts";
 

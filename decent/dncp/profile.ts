@@ -13,7 +13,7 @@ export interface Profile {
   readonly maxNodes: number;
 }
 
-/** docs/dncp-profile.md describes it. */
+/** docs/internals/protocol.md describes it. */
 export const LISP_PROFILE: Profile = {
   hash: sha256,
   hashLength: 32,

@@ -1,4 +1,4 @@
-/** LISP's part of a CSA record, as docs/scsp-profile.md draws it. Times are relative, so no two clocks need agree. */
+/** LISP's part of a CSA record, as docs/internals/protocol.md draws it. Times are relative, so no two clocks need agree. */
 import type { Entry, Stamp } from "../../store/mapping.ts";
 import { ipAddress, ipOf, NO_ADDRESS, readAddress, writeAddress } from "../../wire/address.ts";
 import { byteAt, MAX_DATAGRAM, type Reader, WireError, Writer } from "../../wire/bytes.ts";

@@ -1,4 +1,4 @@
-/** What makes a replayed packet harmless: a Vendor-Private Extension (RFC 2334 §B.3.2) that docs/scsp-profile.md describes. */
+/** What makes a replayed packet harmless: a Vendor-Private Extension (RFC 2334 §B.3.2) that docs/internals/protocol.md describes. */
 import type { Random } from "../../host/host.ts";
 import { Reader, Writer } from "../../wire/bytes.ts";
 import { type Extension, ExtensionType, type Packet, readText, textOf, writeText } from "./packet.ts";

@@ -135,7 +135,7 @@ test("a scrape reads no mapping, and takes the limits from the configuration of 
 });
 
 test("the documentation lists exactly the metrics that there are, with their labels", () => {
-  const rows = readFileSync(join(ROOT, "docs/monitoring.md"), "utf8").matchAll(
+  const rows = readFileSync(join(ROOT, "docs/reference/monitoring.md"), "utf8").matchAll(
     /^\| `((?:lisp_decent|process)_\w+)` \|(.*?)\|/gm,
   );
   const documented = [...rows].map(([, name, labels]) => [name, labels.match(/\w+/g) ?? []]);

@@ -78,7 +78,7 @@ beforeAll(async () => {
 }, 600_000);
 
 test("the README's line installs the command from a fresh clone", { tags: "runtime" }, async () => {
-  expect(readFileSync(join(clone, "docs/service.md"), "utf8")).toContain(line);
+  expect(readFileSync(join(clone, "docs/guides/operation.md"), "utf8")).toContain(line);
   expect(await succeed(prefix, join(prefix, "bin/lisp-decent"), "--version")).toMatch(/^\d+\.\d+/);
 });
 
@@ -147,7 +147,7 @@ test("a TypeScript program uses the installed library, and reaches nothing else"
   for (const file of ["service", "sysusers"])
     expect(existsSync(join(installed, `systemd/lisp-decent.${file}`))).toBe(true);
 
-  const page = readFileSync(join(installed, "docs/library.md"), "utf8");
+  const page = readFileSync(join(installed, "docs/reference/library.md"), "utf8");
   const [example, output] = [...page.matchAll(/^```\w+\n(.*?)^```/gms)].map(([, block]) => block);
   write("example.ts", example);
   expect(await tsc("example.ts")).toMatchObject({ status: 0, stdout: "" });

@@ -1,4 +1,4 @@
-// The bytes here are worked out from the diagrams of RFC 2334 and docs/scsp-profile.md, not from the encoder.
+// The bytes here are worked out from the diagrams of RFC 2334 and docs/internals/protocol.md, not from the encoder.
 import { createHmac } from "node:crypto";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";

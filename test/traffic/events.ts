@@ -3,7 +3,7 @@
 import { isGroup } from "./model.ts";
 import { dice, isIpv6 } from "./network.ts";
 
-/** The table of docs/changes.md, in milliseconds. */
+/** The table of docs/concepts/changes.md, in milliseconds. */
 export const BOUNDS = {
   change: 2000,
   restart: 2000,

@@ -1,4 +1,4 @@
-// The steps of docs/dncp.md and docs/pull.md, with real nodes and a real DNS server.
+// The steps of docs/concepts/dncp.md and docs/concepts/pull.md, with real nodes and a real DNS server.
 import { expect, test } from "vitest";
 import { SITES } from "../support/peer.ts";
 import { allRegistered, cliJson, locatorsAt } from "../support/processes.ts";

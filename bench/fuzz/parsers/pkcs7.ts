@@ -6,7 +6,7 @@ import { Signature } from "../../../host/nerd/pkcs7.ts";
 import { SignatureError, Trust } from "../../../host/nerd/trust.ts";
 import { bytesOf, type Parser } from "../parser.ts";
 
-/** Files, since signing is random and a replay needs the same bytes. docs/testing.md says how they are made. */
+/** Files, since signing is random and a replay needs the same bytes. docs/internals/testing.md says how they are made. */
 function fixture(name: string): string {
   const root = import.meta.url.replace(/(\.bench\/)?bench\/fuzz\/parsers\/[^/]+$/, "");
   return fileURLToPath(new URL(`bench/fuzz/signed/${name}`, root));
