@@ -21,18 +21,18 @@ export function filesWith(pattern) {
 const LONGEST = [
   "lab/tunnel",
   "lab/soak",
-  "properties/fuzz",
-  "process/package",
+  "fuzz/fuzz",
+  "package/package",
   "lab/service",
-  "process/commands",
-  "process/dncp",
-  "process/examples",
-  "process/pull",
+  "cli/commands",
+  "cli/dncp",
+  "cli/examples",
+  "cli/pull",
   "nerd/authority",
   "nerd/router",
   "decent/push",
-  "dncp/agreement",
-  "monitoring/page",
+  "decent/dncp/agreement",
+  "admin/page",
 ];
 
 class LongestFirst extends BaseSequencer {
@@ -92,7 +92,7 @@ export default configWith([
   project("slow", { include: filesWith(/\bslow\b/), exclude: [LAB], tagsFilter: ["slow"] }),
   project("dgram", {
     // These use all that a transport does. The larger systems add nothing that depends on it.
-    include: ["test/process/{commands,library,push,reload,transport}.test.ts"],
+    include: ["test/{cli/commands,cli/push,daemon/reload,host/transport,library/library}.test.ts"],
     env: { LISP_DECENT_TRANSPORT: "dgram" },
   }),
   project("lab", { include: ["test/lab/*.test.ts"] }),

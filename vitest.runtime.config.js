@@ -3,12 +3,12 @@
 import { configWith, filesWith, project } from "./vitest.config.js";
 
 const WHOLE_FILES = [
-  "test/process/{library,modules,reload,transport}.test.ts",
-  "test/monitoring/{listener,log}.test.ts",
+  "test/{library/library,package/modules,daemon/reload,admin/listener}.test.ts",
+  "test/host/{log,offload,transport}.test.ts",
   "test/nerd/format.test.ts",
-  "test/properties/{faults,limits}.test.ts",
+  "test/fuzz/{faults,limits}.test.ts",
   "test/config/config.test.ts",
-  "test/wire/*.test.ts",
+  "test/wire/{captures,messages,text,twin}.test.ts",
   "test/lab/service.test.ts",
 ];
 
@@ -16,7 +16,7 @@ export default configWith([
   project("files", { include: WHOLE_FILES }),
   project("tagged", { include: filesWith(/\bruntime\b/), exclude: WHOLE_FILES, tagsFilter: ["runtime"] }),
   project("dgram", {
-    include: ["test/process/{library,transport}.test.ts"],
+    include: ["test/{library/library,host/transport}.test.ts"],
     env: { LISP_DECENT_TRANSPORT: "dgram" },
   }),
 ]);

@@ -5,12 +5,15 @@ import { mkdtempSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { stringify } from "yaml";
+import { ask } from "../admin/control-socket.ts";
 import { ip } from "../cli/lab/namespaces.ts";
 import { holdsWithin } from "../cli/lab/wait.ts";
-import { ask } from "../daemon/control-socket.ts";
 import { oorCommand } from "../test/support/oor.ts";
 
-export const COMMAND = [process.execPath, fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url))];
+export const COMMAND = [
+  process.execPath,
+  fileURLToPath(new URL("../../../dist/cli/main.js", import.meta.url)),
+];
 export const OOR = process.env.OOR_BINARY;
 /** The benchmark itself is host 100 of the LAN, and the gateway of the others. */
 export const CLIENT = "198.51.100.100";

@@ -4,8 +4,8 @@ import { appendFileSync, mkdtempSync, rmSync, statSync, writeFileSync } from "no
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { stringify } from "yaml";
+import { query } from "../cli/commands/lig.ts";
 import { holdsWithin } from "../cli/lab/wait.ts";
-import { query } from "../cli/lig.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint } from "../wire/ip.ts";
 import { COMMAND, Server, until } from "./lab.ts";

@@ -1,6 +1,6 @@
+import { ask } from "../admin/control-socket.ts";
+import type { Request } from "../admin/requests.ts";
 import { findStateDir } from "../config/load.ts";
-import { ask } from "../daemon/control-socket.ts";
-import type { Request } from "../daemon/requests.ts";
 
 /** Puts a request to the node that runs with the configuration `file`. */
 export function askNode<Row>(file: string, request: Request): AsyncGenerator<Row> {

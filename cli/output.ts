@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { printableJson } from "../host/printable-json.ts";
+import { printableJson } from "../host/system/printable-json.ts";
 import type { LocatorView, RecordView } from "../wire/describe.ts";
 import { printable } from "../wire/ip.ts";
 

@@ -1,15 +1,15 @@
 /** Every command and flag. A command's code is loaded only when it runs, which keeps `lig` quick. */
 
 import { Argument, Command, Option } from "commander";
+import { TOPICS } from "../admin/topics.ts";
 import * as values from "../config/values.ts";
-import { TOPICS } from "../daemon/topics.ts";
-import { VERSION } from "../daemon/version.ts";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
+import { VERSION } from "../host/system/version.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
-import { DEFAULT_TTL } from "../xtr/local-eid.ts";
-import { addAgreementCommands } from "./agreement-commands.ts";
-import { addNerdCommands } from "./nerd/commands.ts";
+import { DEFAULT_TTL } from "../xtr/etr/local-eid.ts";
+import { addAgreementCommands } from "./commands/dncp.ts";
+import { addNerdCommands } from "./commands/nerd/commands.ts";
 import { configOption, configured, JSON_FLAG, option } from "./options.ts";
 
 const DEFAULT_LAB = "lisp-lab";
@@ -26,7 +26,7 @@ function addSetupCommands(program: Command): void {
     .command("demo")
     .description("run a push group and a pull system on loopback, and show them working")
     .option("--keep", "leave them running until interrupted")
-    .action(async (options) => (await import("./demo.ts")).demo(options));
+    .action(async (options) => (await import("./commands/demo.ts")).demo(options));
   configured(program, "init", "write a configuration with fresh keys")
     .addOption(option("--mode <mode>", "push or pull", values.choice(["push", "pull"])).default("push"))
     .addOption(
@@ -35,16 +35,16 @@ function addSetupCommands(program: Command): void {
     .addOption(option("--eid <prefix>", "an EID to register; default 10.1.0.0/24", parseEid, true))
     .addOption(option("--seed <address>", "push: a member to join through", values.routerAddress, true))
     .addOption(option("--domain <name>", "pull: the DNS name that the sets are under", values.domain))
-    .action(async (options) => (await import("./init.ts")).init(options));
+    .action(async (options) => (await import("./commands/init.ts")).init(options));
   configured(program, "check", "validate a configuration")
     .option(...JSON_FLAG)
-    .action(async (options) => (await import("./check.ts")).check(options));
+    .action(async (options) => (await import("./commands/check.ts")).check(options));
   configured(program, "run", "run a node until it is sent SIGTERM or SIGINT; SIGHUP reloads it").action(
-    async (options) => (await import("./run.ts")).run(options),
+    async (options) => (await import("./commands/run.ts")).run(options),
   );
   configured(program, "reload", "make the running node take its file anew")
     .option(...JSON_FLAG)
-    .action(async (options) => (await import("./reload.ts")).reload(options));
+    .action(async (options) => (await import("./commands/reload.ts")).reload(options));
 }
 
 function addNodeCommands(program: Command): void {
@@ -54,11 +54,11 @@ function addNodeCommands(program: Command): void {
     .addHelpText("after", `\nWhat:\n${topics.join("\n")}`)
     .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
-    .action(async (topic, options) => (await import("./show.ts")).show(topic, options));
+    .action(async (topic, options) => (await import("./commands/show.ts")).show(topic, options));
   configured(program, "explain <eid>", "say what the running node does with a request for an EID, and why")
     .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
-    .action(async (eid, options) => (await import("./explain.ts")).explain(eid, options));
+    .action(async (eid, options) => (await import("./commands/explain.ts")).explain(eid, options));
   const eid = program.command("eid").description("change what the running node registers, until it restarts");
   configured(eid, "add <eid...>", "register EIDs")
     .addOption(option("--ttl <minutes>", "how long ITRs may cache them", values.ttl).default(DEFAULT_TTL))
@@ -66,11 +66,11 @@ function addNodeCommands(program: Command): void {
     .option("--no-proxy-reply", "answer Map-Requests here, not at the Map-Server")
     .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
-    .action(async (eids, options) => (await import("./eid.ts")).add(eids, options));
+    .action(async (eids, options) => (await import("./commands/eid.ts")).add(eids, options));
   configured(eid, "remove <eid...>", "withdraw EIDs")
     .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
-    .action(async (eids, options) => (await import("./eid.ts")).remove(eids, options));
+    .action(async (eids, options) => (await import("./commands/eid.ts")).remove(eids, options));
 }
 
 function addToolCommands(program: Command): void {
@@ -99,7 +99,7 @@ function addToolCommands(program: Command): void {
     .addOption(new Option("--refresh", "with -c: pass over the map-cache").conflicts("resolver"))
     .addOption(new Option(...LAYER_FLAG).conflicts("resolver"))
     .option(...JSON_FLAG)
-    .action(async (eid, options) => (await import("./lig.ts")).lig(eid, options));
+    .action(async (eid, options) => (await import("./commands/lig.ts")).lig(eid, options));
   program
     .command("hash <eid...>")
     .description("print the string that pull mode hashes for an EID, and its index")
@@ -111,7 +111,7 @@ function addToolCommands(program: Command): void {
     )
     .addOption(option("--hash <name>", HASH_NAMES.join(" or "), values.choice(HASH_NAMES)))
     .option(...JSON_FLAG)
-    .action(async (eids, options) => (await import("./hash.ts")).hash(eids, options));
+    .action(async (eids, options) => (await import("./commands/hash.ts")).hash(eids, options));
   const addresses = (text: string): unknown => text.split(",").map(values.routerAddress);
   configured(program, "zone", "print the DNS zone that a pull system needs")
     .addOption(
@@ -136,7 +136,7 @@ function addToolCommands(program: Command): void {
     .addOption(option("--name-server <name>", "a server of the zone, for its NS record", values.domain, true))
     .addOption(option("--ttl <seconds>", "the records' TTL", values.integer(0, 604_800)).default(60))
     .option(...JSON_FLAG)
-    .action(async (options) => (await import("./zone.ts")).zone(options));
+    .action(async (options) => (await import("./commands/zone.ts")).zone(options));
   program
     .command("decode <capture>")
     .description("print the LISP packets of a pcap or pcapng file")
@@ -144,7 +144,7 @@ function addToolCommands(program: Command): void {
     .addOption(option("--key-file <file>", "check MACs with the key in this file", String, true))
     .addOption(option("--key-env <name>", "check MACs with the key in this variable", String, true))
     .option(...JSON_FLAG)
-    .action(async (file, options) => (await import("./decode.ts")).decode(file, options));
+    .action(async (file, options) => (await import("./commands/decode.ts")).decode(file, options));
 }
 
 function labName(text: string): string {
@@ -163,14 +163,18 @@ function addLabCommands(program: Command): void {
       .addOption(option("--name <name>", "its namespaces start with this", labName).default(DEFAULT_LAB));
   verb("up", "build two LISP sites, a PxTR and a non-LISP host")
     .addOption(option("--mode <mode>", "push or pull", values.choice(["push", "pull"])).default("push"))
-    .action(async (options) => (await import("./lab.ts")).up(options, DEFAULT_LAB));
+    .action(async (options) => (await import("./commands/lab.ts")).up(options, DEFAULT_LAB));
   verb("down", "remove the lab, and end whatever runs in it").action(async (options) =>
-    (await import("./lab.ts")).down(options),
+    (await import("./commands/lab.ts")).down(options),
   );
   verb("shell <machine> [command...]", "run a shell or a command on one of the lab's machines")
     .passThroughOptions()
-    .action(async (machine, command, options) => (await import("./lab.ts")).shell(machine, command, options));
-  lab.command("serve-dns", { hidden: true }).action(async () => (await import("./lab.ts")).serveDns());
+    .action(async (machine, command, options) =>
+      (await import("./commands/lab.ts")).shell(machine, command, options),
+    );
+  lab
+    .command("serve-dns", { hidden: true })
+    .action(async () => (await import("./commands/lab.ts")).serveDns());
 }
 
 export function createProgram(): Command {

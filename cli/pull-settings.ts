@@ -2,7 +2,7 @@ import type { Config, PullMode } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
 import { Source } from "../config/source.ts";
 import { isSavedModulus, modulusFile, modulusIn } from "../decent/dncp/resharder.ts";
-import { readState } from "../host/state-dir.ts";
+import { readState } from "../host/system/state-dir.ts";
 import { TextError } from "../wire/ip.ts";
 
 /** Reads a pull-mode configuration without its keys. The modulus is the one that the node would use. */

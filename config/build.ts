@@ -2,7 +2,7 @@
 
 import { basename, extname } from "node:path";
 import { formatIp, ipKey } from "../wire/ip.ts";
-import type { Rloc } from "../xtr/local-eid.ts";
+import type { Rloc } from "../xtr/etr/local-eid.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { Config } from "./config.ts";
 import { buildDncp } from "./dncp.ts";

@@ -1,12 +1,12 @@
 /** A configuration that has been checked. docs/reference/configuration.md describes the file that it comes from. */
 
-import type { DnsOptions } from "../decent/dns-client.ts";
+import type { DnsOptions } from "../decent/dns/dns-client.ts";
 import type { PullSettings } from "../decent/pull/pull-directory.ts";
 import type { GroupName } from "../decent/push/group.ts";
 import type { Underlay } from "../host/host.ts";
 import type { DeviceOptions } from "../host/tunnels.ts";
-import type { RegistrationLimits } from "../mapserver/room.ts";
-import type { ScspOptions } from "../mapserver/scsp/sync.ts";
+import type { RegistrationLimits } from "../mapserver/limits.ts";
+import type { ScspOptions } from "../mapserver/scsp/scsp-server.ts";
 import type { Site } from "../mapserver/sites.ts";
 import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
@@ -14,7 +14,7 @@ import type { Endpoint, Ip } from "../wire/ip.ts";
 import type { SecPolicy } from "../wire/otk.ts";
 import type { InstanceOptions } from "../xtr/data/instance.ts";
 import type { ProbeOptions } from "../xtr/data/reachability.ts";
-import type { EidOptions, Rloc } from "../xtr/local-eid.ts";
+import type { EidOptions, Rloc } from "../xtr/etr/local-eid.ts";
 import type { NerdConfig } from "./nerd.ts";
 
 export interface FixedMode {

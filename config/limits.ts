@@ -1,4 +1,4 @@
-import { MAX_REGISTRANTS } from "../mapserver/room.ts";
+import { MAX_REGISTRANTS } from "../mapserver/limits.ts";
 import type { Builder } from "./builder.ts";
 import type { Limits, SystemConfig } from "./config.ts";
 import type { RawFile } from "./schema.ts";

@@ -1,6 +1,6 @@
 import { accessSync, constants } from "node:fs";
 import { fileCause } from "../host/errors.ts";
-import type { FollowerOptions } from "../resolver/nerd/follower.ts";
+import type { FollowerOptions } from "../nerd/client/follower.ts";
 import type { Endpoint } from "../wire/ip.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { RawFile } from "./schema.ts";

@@ -3,7 +3,7 @@ import type { Site } from "../mapserver/sites.ts";
 import { type Eid, eidKey, isRange } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
-import type { EidOptions } from "../xtr/local-eid.ts";
+import type { EidOptions } from "../xtr/etr/local-eid.ts";
 import type { Builder } from "./builder.ts";
 import type { PullMode } from "./config.ts";
 import { buildDns } from "./peers.ts";

@@ -5,9 +5,9 @@
 
 import type { z } from "zod";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
-import { MAX_REGISTRANTS } from "../mapserver/room.ts";
+import { MAX_REGISTRANTS } from "../mapserver/limits.ts";
 import { SCSP_ALGORITHMS } from "../mapserver/scsp/authentication.ts";
-import { MAX_GROUP_ID } from "../mapserver/scsp/sync.ts";
+import { MAX_GROUP_ID } from "../mapserver/scsp/scsp-server.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { SEC_MODES } from "../wire/otk.ts";
 import { asText, list, map, scalar, section } from "./forms.ts";

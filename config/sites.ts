@@ -2,7 +2,7 @@ import { type Site, Sites } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
 import { eidKey, isGroupEid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { DEFAULT_TTL, type EidOptions } from "../xtr/local-eid.ts";
+import { DEFAULT_TTL, type EidOptions } from "../xtr/etr/local-eid.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import { buildKeys } from "./keys.ts";
 import type { RawFile } from "./schema.ts";

@@ -1,23 +1,23 @@
+import { StatusPort } from "../admin/http/status-port.ts";
+import { handleRequest, isReload } from "../admin/requests.ts";
 import type { Loaded } from "../config/load.ts";
 import { choice } from "../config/values.ts";
-import { DgramTransport } from "../host/dgram-transport.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
 import { errorCode, errorMessage } from "../host/errors.ts";
 import type { BoundTransport, Log } from "../host/host.ts";
-import { KnownTime } from "../host/known-time.ts";
 import { BatchTransport } from "../host/linux/batch-transport.ts";
 import { type Libc, loadLibc } from "../host/linux/libc.ts";
-import { StateDir } from "../host/state-dir.ts";
-import { SystemClock } from "../host/system-clock.ts";
-import { SystemExchanger } from "../host/system-exchanger.ts";
-import { SystemRandom } from "../host/system-random.ts";
-import { interfaceAddress } from "../host/udp-socket.ts";
+import { SystemClock } from "../host/system/clock.ts";
+import { DgramTransport } from "../host/system/dgram-transport.ts";
+import { SystemExchanger } from "../host/system/dns-transport.ts";
+import { KnownTime } from "../host/system/known-time.ts";
+import { SystemRandom } from "../host/system/random.ts";
+import { StateDir } from "../host/system/state-dir.ts";
+import { interfaceAddress } from "../host/system/udp-socket.ts";
+import { endpointsOf, LispNode } from "../node/node.ts";
 import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
 import type { openDncp } from "./dncp-host.ts";
-import { StatusPort } from "./http/status-port.ts";
-import { endpointsOf, LispNode } from "./node.ts";
 import { Reloader, type ReloadResult } from "./reloader.ts";
-import { handleRequest, isReload } from "./requests.ts";
 import { claimStateDir } from "./state-claim.ts";
 import { openTunnels } from "./tunnels.ts";
 
@@ -106,7 +106,9 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
     return isReload(request) ? [await reloader.reload()] : handleRequest(node, request);
   });
   const nerd =
-    config.nerd && stopListening && new (await import("./nerd/service.ts")).NerdService(log, knownTime);
+    config.nerd &&
+    stopListening &&
+    new (await import("../nerd/client/service.ts")).NerdService(log, knownTime);
   if (config.nerd) await nerd?.open(loaded, config.nerd);
   const tunnels =
     native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;

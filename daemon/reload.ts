@@ -4,15 +4,15 @@ import { refuseFixedChanges } from "../config/changes.ts";
 import type { Config, SystemConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
 import type { Path, Source } from "../config/source.ts";
+import { announceLayer } from "../decent/push/joining.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Tunnels } from "../host/tunnels.ts";
 import { Sites } from "../mapserver/sites.ts";
+import type { MappingSystem } from "../node/mapping-system.ts";
+import type { LispNode } from "../node/node.ts";
+import { reconfigure } from "../node/reconfigure.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { SEC_MODES } from "../wire/otk.ts";
-import { announceLayer } from "./groups.ts";
-import type { MappingSystem } from "./mapping-system.ts";
-import type { LispNode } from "./node.ts";
-import { reconfigure } from "./system-changes.ts";
 import { routingOf } from "./tunnels.ts";
 
 /** The file may catch up with a reshard, but cannot make one. */

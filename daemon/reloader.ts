@@ -1,6 +1,6 @@
 import type { Loaded } from "../config/load.ts";
 import { ConfigError, formatProblem, type Problem } from "../config/source.ts";
-import type { LispNode } from "./node.ts";
+import type { LispNode } from "../node/node.ts";
 import { applyReload, checkReload } from "./reload.ts";
 
 /** A change that can no longer fail, and has not yet been made. */

@@ -2,9 +2,9 @@
 
 import { chmodSync, lstatSync, mkdirSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { type Handler, listen } from "../admin/control-socket.ts";
 import type { Loaded } from "../config/load.ts";
 import { fileCause } from "../host/errors.ts";
-import { type Handler, listen } from "./control-socket.ts";
 
 const OWNER_ONLY = 0o700;
 const [OTHERS_ENTER, OTHERS_WRITE] = [0o077, 0o022];

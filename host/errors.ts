@@ -18,6 +18,11 @@ const CAUSES: Readonly<Record<string, string>> = {
   ENOSPC: "the disk is full",
 };
 
+/** Whether the file system refused, as opposed to the network or the program. */
+export function isFileError(error: unknown): boolean {
+  return Object.hasOwn(CAUSES, errorCode(error) ?? "");
+}
+
 /** Why a file could not be used, without the path, which the caller gives. */
 export function fileCause(error: unknown): string {
   return CAUSES[errorCode(error) ?? ""] ?? errorMessage(error);

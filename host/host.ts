@@ -5,7 +5,7 @@
 
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
-import type { NerdCopies } from "./nerd/copies.ts";
+import type { NerdCopies } from "./nerd-copies.ts";
 import type { Streams } from "./streams.ts";
 import type { Tunnels } from "./tunnels.ts";
 

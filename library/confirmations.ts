@@ -1,5 +1,5 @@
 import type { Alarm, Clock } from "../host/host.ts";
-import type { Registrar, RegistrationView } from "../xtr/registrar.ts";
+import type { Registrar, RegistrationView } from "../xtr/etr/registrar.ts";
 
 const INTERVAL = 20;
 

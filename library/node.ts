@@ -1,10 +1,10 @@
 /** A daemon behind the library's interface. It makes the requests that the command line makes. */
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { handleRequest, type LigResult, type Request } from "../admin/requests.ts";
 import type { Daemon } from "../daemon/daemon.ts";
-import type { MappingSystem } from "../daemon/mapping-system.ts";
-import { handleRequest, type LigResult, type Request } from "../daemon/requests.ts";
+import type { MappingSystem } from "../node/mapping-system.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
-import { DEFAULT_TTL } from "../xtr/local-eid.ts";
+import { DEFAULT_TTL } from "../xtr/etr/local-eid.ts";
 import { Confirmations } from "./confirmations.ts";
 import { toMapping } from "./mapping.ts";
 import type { LispNode, Mapping } from "./types.ts";

@@ -14,13 +14,13 @@ import { type MappingRecord, sameRecord, sharesLocator, ttlMilliseconds } from "
 import { type Authorised, authorise, authoriseSynced, type Refusal } from "./authorise.ts";
 import type { Duplicates } from "./duplicates.ts";
 import type { Gaps } from "./gaps.ts";
+import { type Claim, excessOf, type RegistrationLimits } from "./limits.ts";
 import type { MoveNotices } from "./moves.ts";
 import { Overtaken } from "./overtaken.ts";
 import type { Relay } from "./relay.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
-import { type Claim, excessOf, type RegistrationLimits } from "./room.ts";
 import type { Stamped } from "./scsp/body.ts";
-import type { Sync } from "./scsp/sync.ts";
+import type { Sync } from "./scsp/scsp-server.ts";
 import type { Site, Sites } from "./sites.ts";
 
 export interface MapServerParts {

@@ -5,8 +5,8 @@ import type { Ends } from "../peer/path.ts";
 import { PrefixTable } from "../store/prefix-table.ts";
 import { type Eid, ipEid, sameEid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
-import type { Question, Requester } from "../xtr/requester.ts";
-import { type Errand, writeErrand } from "./errand.ts";
+import type { Question, Requester } from "../xtr/itr/requester.ts";
+import { type Errand, writeErrand } from "./forwarded-request.ts";
 import type { Meter } from "./reply.ts";
 
 /** Half of a client's retry interval, so that its first request still succeeds. */

@@ -1,6 +1,6 @@
 /** Finds the LISP datagrams in captured frames. */
 import { concatBytes } from "@noble/hashes/utils.js";
-import { SCSP_PORT } from "../../mapserver/scsp/sync.ts";
+import { SCSP_PORT } from "../../mapserver/scsp/scsp-server.ts";
 import { Reader, u16At, WireError } from "../../wire/bytes.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint, ipKey } from "../../wire/ip.ts";
 import { type IpPacket, readIpPacket, readUdp, UDP } from "../../wire/udp.ts";

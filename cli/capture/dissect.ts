@@ -1,4 +1,4 @@
-import { SCSP_PORT } from "../../mapserver/scsp/sync.ts";
+import { SCSP_PORT } from "../../mapserver/scsp/scsp-server.ts";
 import type { Key } from "../../wire/auth.ts";
 import { type Reader, WireError } from "../../wire/bytes.ts";
 import { CONTROL_INSTANCE, type DataHeader, readDataHeader } from "../../wire/data-header.ts";

@@ -11,7 +11,7 @@ import {
   readPacket,
   TypeCode,
 } from "../../mapserver/scsp/packet.ts";
-import { familyOf } from "../../mapserver/scsp/sync.ts";
+import { familyOf } from "../../mapserver/scsp/scsp-server.ts";
 import type { Key } from "../../wire/auth.ts";
 import { byteAt, Reader, WireError } from "../../wire/bytes.ts";
 import { describeRecord, type RecordView } from "../../wire/describe.ts";

@@ -1,5 +1,5 @@
 import { type Answer, AUTHORITATIVE_ANSWER, decode, encode } from "dns-packet";
-import { bindUdp, createUdpSocket } from "../../host/udp-socket.ts";
+import { bindUdp, createUdpSocket } from "../../host/system/udp-socket.ts";
 import { type Endpoint, formatIp, type Ip } from "../../wire/ip.ts";
 
 const NXDOMAIN = 3;

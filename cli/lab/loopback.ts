@@ -9,8 +9,8 @@ import { loadConfig } from "../../config/load.ts";
 import { Source } from "../../config/source.ts";
 import { type Daemon, startDaemon } from "../../daemon/daemon.ts";
 import { errorCode } from "../../host/errors.ts";
-import { SILENT } from "../../host/log.ts";
-import { bindUdp, createUdpSocket } from "../../host/udp-socket.ts";
+import { SILENT } from "../../host/system/log.ts";
+import { bindUdp, createUdpSocket } from "../../host/system/udp-socket.ts";
 import { CONTROL_PORT, formatEndpoint, parseIp } from "../../wire/ip.ts";
 import { serveZone, type Zone } from "./dns-server.ts";
 

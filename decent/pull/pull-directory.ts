@@ -4,8 +4,8 @@ import { compareBytes } from "../../wire/bytes.ts";
 import { asGroup, type Eid } from "../../wire/eid.ts";
 import { distinctIps, formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
 import type { Directory, DirectoryWatcher, Target } from "../directory.ts";
-import type { DnsClient } from "../dns-client.ts";
-import { DnsName } from "../dns-name.ts";
+import type { DnsClient } from "../dns/dns-client.ts";
+import { DnsName } from "../dns/dns-name.ts";
 import { type HashSettings, PullHash } from "./hash.ts";
 
 /** Names whose first lookups start together, and the pause before the next such batch. */

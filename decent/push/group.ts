@@ -1,8 +1,8 @@
 import type { Clock, Disk, Log } from "../../host/host.ts";
 import { type Eid, groupEid, ipEid, sameEid, splitGroup } from "../../wire/eid.ts";
 import { formatIp, type Ip, isMulticast } from "../../wire/ip.ts";
-import type { DnsClient } from "../dns-client.ts";
-import { DnsName } from "../dns-name.ts";
+import type { DnsClient } from "../dns/dns-client.ts";
+import { DnsName } from "../dns/dns-name.ts";
 
 /** A group as the configuration gives it: by address or by DNS name (RFC 9962 §4.4). */
 export interface GroupName {

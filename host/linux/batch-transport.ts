@@ -3,7 +3,7 @@ import { MAX_DATAGRAM, sameBytes, Writer } from "../../wire/bytes.ts";
 import { CONTROL_PORT, DATA_PORT, type Endpoint, type Ip, ipKey, isMulticast } from "../../wire/ip.ts";
 import { errorMessage } from "../errors.ts";
 import type { BoundTransport, Datagram, Underlay } from "../host.ts";
-import { SOCKET_BUFFER } from "../udp-socket.ts";
+import { SOCKET_BUFFER } from "../system/udp-socket.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { Messages } from "./messages.ts";
 import { integers, optionsOf, SOCKET, Socket } from "./socket.ts";

@@ -1,8 +1,8 @@
 import { MAX_DATAGRAM, sameBytes } from "../../wire/bytes.ts";
 import { DATA_PORT, type Ip } from "../../wire/ip.ts";
 import { errorCode, errorMessage } from "../errors.ts";
+import { SOCKET_BUFFER } from "../system/udp-socket.ts";
 import type { Outbound, Outer } from "../tunnels.ts";
-import { SOCKET_BUFFER } from "../udp-socket.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { Messages } from "./messages.ts";
 import { writeSegment } from "./offload.ts";

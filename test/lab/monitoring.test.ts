@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { seriesIn } from "../monitoring/support.ts";
+import { seriesIn } from "../admin/support.ts";
 import { Overlay } from "../support/overlay.ts";
 
 const GET = `const [, host, named] = process.argv;

@@ -5,11 +5,11 @@ import { beforeAll, expect, test } from "vitest";
 import { background, execute } from "../support/processes.ts";
 import { need, ROOT, scratch } from "../support/tools.ts";
 
-const SOAK = [process.execPath, join(ROOT, ".bench/bench/soak/main.js"), "--minutes", "1"];
+const SOAK = [process.execPath, join(ROOT, ".test/tools/test/soak/main.js"), "--minutes", "1"];
 
 beforeAll(async () => {
   const compiler = [process.execPath, join(ROOT, "node_modules/typescript/bin/tsc")];
-  expect(await execute([...compiler, "-p", join(ROOT, "bench")])).toMatchObject({ status: 0 });
+  expect(await execute([...compiler, "-p", join(ROOT, "tsconfig.tools.json")])).toMatchObject({ status: 0 });
 });
 
 /** Whose command line names a file under `directory`. */

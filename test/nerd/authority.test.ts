@@ -1,8 +1,8 @@
 // @module-tag slow
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { readSigned } from "../../daemon/nerd/file.ts";
-import { Trust } from "../../host/nerd/trust.ts";
+import { readSigned } from "../../nerd/format/signed-file.ts";
+import { Trust } from "../../nerd/format/trust.ts";
 import { SITES } from "../support/peer.ts";
 import { allRegistered, background, COMMAND, cli, cliJson, Lab } from "../support/processes.ts";
 import { hex } from "../support/tools.ts";

@@ -1,11 +1,11 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { applyChanges, changesBetween } from "../../resolver/nerd/changes.ts";
-import { bestMatch, Database } from "../../resolver/nerd/databases.ts";
-import { isNewer, readHeader, writeHeader } from "../../resolver/nerd/header.ts";
-import { quickIp } from "../../resolver/nerd/quick-ip.ts";
-import { Table } from "../../resolver/nerd/table.ts";
-import { TableWriter } from "../../resolver/nerd/table-writer.ts";
+import { quickIp } from "../../nerd/authority/quick-ip.ts";
+import { bestMatch, Database } from "../../nerd/client/databases.ts";
+import { applyChanges, changesBetween } from "../../nerd/format/changes.ts";
+import { isNewer, readHeader, writeHeader } from "../../nerd/format/header.ts";
+import { Table } from "../../nerd/format/table.ts";
+import { TableWriter } from "../../nerd/format/table-writer.ts";
 import { covers, ipEid } from "../../wire/eid.ts";
 import { formatEid, parseEid } from "../../wire/eid-text.ts";
 import { formatIp, tryParseIp } from "../../wire/ip.ts";

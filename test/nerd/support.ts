@@ -5,10 +5,10 @@ import { chmodSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
-import { writeSigned } from "../../daemon/nerd/file.ts";
-import { Signer } from "../../host/nerd/pkcs7.ts";
-import { changesBetween } from "../../resolver/nerd/changes.ts";
-import { CsvReader } from "../../resolver/nerd/csv.ts";
+import { CsvReader } from "../../nerd/authority/csv.ts";
+import { changesBetween } from "../../nerd/format/changes.ts";
+import { Signer } from "../../nerd/format/pkcs7.ts";
+import { writeSigned } from "../../nerd/format/signed-file.ts";
 import { cli } from "../support/processes.ts";
 import { need, scratch } from "../support/tools.ts";
 

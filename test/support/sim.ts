@@ -1,13 +1,13 @@
 // Whole nodes on a simulated network, with virtual time and a seed. Nothing here opens a socket.
 
 import { stringify } from "yaml";
+import { handleRequest } from "../../admin/requests.ts";
+import { view } from "../../admin/views.ts";
 import { answerQuery } from "../../cli/lab/dns-server.ts";
 import { loadConfig } from "../../config/load.ts";
 import { Source } from "../../config/source.ts";
-import { endpointsOf, LispNode } from "../../daemon/node.ts";
 import { applyReload, checkReload } from "../../daemon/reload.ts";
-import { handleRequest } from "../../daemon/requests.ts";
-import { view } from "../../daemon/views.ts";
+import { endpointsOf, LispNode } from "../../node/node.ts";
 import { Writer } from "../../wire/bytes.ts";
 import { formatIp, ipKey, isMulticast, parseIp } from "../../wire/ip.ts";
 import { Peer } from "./peer.ts";

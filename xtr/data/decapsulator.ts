@@ -5,8 +5,8 @@ import { DATA_HEADER_SIZE } from "../../wire/data-header.ts";
 import { ipEid } from "../../wire/eid.ts";
 import { formatIp, isBeyondLink, isMulticast } from "../../wire/ip.ts";
 import { hasGoodIpChecksum, type IpHeader, inheritOuter, readIpHeader } from "../../wire/ip-header.ts";
+import type { Solicitor } from "../etr/solicitor.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
-import type { Solicitor } from "./solicitor.ts";
 
 /** Taken whatever the device's own MTU, since other routers may send this much in fragments. */
 const ALWAYS_ACCEPTED = 1500;

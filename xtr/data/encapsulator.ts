@@ -1,6 +1,6 @@
 import type { Context } from "../../host/context.ts";
 import type { DropReason } from "../../host/drop-reasons.ts";
-import type { NerdCopies } from "../../host/nerd/copies.ts";
+import type { NerdCopies } from "../../host/nerd-copies.ts";
 import type { Outbound } from "../../host/tunnels.ts";
 import { WireError } from "../../wire/bytes.ts";
 import { type Eid, ipEid, isGroupEid, withLength } from "../../wire/eid.ts";
@@ -9,12 +9,12 @@ import type { IcmpKind } from "../../wire/icmp.ts";
 import { formatIp, includesIp, isBeyondLink } from "../../wire/ip.ts";
 import { flowHash, readIpHeader } from "../../wire/ip-header.ts";
 import { Action, ttlMilliseconds } from "../../wire/record.ts";
-import type { Outcome } from "../itr.ts";
+import type { Outcome } from "../itr/itr.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
+import { WaitingRoom } from "./lookup-queue.ts";
 import type { Output, Parcel } from "./output.ts";
 import type { Reachability } from "./reachability.ts";
 import { chooseHop, type Hop, isDown, makeHop, type Route } from "./route.ts";
-import { WaitingRoom } from "./waiting-room.ts";
 
 /** A busy route is seen to this often, and not for each packet. */
 const TEND_INTERVAL = 1000;

@@ -3,7 +3,7 @@ import type { TunnelDevice } from "../../host/tunnels.ts";
 import { type Eid, groupEid, ipEid } from "../../wire/eid.ts";
 import { type Ip, isMulticast } from "../../wire/ip.ts";
 import type { IpHeader } from "../../wire/ip-header.ts";
-import type { Itr } from "../itr.ts";
+import type { Itr } from "../itr/itr.ts";
 import type { Routes } from "./routes.ts";
 
 export interface InstanceOptions {

@@ -4,7 +4,7 @@ import type { Tunnels } from "../../host/tunnels.ts";
 import type { Path } from "../../peer/path.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { formatIp, type Ip, ipKey } from "../../wire/ip.ts";
-import type { Question, Requester } from "../requester.ts";
+import type { Question, Requester } from "../itr/requester.ts";
 
 /** A locator is probed for this long after traffic last needed it. */
 const IDLE = 60_000;

@@ -7,7 +7,7 @@ import { PrefixTable } from "../../store/prefix-table.ts";
 import type { MappingStore } from "../../store/store.ts";
 import { type Eid, isGroupEid, sameEid } from "../../wire/eid.ts";
 import { type MappingRecord, ttlMilliseconds } from "../../wire/record.ts";
-import { MAX_LIFETIME } from "../map-cache.ts";
+import { MAX_LIFETIME } from "../itr/map-cache.ts";
 import type { Route } from "./route.ts";
 
 const SWEEP = 10_000;

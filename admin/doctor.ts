@@ -1,0 +1,156 @@
+/** Everything that the running node can see to be wrong. */
+
+import type { Agreement } from "../decent/dncp/dncp-node.ts";
+import { FINGERPRINTED } from "../decent/dncp/settings.ts";
+import type { DropReason } from "../host/drop-reasons.ts";
+import { GAP_CAUSES } from "../mapserver/gaps.ts";
+import type { MappingSystem } from "../node/mapping-system.ts";
+import type { LispNode } from "../node/node.ts";
+import { identityOf } from "../store/owner.ts";
+import { formatIp } from "../wire/ip.ts";
+
+export interface Finding {
+  /** A note is worth knowing, and is no fault. */
+  readonly level: "problem" | "note";
+  readonly check:
+    | "dns"
+    | "registration"
+    | "refusal"
+    | "scsp"
+    | "dncp"
+    | "agreement"
+    | "reshard"
+    | "nerd"
+    | "clock"
+    | "reload";
+  /** The node, name or EID that it is about. */
+  readonly subject: string;
+  readonly setting?: string;
+  readonly message: string;
+}
+
+const REFUSALS: readonly DropReason[] = [
+  "no-site",
+  "unknown-key-id",
+  "algorithm-refused",
+  "bad-mac",
+  "table-full",
+  "loop",
+];
+
+const problem = (check: Finding["check"], subject: string, message: string): Finding => ({
+  level: "problem",
+  check,
+  subject,
+  message,
+});
+const note = (check: Finding["check"], subject: string, message: string): Finding => ({
+  level: "note",
+  check,
+  subject,
+  message,
+});
+
+function* checkSystem({ decent: { pull, group }, registrar, sync, gaps }: MappingSystem): Generator<Finding> {
+  const waiting = gaps.longCause;
+  if (waiting)
+    yield note(
+      "registration",
+      "this node",
+      `it holds back some answers, for a minute at most: ${GAP_CAUSES[waiting]}`,
+    );
+  for (const set of pull?.list() ?? []) if (set.problem) yield problem("dns", set.name, set.problem);
+  if (group && !group.eid) yield problem("dns", group.name, "the group's name gives no multicast address");
+  const silent = new Map<string, { first: string; count: number }>();
+  for (const { eid, server = "", state, membership } of registrar.list()) {
+    // A contact that is no member now is called on for days, and that is no fault.
+    if (state !== "no-map-server" && (state !== "unanswered" || membership)) continue;
+    const { first = eid, count = 0 } = silent.get(server) ?? {};
+    silent.set(server, { first, count: count + 1 });
+  }
+  for (const [server, { first, count }] of silent) {
+    const eids = count > 1 ? `${first} and ${count - 1} more` : first;
+    yield server
+      ? problem(
+          "registration",
+          server,
+          `it does not confirm ${eids}: it is down, cut off, or refuses them; run doctor there`,
+        )
+      : problem("registration", eids, "no Map-Server is known");
+  }
+  for (const { peer, problem: cause } of sync?.list() ?? []) if (cause) yield problem("scsp", peer, cause);
+}
+
+function* checkGroup({ decent, config: { directory } }: MappingSystem): Generator<Finding> {
+  const members = decent.push?.list() ?? [];
+  const seeds = members.filter(({ state }) => state === "seed").map(({ address }) => address);
+  if (directory.mode === "push" && seeds.length > 0 && !members.some(({ state }) => state === "member"))
+    yield problem(
+      "registration",
+      seeds.join(", "),
+      "no seed has let this node into the group: they are down, or refuse it for its group, its key or its xTR-ID; run doctor there",
+    );
+}
+
+function* checkAgreement(agreement: Agreement, { config: { directory } }: MappingSystem): Generator<Finding> {
+  const { connections, resharder } = agreement;
+  for (const { address, problem: cause } of connections.problems()) yield problem("dncp", address, cause);
+  const [self, ...others] = agreement.list();
+  if (others.length === 0)
+    yield note("dncp", "this node", "it knows no other member, so nothing is compared");
+  for (const { rlocs, node, version, differences } of others) {
+    const subject = rlocs[0] ?? node;
+    for (const { setting, theirs, ours } of differences) {
+      const message = FINGERPRINTED.includes(setting)
+        ? `its ${setting} differ from this node's`
+        : `its ${setting} is ${theirs}, and this node's is ${ours}`;
+      yield { ...problem("agreement", subject, message), setting };
+    }
+    if (version !== self?.version)
+      yield note("agreement", subject, `it runs version ${version}, and this node ${self?.version}`);
+  }
+  if (!resharder || directory.mode !== "pull") return;
+  const change = resharder.describe();
+  if (resharder.modulus === undefined)
+    yield problem("agreement", "this node", "it has no modulus, and no member has given it one");
+  else if (change && resharder.underWay)
+    yield note(
+      "reshard",
+      `${change.from} to ${change.to}`,
+      `in phase ${change.phase}; ${change.waiting[0] ?? "moving on"}`,
+    );
+  else if (directory.modulus && directory.modulus !== resharder.modulus)
+    yield note(
+      "reshard",
+      "this node",
+      `the members changed the modulus to ${resharder.modulus}, which overrides the ${directory.modulus} in the file`,
+    );
+}
+
+export function* doctor({
+  systems,
+  context,
+  config,
+  agreement,
+  shared,
+  reloadFailed,
+}: LispNode): Generator<Finding> {
+  if (reloadFailed)
+    yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
+  for (const { owner, accepted, refused } of shared.duplicates.list())
+    yield problem(
+      "refusal",
+      formatIp(refused),
+      `it has the same xTR-ID as ${formatIp(accepted)}, ${identityOf(owner)?.xtrId}, so it is refused here: ` +
+        "one state directory is a copy of the other; stop the router with the copy, and remove its identity.json",
+    );
+  const clock = shared.host.knownTime?.problem;
+  if (clock) yield problem("clock", "this node", clock);
+  for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
+  // A router that is refused keeps trying, so a refusal that has not come again lately is over.
+  for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))
+    if (REFUSALS.includes(reason)) yield problem("refusal", peer, `refused here lately: ${detail}`);
+  for (const copy of shared.host.nerd?.list() ?? [])
+    if (copy.problem) yield problem("nerd", copy.name, copy.problem);
+  if (agreement) yield* checkAgreement(agreement, systems.core);
+}

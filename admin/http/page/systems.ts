@@ -1,0 +1,124 @@
+/** A section for each mapping system that the node is in: its picture, its routers and its SCSP neighbours. */
+import type { PullDirectory } from "../../../decent/pull/pull-directory.ts";
+import type { Sync } from "../../../mapserver/scsp/scsp-server.ts";
+import type { LispNode } from "../../../node/node.ts";
+import { formatIp } from "../../../wire/ip.ts";
+import type { Survey } from "../survey.ts";
+import { type Content, html, type Markup } from "./html.ts";
+import { badge, clip, code, counted, figure, remark, section, shortTable } from "./parts.ts";
+import { setsPicture, star } from "./pictures.ts";
+import { groupMembers, judgeSets, mapServers, type Router, type Standing, worstFirst } from "./routers.ts";
+
+/** Routers that are listed beside the picture, and in all. */
+const MAX_BESIDE = 10;
+const MAX_LISTED = 1024;
+
+interface Portrait {
+  readonly title: string;
+  readonly note: string;
+  readonly picture: Markup;
+  readonly legend: readonly Standing[];
+  readonly routers: readonly Router[];
+  readonly more?: Content;
+}
+
+function legend(items: readonly Standing[]): Markup {
+  const tallies = new Map<string, Standing & { count: number }>();
+  for (const { tone, state } of worstFirst(items))
+    tallies.set(state, { tone, state, count: (tallies.get(state)?.count ?? 0) + 1 });
+  const entries = [...tallies.values()].map(
+    ({ tone, state, count }) => html`<span class="key ${tone}">${state} <b>${figure(count)}</b></span>`,
+  );
+  return html`<figcaption>${entries}</figcaption>`;
+}
+
+function roster(routers: readonly Router[]): Markup {
+  const items = routers.map(
+    ({ address, tone, state }) => html`<li>${code(address)} ${badge(tone, state)}</li>`,
+  );
+  return html`<ul class="roster">${items}</ul>`;
+}
+
+function starOf(node: LispNode, routers: readonly Router[]): Omit<Portrait, "title" | "note"> {
+  const [address = ""] = node.context.network.rlocs.map(formatIp);
+  const self: Router = { address, tone: "self", state: "this node" };
+  const others = routers.filter(({ tone }) => tone !== "self");
+  return { picture: star(self, others), legend: [self, ...others], routers: [self, ...others] };
+}
+
+function pullPortrait(node: LispNode, survey: Survey, pull: PullDirectory): Portrait {
+  const listed = pull.list();
+  const routers = mapServers(
+    node,
+    survey,
+    listed.flatMap(({ servers }) => servers),
+  );
+  const sets = judgeSets(listed, routers);
+  const modulus = pull.hash?.settings.modulus;
+  return {
+    title: "Pull system",
+    note: `${modulus ? `modulus ${modulus}` : "no modulus yet"}, ${counted(routers.length, "Map-Server")}`,
+    picture: setsPicture(sets, routers),
+    legend: sets,
+    routers,
+    more: shortTable(
+      ["Set", "State", "Servers", "Problem"],
+      worstFirst(sets).filter(({ tone }) => tone === "bad" || tone === "warn"),
+      ({ name, tone, state, servers, problem = "" }) => [
+        code(name),
+        badge(tone, state),
+        code(servers.join(", ")),
+        clip(problem),
+      ],
+      "show sets",
+      MAX_BESIDE,
+    ),
+  };
+}
+
+function portraitOf(node: LispNode, survey: Survey): Portrait {
+  const { decent, config, mapServer } = survey.system;
+  if (decent.pull) return pullPortrait(node, survey, decent.pull);
+  const members = (decent.push ?? decent.client)?.list();
+  if (members) {
+    const count = members.filter(({ xtrId }) => xtrId !== undefined).length;
+    const note = `${decent.group?.name}, ${decent.push ? counted(count, "member") : "used from outside"}`;
+    return { title: "Push group", note, ...starOf(node, groupMembers(node, survey, members)) };
+  }
+  const fixed = config.directory.mode === "fixed" ? config.directory.mapServers.map(formatIp) : [];
+  const note = mapServer ? "this node is one" : "this node is their xTR";
+  return { title: "Map-Servers", note, ...starOf(node, mapServers(node, survey, fixed)) };
+}
+
+function neighbours(sync: Sync): Content {
+  const rows = shortTable(
+    ["Neighbour", "Hello", "Alignment", "Problem"],
+    sync.list(),
+    ({ peer, hello, alignment, progress, problem = "" }) => [
+      code(peer),
+      badge(hello === "bidirectional" ? "good" : "bad", hello),
+      badge(alignment === "aligned" ? "good" : "warn", `${alignment} ${progress}`),
+      clip(problem),
+    ],
+    "show sync",
+  );
+  return [html`<h3>SCSP</h3>`, sync.list().length > 0 ? rows : remark("No neighbours.")];
+}
+
+export function systemSection(node: LispNode, survey: Survey, index: number): Markup {
+  const { config, sync } = survey.system;
+  const portrait = portraitOf(node, survey);
+  const routers = worstFirst(portrait.routers);
+  const rest = routers.slice(MAX_BESIDE, MAX_LISTED);
+  return section(
+    `system-${index}`,
+    node.systems.all.length > 1 ? `${config.name}: ${portrait.title}` : portrait.title,
+    portrait.note,
+    html`<div class="system"><figure>${portrait.picture}${legend(portrait.legend)}</figure>
+${roster(routers.slice(0, MAX_BESIDE))}</div>`,
+    rest.length > 0 &&
+      html`<details><summary>${counted(rest.length, "more router")}</summary>${roster(rest)}</details>`,
+    portrait.more,
+    sync && neighbours(sync),
+  );
+}

@@ -1,0 +1,16 @@
+import type { Finding } from "../../admin/doctor.ts";
+import { askNode } from "../client.ts";
+import { type ConfigOption, type JsonOption, plural, print, printEither } from "../output.ts";
+
+export async function doctor(options: ConfigOption & JsonOption): Promise<void> {
+  let problems = 0;
+  for await (const finding of askNode<Finding>(options.config, { command: "doctor" })) {
+    if (finding.level === "problem") problems++;
+    await printEither(options, finding, () => [
+      `${finding.level} (${finding.check}) ${finding.subject}: ${finding.message}`,
+    ]);
+  }
+  if (!options.json)
+    await print(problems > 0 ? `${plural(problems, "problem")} found.` : "No problem found.");
+  if (problems > 0) process.exitCode = 1;
+}

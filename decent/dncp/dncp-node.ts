@@ -1,0 +1,212 @@
+import { bytesToHex } from "@noble/hashes/utils.js";
+import type { DncpConfig } from "../../config/config.ts";
+import type { Alarm } from "../../host/host.ts";
+import type { Streams } from "../../host/streams.ts";
+import { VERSION } from "../../host/system/version.ts";
+import type { MappingSystem } from "../../node/mapping-system.ts";
+import type { Shared } from "../../node/shared.ts";
+import { formatIp, type Ip, parseIp } from "../../wire/ip.ts";
+import { Connections } from "./connections.ts";
+import { Engine } from "./engine.ts";
+import { type Member, memberOf, memberTlv } from "./member.ts";
+import { LISP_PROFILE } from "./profile.ts";
+import { ReshardWiring } from "./reshard-conditions.ts";
+import { Resharder } from "./resharder.ts";
+import { FINGERPRINTED, Settings } from "./settings.ts";
+import { Trust } from "./trust.ts";
+
+const SALT_SIZE = 32;
+/** How often a node looks again at what it publishes: at rest, and while the modulus changes. */
+const [SLOW, FAST] = [5000, 200];
+
+export interface Difference {
+  readonly setting: string;
+  readonly theirs: string;
+  readonly ours: string;
+}
+
+export interface AgreementView {
+  readonly node: string;
+  readonly self: boolean;
+  readonly rlocs: readonly string[];
+  readonly version: string;
+  readonly settings: Readonly<Record<string, string>>;
+  readonly differences: readonly Difference[];
+}
+
+/** The node's part in DNCP: what it publishes of the core system, and what it does with the others' data. */
+export class Agreement {
+  readonly engine: Engine;
+  readonly connections: Connections;
+  /** Present with trust by consensus. */
+  readonly trust: Trust | undefined;
+  /** Present in pull mode. */
+  readonly resharder: Resharder | undefined;
+  private settings: Settings;
+  private readonly salt: string;
+  private readonly alarm: Alarm;
+
+  constructor(
+    private readonly shared: Shared,
+    private readonly system: MappingSystem,
+    public config: DncpConfig,
+    private readonly streams: Streams,
+  ) {
+    const { context, host, identity } = shared;
+    const { trust, readOnly } = config;
+    const { pull, directory } = system.decent;
+    const mode = system.config.directory;
+    const onChange = (): void => this.alarm.by(0);
+    this.alarm = context.clock.alarm(() => this.update());
+    this.settings = new Settings(system.config);
+    this.salt = bytesToHex(Uint8Array.from({ length: SALT_SIZE }, () => context.random.u32()));
+    this.trust =
+      trust.method === "consensus" && streams.chain[0]
+        ? new Trust(host, {
+            own: streams.chain[0],
+            preconfigured: trust.trusted,
+            firstUse: trust.firstUse,
+            onChange,
+          })
+        : undefined;
+    this.resharder =
+      pull && mode.mode === "pull"
+        ? new Resharder(host, new ReshardWiring(shared, system, pull, mode))
+        : undefined;
+    this.engine = new Engine(context, LISP_PROFILE, {
+      id: bytesToHex(identity.xtrId.subarray(0, LISP_PROFILE.nodeIdLength)),
+      readOnly,
+      onChange,
+      onRefusal: (reason, detail) => context.drops.count(reason, undefined, () => detail),
+    });
+    this.connections = new Connections(context, streams, this.engine, {
+      get listed(): readonly Ip[] {
+        return shared.config.dncp?.peers ?? [];
+      },
+      candidates: () => this.candidates(),
+      readOnly,
+      vet: ({ chain, address }, standing) => this.trust?.vet(chain, formatIp(address), standing),
+    });
+    const changed = (): void => {
+      this.connections.refresh();
+      onChange();
+    };
+    directory.watch({ changed, restarted: changed });
+    changed();
+  }
+
+  /** The members but this one. */
+  get others(): Member[] {
+    return this.engine.nodes.flatMap((node) => (node.id === this.engine.id ? [] : (memberOf(node) ?? [])));
+  }
+
+  /** The system has its new configuration already. */
+  reconfigure(config: DncpConfig): void {
+    this.config = config;
+    this.settings = new Settings(this.system.config);
+    if (config.trust.method === "consensus")
+      this.trust?.reconfigure(config.trust.trusted, config.trust.firstUse);
+    this.connections.refresh();
+    this.alarm.by(0);
+  }
+
+  /** Something that this node publishes has changed. */
+  update(): void {
+    const { engine, trust, resharder, others } = this;
+    const { clock } = this.shared.context;
+    if (trust) this.applyVerdicts(trust);
+    resharder?.step(others, this.config.readOnly);
+    engine.publish([memberTlv(this.self()), ...(trust?.tlvs() ?? [])]);
+    this.alarm.by(clock.now() + (resharder?.underWay ? FAST : SLOW));
+  }
+
+  list(): AgreementView[] {
+    const self = this.self();
+    const view = (node: string, member: Member): AgreementView => {
+      const differences = this.differencesOf(member);
+      // Fingerprints are salted by each node, so one that matches is shown as this node's own.
+      const shown = [...member.settings].map(([name, value]) =>
+        FINGERPRINTED.includes(name) && !differences.some(({ setting }) => setting === name)
+          ? [name, self.settings.get(name) ?? value]
+          : [name, value],
+      );
+      return {
+        node,
+        self: member === self,
+        rlocs: member.rlocs.map(formatIp),
+        version: member.version,
+        settings: Object.fromEntries(shown),
+        differences,
+      };
+    };
+    const others = this.engine.nodes.flatMap((node) => {
+      const member = node.id === this.engine.id ? undefined : memberOf(node);
+      return member ? [view(node.id, member)] : [];
+    });
+    others.sort((a, b) => String(a.rlocs).localeCompare(String(b.rlocs), "en", { numeric: true }));
+    return [view(this.engine.id, self), ...others];
+  }
+
+  private settingsUnder(salt: string): Map<string, string> {
+    const { mapServer, decent } = this.system;
+    const settings = this.settings.under(salt, Boolean(mapServer) && (decent.pull?.inAnySet ?? true));
+    const { modulus, isAdopted } = this.resharder ?? {};
+    if (modulus) settings.set("modulus", String(modulus));
+    return isAdopted ? settings.set("adopted", "yes") : settings;
+  }
+
+  private self(): Member {
+    const { context, identity } = this.shared;
+    return {
+      rlocs: context.network.rlocs,
+      xtrId: bytesToHex(identity.xtrId),
+      chain: this.streams.chain.map(({ fingerprint }) => fingerprint),
+      outcasts: this.trust?.outcasts() ?? new Map(),
+      salt: this.salt,
+      version: VERSION,
+      settings: this.settingsUnder(this.salt),
+      plan: this.resharder?.plan,
+      waiting: this.resharder?.waiting,
+    };
+  }
+
+  private differencesOf({ settings, salt, plan }: Member): Difference[] {
+    const own = this.settingsUnder(this.salt);
+    const changing = plan !== undefined || this.resharder?.plan !== undefined;
+    return [...this.settingsUnder(salt)].flatMap(([setting, expected]) => {
+      const theirs = settings.get(setting) ?? expected;
+      return theirs === expected || (setting === "modulus" && changing)
+        ? []
+        : [{ setting, theirs, ours: own.get(setting) ?? "" }];
+    });
+  }
+
+  private candidates(): Ip[] {
+    const { push, client, pull } = this.system.decent;
+    const texts =
+      pull?.list().flatMap(({ servers }) => servers) ??
+      (push ?? client)?.list().map(({ address }) => address) ??
+      [];
+    return texts.map(parseIp).filter((ip) => !this.shared.outcasts.hasAddress(ip));
+  }
+
+  private applyVerdicts(trust: Trust): void {
+    const { engine, others } = this;
+    const namesOf = ({ xtrId, rlocs }: Member): string[] => [xtrId, ...rlocs.map(formatIp)];
+    trust.observe(
+      engine.nodes.filter(({ id }) => id !== engine.id),
+      engine.id,
+    );
+    for (const member of others) {
+      for (const fingerprint of member.chain) trust.identify(fingerprint, namesOf(member));
+      for (const [fingerprint, holders] of member.outcasts) trust.identify(fingerprint, holders);
+    }
+    // A node names its own addresses, and must not take a trusted one down with it.
+    trust.release(
+      new Set([this.self(), ...others.filter(({ chain }) => !trust.distrustsAny(chain))].flatMap(namesOf)),
+    );
+    trust.save();
+    this.connections.vetAgain();
+    this.shared.outcasts.set(trust.distrusted().flatMap(({ holders }) => holders));
+  }
+}

@@ -1,0 +1,44 @@
+import type { Tunnels } from "../host/tunnels.ts";
+import { Decapsulator } from "../xtr/data/decapsulator.ts";
+import { Encapsulator } from "../xtr/data/encapsulator.ts";
+import type { Overlay } from "../xtr/data/instance.ts";
+import { Output } from "../xtr/data/output.ts";
+import { Reachability } from "../xtr/data/reachability.ts";
+import { Solicitor } from "../xtr/etr/solicitor.ts";
+import type { Shared } from "./shared.ts";
+import type { Systems } from "./systems.ts";
+
+/** The xTR's and PxTR's forwarding, wired to the node's devices and mapping systems. */
+export class DataPlane {
+  readonly decapsulator: Decapsulator;
+  readonly solicitor: Solicitor;
+
+  constructor({ context, config, requester, host }: Shared, systems: Systems, tunnels: Tunnels) {
+    const overlay: Overlay = {
+      systemFor: (eid) => systems.answering(eid),
+      asksCore: (eid) => systems.asksCore(eid),
+      afterCore: (eid, done) => systems.afterCore(eid, done),
+      relyOn: (eid) => systems.core.refresher.relyOn(eid),
+      isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),
+      inSites: (eid) => systems.all.some(({ sites }) => sites.spaceOf(eid)),
+    };
+    const reachability = new Reachability(context, requester, tunnels, config.probing);
+    const instances = config.tunnels.map((tunnel) => ({ ...tunnel, device: tunnels.device(tunnel.device) }));
+    for (const instance of instances) {
+      const output = new Output(context, instance, tunnels, reachability);
+      const encapsulator = new Encapsulator(context, {
+        instance,
+        overlay,
+        output,
+        reachability,
+        nerd: host.nerd,
+      });
+      instance.device.onPacket((packet) => encapsulator.onPacket(packet));
+    }
+    this.solicitor = new Solicitor(context);
+    this.decapsulator = new Decapsulator(context, instances, overlay, this.solicitor);
+    for (const { store } of systems.all) {
+      store.watch(({ origin, eid, before }) => origin === "local" && before && this.solicitor.changed(eid));
+    }
+  }
+}

@@ -1,0 +1,73 @@
+/** Brings a running mapping system in line with a new configuration. */
+import type { Config, SystemConfig } from "../config/config.ts";
+import { layoutOf, type Site, shareKey } from "../mapserver/sites.ts";
+import { asGroup, type Eid, eidKey } from "../wire/eid.ts";
+import { localEid } from "../xtr/etr/local-eid.ts";
+import type { MappingSystem } from "./mapping-system.ts";
+import type { Shared } from "./shared.ts";
+
+/**
+ * Removes the registrations that could not be made now. One that has passed from a `former` site to one with other
+ * keys lasts no longer than the timeout, in which its router can take those up.
+ */
+export function evict(
+  { outcasts, context, timing }: Shared,
+  { sweep, sites, store }: MappingSystem,
+  former: readonly Site[] = [],
+): void {
+  const byName = new Map(former.map((site) => [site.name, site]));
+  const deadline = context.clock.now() + timing.timeout;
+  sweep.remove((entry) => {
+    const site = sites.ownerOf(entry.record.eid);
+    if (!site || outcasts.owns(entry)) return true;
+    const before = byName.get(entry.site ?? "");
+    if (before && before.name !== site.name && entry.expires > deadline && !shareKey(before, site))
+      store.put({ ...entry, expires: deadline });
+    return false;
+  });
+}
+
+/** What `eid add` has added stays, with the present priorities and weights. */
+function updateEids({ rlocs }: Config, { config, registrar, sites }: MappingSystem): void {
+  const listed = new Set(config.eids.map(({ eid }) => eidKey(eid)));
+  for (const { record, site, proxy, merge, kind } of registrar.all) {
+    const { eid, ttl } = record;
+    if (kind === "membership" || listed.has(eidKey(eid))) continue;
+    if (kind === "configured") registrar.remove(eid, !sites.ownerOf(eid));
+    else registrar.update(localEid({ eid, ttl, proxyReply: proxy, merge }, site, rlocs, kind));
+  }
+  for (const options of config.eids) {
+    const site = sites.ownerOf(options.eid);
+    if (site && registrar.get(options.eid)?.kind !== "membership")
+      registrar.update(localEid(options, site, rlocs, "configured"));
+  }
+}
+
+function lacking(eids: readonly Eid[], others: readonly Eid[]): Eid[] {
+  const keys = new Set(others.map(eidKey));
+  return eids.filter((eid) => !keys.has(eidKey(eid)));
+}
+
+function updateWatchlist({ config, watchlist }: MappingSystem, former: SystemConfig): void {
+  const [before = [], after = []] = [former, config].map(({ pubsub }) => pubsub?.subscribe.map(asGroup));
+  for (const eid of lacking(before, after)) watchlist.remove(eid);
+  for (const eid of lacking(after, before)) watchlist.add(eid);
+}
+
+/** `config` differs from the running one only in what a reload may change. */
+export function reconfigure(shared: Shared, system: MappingSystem, config: SystemConfig): void {
+  const { config: former, sites, decent, registrar, sync } = system;
+  const redrawn = layoutOf(former.sites) !== layoutOf(config.sites);
+  system.config = config;
+  sites.replace(config.sites);
+  if (redrawn) evict(shared, system, former.sites);
+  decent.reconfigure(config.directory);
+  registrar.reconfigure(sites);
+  updateEids(shared.config, system);
+  updateWatchlist(system, former);
+  if (config.scsp) sync?.useKeys(config.scsp);
+  system.reviewPeers?.();
+  // What was refused for want of a site would otherwise wait for its next refresh.
+  if (redrawn) sync?.realign();
+  if (redrawn) shared.answered.changedAll();
+}

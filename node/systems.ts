@@ -1,0 +1,156 @@
+import { joinGroup, linkLayer } from "../decent/push/joining.ts";
+import type { Sync } from "../mapserver/scsp/scsp-server.ts";
+import type { Mapping } from "../store/mapping.ts";
+import { type Eid, firstAddress, isRange } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { TextError } from "../wire/ip.ts";
+import { registeredLengthOf } from "../wire/registered-length.ts";
+import { REQUEST_INTERVAL } from "../xtr/itr/itr.ts";
+import { MappingSystem } from "./mapping-system.ts";
+import type { Shared } from "./shared.ts";
+
+/** Ranks a mapping above any site's prefix. */
+const MAPPED = 10_000;
+
+/** How long a layer's answer waits for the core's, whose request may first have to wait its turn. */
+const CORE_WAIT = REQUEST_INTERVAL + 500;
+
+/** What another node's Map-Server has said of `eid`. */
+function toldOf({ store, decent }: MappingSystem, eid: Eid): Mapping | undefined {
+  return decent.directory.mapResolversFor(eid) === "self" ? undefined : store.match("cached", eid);
+}
+
+/** The length of the registration behind what this node was told, or -1 where there is none. */
+function toldLength(system: MappingSystem, eid: Eid): number {
+  const record = toldOf(system, eid)?.record;
+  if (!record?.locators.length) return -1;
+  // A Map-Server that does not say may have cut any prefix down to the block.
+  const isBlock = record.eid.length <= system.decent.directory.blockLength(eid);
+  return registeredLengthOf(record) ?? (isBlock ? 0 : record.eid.length);
+}
+
+function knowledgeOf(system: MappingSystem, eid: Eid): number {
+  const { store, sites, lookup } = system;
+  const mapping = store.match("registered", eid) ?? store.match("local", eid);
+  const length = Math.max(mapping?.eid.length ?? -1, toldLength(system, eid));
+  if (length >= 0) return MAPPED + length;
+  // A system that may be about to learn of the EID comes before one that would deny it.
+  return lookup.lacks(eid) ? MAPPED - 1 : (sites.prefixOf(eid)?.length ?? -1);
+}
+
+/** Calls `done` once, when `action` has called back for each of `systems`. */
+function forAll(
+  systems: readonly MappingSystem[],
+  action: (system: MappingSystem, done: () => void) => void,
+  done: () => void,
+): void {
+  const waiting = new Set(systems);
+  for (const system of systems) action(system, () => waiting.delete(system) && waiting.size === 0 && done());
+}
+
+/** The mapping systems that a node belongs to, each with a store of its own: the core, and its layers. */
+export class Systems {
+  readonly core: MappingSystem;
+  /** The core first. */
+  readonly all: readonly MappingSystem[];
+  readonly syncs: readonly Sync[];
+  /** A layer has answered while the core was silent, and may have hidden some of its mappings. */
+  private wentWithoutCore = false;
+
+  constructor(private readonly shared: Shared) {
+    const make = (config: Shared["config"]["system"]): MappingSystem => {
+      const system: MappingSystem = new MappingSystem(shared, config, (eid) => this.neighbours(system, eid));
+      joinGroup(shared, system);
+      return system;
+    };
+    this.core = make(shared.config.system);
+    const layers = shared.config.layers.map(make);
+    for (const layer of layers) linkLayer(shared, layer, this.core);
+    this.all = [this.core, ...layers];
+    this.syncs = this.all.flatMap(({ sync }) => sync ?? []);
+    this.core.itr.watch(() => {
+      if (this.wentWithoutCore) shared.answered.changedAll();
+      this.wentWithoutCore = false;
+    });
+  }
+
+  /** A Map-Request names no system, so it goes to the one that knows most about the EID; in a tie, the first. */
+  answering(eid: Eid): MappingSystem {
+    if (this.all.length === 1) return this.core;
+    return this.all.reduce((best, system) =>
+      knowledgeOf(system, eid) > knowledgeOf(best, eid) ? system : best,
+    );
+  }
+
+  /**
+   * A node that only uses the core does not know whether that has a more specific mapping than a layer.
+   * This looks it up where need be, and returns whether to wait for that: not if the core is silent.
+   */
+  asksCore(eid: Eid): boolean {
+    const { core, all } = this;
+    if (all.length === 1 || !isRange(eid) || core.decent.directory.mapResolversFor(eid) === "self")
+      return false;
+    if (toldOf(core, eid) || this.answering(eid) === core) return false;
+    if (core.itr.isBusy) return false;
+    if (!core.itr.isLookingUp(eid)) core.itr.resolve(eid, () => undefined);
+    this.wentWithoutCore ||= !core.itr.isAnswered;
+    return core.itr.isAnswered;
+  }
+
+  /** Calls `done` when the core has answered for `eid`, or has missed its chance. */
+  afterCore(eid: Eid, done: () => void): void {
+    const { clock } = this.shared.context;
+    let waiting = true;
+    const finish = (): void => {
+      alarm.cancel();
+      if (waiting) done();
+      waiting = false;
+    };
+    const alarm = clock.alarm(() => {
+      this.wentWithoutCore = true;
+      finish();
+    });
+    alarm.by(clock.now() + CORE_WAIT);
+    this.core.itr.resolve(eid, finish);
+  }
+
+  named(name: string): MappingSystem {
+    const system = this.all.find(({ config }) => config.name === name);
+    if (system) return system;
+    throw new TextError(
+      `there is no layer "${name}"; use one of: ${this.all.map(({ config }) => config.name).join(", ")}`,
+    );
+  }
+
+  /** The one system that passes `test`, or with none, the core. */
+  only(eid: Eid, test: (system: MappingSystem) => unknown): MappingSystem {
+    const found = this.all.filter(test);
+    if (found.length <= 1) return found[0] ?? this.core;
+    const names = found.map(({ config }) => config.name).join(" or ");
+    throw new TextError(`${formatEid(eid)} could be in ${names}; choose with --layer`);
+  }
+
+  start(ready: () => void): void {
+    forAll(this.all, (system, done) => system.start(done), ready);
+  }
+
+  stop(stopped: () => void): void {
+    forAll(this.all, (system, done) => system.stop(done), stopped);
+  }
+
+  private neighbours(system: MappingSystem, eid: Eid): number {
+    let length = 0;
+    for (const other of this.all) {
+      if (other === system) continue;
+      const address = firstAddress(eid);
+      const space = other.sites.spaceOf(address);
+      const clear = space
+        ? Math.max(space.length, other.store.clearance("registered", address))
+        : other.sites.clearance(address);
+      const told = toldOf(other, address);
+      const known = told ? Math.max(told.eid.length, other.store.clearance("cached", address)) : 0;
+      length = Math.max(length, clear, known);
+    }
+    return length;
+  }
+}

@@ -1,0 +1,323 @@
+import type { Directory, Target } from "../../decent/directory.ts";
+import type { Context } from "../../host/context.ts";
+import type { Alarm } from "../../host/host.ts";
+import type { Site, Sites } from "../../mapserver/sites.ts";
+import type { MappingStore } from "../../store/store.ts";
+import { verify } from "../../wire/auth.ts";
+import { type Eid, eidKey } from "../../wire/eid.ts";
+import { formatEid } from "../../wire/eid-text.ts";
+import { type Identity, type Nonce, nonceDistance } from "../../wire/header.ts";
+import { type Endpoint, formatIp, type Ip, ipKey } from "../../wire/ip.ts";
+import { type MapNotify, RegisterFlag } from "../../wire/map-register.ts";
+import { flag, sameRecord } from "../../wire/record.ts";
+import type { XtrIdentity } from "../identity.ts";
+import type { LocalEid } from "./local-eid.ts";
+import {
+  Channel,
+  type ChannelOptions,
+  type ChannelOwner,
+  type Flight,
+  flightKey,
+  type RegistrationState,
+} from "./registration-session.ts";
+
+/** How long a stopping node waits for its withdrawals to be acknowledged. */
+const WITHDRAWAL_WAIT = 1500;
+
+export interface RegistrarOptions {
+  readonly trailer: Identity;
+  /** Milliseconds. */
+  readonly interval: number;
+  readonly timeout: number;
+  /** The ETR can sign Map-Replies (RFC 9303 §6.3). */
+  readonly security: boolean;
+}
+
+export interface RegistrationView {
+  readonly eid: string;
+  readonly site: string;
+  /** It is the EID of one of this node's groups. */
+  readonly membership?: true | undefined;
+  /** Absent where no Map-Server is known for the EID. */
+  readonly server?: string;
+  readonly state: RegistrationState | "no-map-server";
+  /** Seconds since the last acknowledged Map-Register. */
+  readonly age?: number | undefined;
+}
+
+function flagsOf(local: LocalEid): number {
+  return (
+    RegisterFlag.wantMapNotify |
+    flag(local.proxy, RegisterFlag.proxyReply) |
+    flag(local.merge, RegisterFlag.merge)
+  );
+}
+
+/** The registering half of the ETR: keeps each local EID registered wherever the directory says (RFC 9301 §8.2). */
+export class Registrar implements ChannelOwner {
+  readonly flights = new Map<string, Flight>();
+  private readonly locals = new Map<string, LocalEid>();
+  /** When each was added, and the last nonce that was sent before. */
+  private readonly additions = new WeakMap<LocalEid, { readonly time: number; readonly nonce: Nonce }>();
+  /** By the kind of Map-Register, and then by Map-Server. */
+  private readonly channels = new Map<string, Map<string, Channel>>();
+  private readonly alarm: Alarm;
+  private readonly firstNonce: Nonce;
+  private stopping: { readonly awaited: Set<Channel>; readonly deadline: Alarm } | undefined;
+
+  constructor(
+    readonly context: Context,
+    readonly identity: XtrIdentity,
+    private readonly store: MappingStore,
+    private readonly directory: Directory,
+    private readonly options: () => RegistrarOptions,
+  ) {
+    this.firstNonce = identity.lastNonce;
+    this.alarm = context.clock.alarm(() => this.reconcile());
+    directory.watch({
+      changed: () => this.alarm.by(0),
+      restarted: (address) => {
+        for (const channel of this.channelsTo([address])) channel.restart();
+      },
+    });
+    context.peers.watch((address) => {
+      for (const channel of this.channelsTo(context.peers.addressesOf(address))) channel.retry();
+    });
+  }
+
+  get(eid: Eid): LocalEid | undefined {
+    return this.locals.get(eidKey(eid));
+  }
+
+  /** Whether `nonce` is one that this node has sent since it began to register `eid`. */
+  sentSinceAdding(eid: Eid, nonce: Nonce): boolean {
+    const local = this.get(eid);
+    const first = local && this.additions.get(local)?.nonce;
+    return (
+      first !== undefined &&
+      nonceDistance(first, nonce) > 0 &&
+      nonceDistance(nonce, this.identity.lastNonce) >= 0
+    );
+  }
+
+  /** Whether `nonce` is one that this process sent before it last began to register `eid`. */
+  sentBeforeAdding(eid: Eid, nonce: Nonce): boolean {
+    const local = this.get(eid);
+    const last = local && this.additions.get(local)?.nonce;
+    return last !== undefined && nonceDistance(this.firstNonce, nonce) > 0 && nonceDistance(nonce, last) >= 0;
+  }
+
+  add(local: LocalEid): void {
+    if (this.stopping) return;
+    this.additions.set(local, { time: this.context.clock.now(), nonce: this.identity.lastNonce });
+    const { record, merge, proxy } = local;
+    this.locals.set(eidKey(record.eid), local);
+    if (local.kind !== "membership") {
+      this.store.put({ origin: "local", owner: "", record, merge, proxy, expires: Number.POSITIVE_INFINITY });
+    }
+    this.alarm.by(0);
+  }
+
+  get all(): LocalEid[] {
+    return [...this.locals.values()];
+  }
+
+  /** Changes an EID that is registered already, which is no new claim to it. */
+  update(local: LocalEid): void {
+    const former = this.get(local.record.eid);
+    const addition = former && this.additions.get(former);
+    const same =
+      former?.kind === local.kind &&
+      flagsOf(former) === flagsOf(local) &&
+      sameRecord(former.record, local.record);
+    if (same) return;
+    this.add(local);
+    if (addition) this.additions.set(local, addition);
+  }
+
+  /** The sites or the options have changed. */
+  reconfigure(sites: Sites): void {
+    for (const local of this.locals.values()) local.site = sites.ownerOf(local.record.eid) ?? local.site;
+    const byName = new Map(sites.all.map((site) => [site.name, site]));
+    for (const channel of this.allChannels()) {
+      const {
+        anyEid,
+        options: { siteName: name, signing, flags },
+      } = channel;
+      channel.configure(
+        this.optionsFor(byName.get(name) ?? (anyEid && sites.ownerOf(anyEid)) ?? { name, signing }, flags),
+      );
+    }
+    this.alarm.by(0);
+  }
+
+  /** Withdraws the EID wherever it is registered. */
+  remove(eid: Eid, once = false): void {
+    const key = eidKey(eid);
+    const local = this.locals.get(key);
+    if (!local) return;
+    this.locals.delete(key);
+    this.store.remove("local", eid, "");
+    const withdrawal = { ...local.record, ttl: 0 };
+    for (const channel of this.allChannels()) channel.withdraw(key, withdrawal, once);
+  }
+
+  /** One of the Map-Servers has lost what it held. */
+  registerAgain(): void {
+    for (const channel of this.allChannels()) channel.restart();
+  }
+
+  /** Whether the Map-Notify has the nonce of a recent Map-Register. */
+  awaits(notify: MapNotify, from: Endpoint): boolean {
+    return this.flightOf(notify, from) !== undefined;
+  }
+
+  /** Where the Map-Notify is authentic and answers a recent Map-Register, returns where that went. */
+  onMapNotify(notify: MapNotify, from: Endpoint): Target | undefined {
+    const { drops } = this.context;
+    const flight = this.flightOf(notify, from);
+    if (!flight) return undefined;
+    const { signing } = flight;
+    const { siteName } = flight.channel.options;
+    if (notify.algorithm !== signing.algorithm || !verify(notify, signing.key)) {
+      drops.count("bad-mac", from, () => `a Map-Notify for site "${siteName}" has a wrong MAC or algorithm`);
+      return undefined;
+    }
+    flight.channel.acknowledge(flight, notify);
+    this.directory.confirmed?.();
+    return flight.target;
+  }
+
+  /** Withdraws everything, and calls `done` when the Map-Servers that were answering have confirmed it. */
+  stop(done: () => void): void {
+    const { clock } = this.context;
+    const channels = this.allChannels();
+    this.stopping = {
+      awaited: new Set(channels.filter((channel) => channel.responsive)),
+      deadline: clock.alarm(done),
+    };
+    for (const { record } of [...this.locals.values()]) this.remove(record.eid);
+    for (const channel of channels) channel.hurry();
+    this.stopping.deadline.by(clock.now() + (this.stopping.awaited.size > 0 ? WITHDRAWAL_WAIT : 1));
+  }
+
+  emptied(channel: Channel): void {
+    const server = ipKey(channel.target.address);
+    for (const byServer of this.channels.values())
+      if (byServer.get(server) === channel) byServer.delete(server);
+    if (this.stopping?.awaited.delete(channel) && this.stopping.awaited.size === 0)
+      this.stopping.deadline.by(0);
+  }
+
+  addedAt(key: string): number | undefined {
+    const local = this.locals.get(key);
+    return local?.kind === "added" && !local.merge ? this.additions.get(local)?.time : undefined;
+  }
+
+  unanswered(channel: Channel, misses: number): void {
+    this.identity.catchUp();
+    this.directory.unanswered?.(channel.target.address, misses);
+  }
+
+  *list(): Generator<RegistrationView> {
+    const now = this.context.clock.now();
+    const homeless = new Map(this.locals);
+    for (const channel of this.allChannels()) {
+      if (channel.target.multicast) continue;
+      const common = { site: channel.options.siteName, server: formatIp(channel.target.address) };
+      for (const [key, { record, state, confirmed }] of channel.states()) {
+        homeless.delete(key);
+        const age = confirmed === undefined ? undefined : Math.floor((now - confirmed) / 1000);
+        yield {
+          eid: formatEid(record.eid),
+          ...common,
+          state,
+          age,
+          membership: this.locals.get(key)?.kind === "membership" || undefined,
+        };
+      }
+    }
+    for (const { record, site } of homeless.values()) {
+      yield { eid: formatEid(record.eid), site: site.name, state: "no-map-server" };
+    }
+  }
+
+  private flightOf({ nonce }: MapNotify, from: Endpoint): Flight | undefined {
+    const flight = this.flights.get(flightKey(nonce, from.ip)) ?? this.flights.get(flightKey(nonce));
+    return flight && this.context.clock.now() - flight.sent <= this.options().timeout ? flight : undefined;
+  }
+
+  private optionsFor(
+    { name: siteName, signing }: Pick<Site, "name" | "signing">,
+    flags: number,
+  ): ChannelOptions {
+    const { security, ...common } = this.options();
+    return {
+      ...common,
+      siteName,
+      signing,
+      flags: (flags & ~RegisterFlag.security) | flag(security, RegisterFlag.security),
+    };
+  }
+
+  private allChannels(): Channel[] {
+    return [...this.channels.values()].flatMap((byServer) => [...byServer.values()]);
+  }
+
+  private channelsTo(addresses: readonly Ip[]): Channel[] {
+    return [...this.channels.values()].flatMap((byServer) =>
+      addresses.flatMap((address) => byServer.get(ipKey(address)) ?? []),
+    );
+  }
+
+  /** Brings the channels in line with the directory. */
+  private reconcile(): void {
+    const wanted = new Map(
+      [...this.locals].map(([key, local]) => [key, this.registerEverywhere(key, local)]),
+    );
+    for (const channel of this.allChannels()) {
+      // A former Map-Server is not told: ITRs with older DNS answers may ask it until the EID expires there.
+      for (const key of channel.keys()) if (wanted.get(key)?.has(channel) === false) channel.drop(key);
+    }
+    if (this.directory.passesOn) for (const byServer of this.channels.values()) this.handOver(byServer);
+  }
+
+  /** A withdrawal that one member has left unanswered goes through the member that has taken its place. */
+  private handOver(byServer: Map<string, Channel>): void {
+    for (const former of [...byServer.values()]) {
+      for (const record of former.withdrawals()) {
+        const [target] = this.directory.mapServersFor(record.eid);
+        const channel = target && this.channelTo(byServer, target, former.options);
+        if (!channel || channel === former) continue;
+        former.drop(eidKey(record.eid));
+        channel.register(eidKey(record.eid), record);
+      }
+    }
+  }
+
+  private channelTo(byServer: Map<string, Channel>, target: Target, options: ChannelOptions): Channel {
+    const server = ipKey(target.address);
+    const channel = byServer.get(server) ?? new Channel(this, target, options);
+    byServer.set(server, channel);
+    channel.target = target;
+    return channel;
+  }
+
+  private registerEverywhere(key: string, local: LocalEid): Set<Channel> {
+    const flags = flagsOf(local);
+    const kind = `${flags} ${local.site.name}`;
+    const byServer = this.channels.get(kind) ?? new Map<string, Channel>();
+    this.channels.set(kind, byServer);
+    const options = this.optionsFor(local.site, flags);
+    const used = new Set<Channel>();
+    let lead: Channel | undefined;
+    for (const target of this.directory.mapServersFor(local.record.eid)) {
+      const channel = this.channelTo(byServer, target, options);
+      channel.follow(lead);
+      if (target.multicast) lead = channel;
+      channel.register(key, local.record);
+      used.add(channel);
+    }
+    return used;
+  }
+}
