@@ -1,6 +1,6 @@
 /** The `trust` and `reshard` commands, as the running node carries them out. */
 
-import type { Agreement } from "../decent/dncp/dncp-node.ts";
+import type { DncpNode } from "../decent/dncp/dncp-node.ts";
 import type { ReshardView } from "../decent/dncp/resharder.ts";
 import type { TrustView } from "../decent/dncp/trust.ts";
 import { TextError } from "../wire/ip.ts";
@@ -15,7 +15,7 @@ export interface TrustRequest {
   readonly duration?: number | undefined;
 }
 
-function writable(agreement: Agreement | undefined): void {
+function writable(agreement: DncpNode | undefined): void {
   if (agreement?.config.readOnly)
     throw new TextError("this node has dncp.read-only, so it can change nothing; ask a member");
 }
@@ -45,7 +45,7 @@ function findCertificate(
 }
 
 export function handleTrust(
-  agreement: Agreement | undefined,
+  agreement: DncpNode | undefined,
   { action, who = "", duration = 0 }: TrustRequest,
 ): TrustView[] {
   const trust = agreement?.trust;
@@ -65,7 +65,7 @@ export function handleTrust(
 
 /** With neither `modulus` nor `abort` it only reports. */
 export function handleReshard(
-  agreement: Agreement | undefined,
+  agreement: DncpNode | undefined,
   request: { readonly modulus?: number | undefined; readonly abort?: boolean | undefined },
 ): ReshardView[] {
   const resharder = agreement?.resharder;

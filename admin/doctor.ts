@@ -1,12 +1,12 @@
 /** Everything that the running node can see to be wrong. */
 
-import type { Agreement } from "../decent/dncp/dncp-node.ts";
+import { bytesToHex } from "@noble/hashes/utils.js";
+import type { DncpNode } from "../decent/dncp/dncp-node.ts";
 import { FINGERPRINTED } from "../decent/dncp/settings.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
 import { GAP_CAUSES } from "../mapserver/gaps.ts";
 import type { MappingSystem } from "../node/mapping-system.ts";
 import type { LispNode } from "../node/node.ts";
-import { identityOf } from "../store/owner.ts";
 import { formatIp } from "../wire/ip.ts";
 
 export interface Finding {
@@ -51,7 +51,7 @@ const note = (check: Finding["check"], subject: string, message: string): Findin
   message,
 });
 
-function* checkSystem({ decent: { pull, group }, registrar, sync, gaps }: MappingSystem): Generator<Finding> {
+function* checkSystem({ decent: { pull, group }, registrar, scsp, gaps }: MappingSystem): Generator<Finding> {
   const waiting = gaps.longCause;
   if (waiting)
     yield note(
@@ -78,7 +78,7 @@ function* checkSystem({ decent: { pull, group }, registrar, sync, gaps }: Mappin
         )
       : problem("registration", eids, "no Map-Server is known");
   }
-  for (const { peer, problem: cause } of sync?.list() ?? []) if (cause) yield problem("scsp", peer, cause);
+  for (const { peer, problem: cause } of scsp?.list() ?? []) if (cause) yield problem("scsp", peer, cause);
 }
 
 function* checkGroup({ decent, config: { directory } }: MappingSystem): Generator<Finding> {
@@ -92,7 +92,7 @@ function* checkGroup({ decent, config: { directory } }: MappingSystem): Generato
     );
 }
 
-function* checkAgreement(agreement: Agreement, { config: { directory } }: MappingSystem): Generator<Finding> {
+function* checkAgreement(agreement: DncpNode, { config: { directory } }: MappingSystem): Generator<Finding> {
   const { connections, resharder } = agreement;
   for (const { address, problem: cause } of connections.problems()) yield problem("dncp", address, cause);
   const [self, ...others] = agreement.list();
@@ -131,26 +131,27 @@ export function* doctor({
   systems,
   context,
   config,
-  agreement,
-  shared,
+  dncp,
+  host,
+  duplicates,
   reloadFailed,
 }: LispNode): Generator<Finding> {
   if (reloadFailed)
     yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
-  for (const { owner, accepted, refused } of shared.duplicates.list())
+  for (const { owner, accepted, refused } of duplicates.list())
     yield problem(
       "refusal",
       formatIp(refused),
-      `it has the same xTR-ID as ${formatIp(accepted)}, ${identityOf(owner)?.xtrId}, so it is refused here: ` +
+      `it has the same xTR-ID as ${formatIp(accepted)}, ${owner.identity && bytesToHex(owner.identity.xtrId)}, so it is refused here: ` +
         "one state directory is a copy of the other; stop the router with the copy, and remove its identity.json",
     );
-  const clock = shared.host.knownTime?.problem;
+  const clock = host.knownTime?.problem;
   if (clock) yield problem("clock", "this node", clock);
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
   // A router that is refused keeps trying, so a refusal that has not come again lately is over.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))
     if (REFUSALS.includes(reason)) yield problem("refusal", peer, `refused here lately: ${detail}`);
-  for (const copy of shared.host.nerd?.list() ?? [])
+  for (const copy of host.nerd?.list() ?? [])
     if (copy.problem) yield problem("nerd", copy.name, copy.problem);
-  if (agreement) yield* checkAgreement(agreement, systems.core);
+  if (dncp) yield* checkAgreement(dncp, systems.core);
 }

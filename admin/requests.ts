@@ -85,7 +85,7 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
   const live = system.routes.find(eid)?.record;
   const isOwn = system.decent.directory.mapResolversFor(eid) === "self";
   const cached = refresh || isOwn ? undefined : system.itr.cache.match(eid);
-  const copy = refresh ? undefined : node.shared.host.nerd?.match(eid, live);
+  const copy = refresh ? undefined : node.host.nerd?.match(eid, live);
   if (copy) {
     if (!live) system.itr.resolve(eid, () => undefined);
     return { query, from: undefined, database: copy.database, records: [describeRecord(copy.record)] };
@@ -163,9 +163,9 @@ export async function handleRequest(node: LispNode, input: unknown): Promise<Ite
     case "doctor":
       return doctor(node);
     case "trust":
-      return handleTrust(node.agreement, request);
+      return handleTrust(node.dncp, request);
     case "reshard":
-      return handleReshard(node.agreement, request);
+      return handleReshard(node.dncp, request);
     case "lig":
       return [await lig(node, request)];
     case "add":

@@ -58,8 +58,8 @@ export function describeMapping({ context }: LispNode, { record, origin, active 
   };
 }
 
-export function nerdDatabases({ shared }: LispNode): readonly NerdView[] | undefined {
-  return shared.host.nerd?.list();
+export function nerdDatabases({ host }: LispNode): readonly NerdView[] | undefined {
+  return host.nerd?.list();
 }
 
 export function modeOf({ config: { directory }, mapServer }: MappingSystem): string {
@@ -73,8 +73,8 @@ function* status(system: MappingSystem, node: LispNode): Generator<object> {
   yield {
     mode: modeOf(system),
     rlocs: node.config.rlocs.map(({ address }) => formatIp(address)),
-    xtrId: bytesToHex(node.shared.identity.xtrId),
-    transport: node.shared.host.transport.name,
+    xtrId: bytesToHex(node.identity.xtrId),
+    transport: node.host.transport.name,
     lispSec: node.config.lispSec?.mode,
     tunnels: node.dataPlane && node.config.tunnels.map(({ device }) => device),
     uptime: Math.floor((node.context.clock.now() - node.startedAt) / 1000),
@@ -164,8 +164,8 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   cache,
   members: ({ decent }) => (decent.push ?? decent.client)?.list(),
   sets: ({ decent }) => decent.pull?.list(),
-  sync: ({ sync }) => sync?.list(),
-  agreement: (system, { agreement, systems }) => (system === systems.core ? agreement?.list() : undefined),
+  sync: ({ scsp }) => scsp?.list(),
+  agreement: (system, { dncp, systems }) => (system === systems.core ? dncp?.list() : undefined),
   nerd: (system, node) => (system === node.systems.core ? nerdDatabases(node) : undefined),
   subscribers: ({ publisher }) => publisher?.list(),
   subscriptions: ({ subscriber }) => subscriber?.list(),

@@ -1,7 +1,8 @@
-import type { Config, PullMode } from "../config/config.ts";
+import type { Config } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
 import { Source } from "../config/source.ts";
 import { isSavedModulus, modulusFile, modulusIn } from "../decent/dncp/resharder.ts";
+import type { PullMode } from "../decent/modes.ts";
 import { readState } from "../host/system/state-dir.ts";
 import { TextError } from "../wire/ip.ts";
 

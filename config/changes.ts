@@ -1,9 +1,9 @@
 /** What a running node cannot change. docs/guides/operation.md lists the same. */
 import { isDeepStrictEqual } from "node:util";
+import { isPlainXtr } from "../decent/modes.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { ipKey } from "../wire/ip.ts";
 import type { Config, SystemConfig, TunnelConfig } from "./config.ts";
-import { isPlainXtr } from "./scsp.ts";
 import type { Path, Source } from "./source.ts";
 
 const RESTART = "a running node cannot change this; restart it, or put this back and reload";

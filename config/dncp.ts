@@ -1,9 +1,10 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
+import type { DncpConfig } from "../decent/dncp/options.ts";
 import { errorMessage } from "../host/errors.ts";
 import { Algorithm } from "../wire/auth.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { Builder } from "./builder.ts";
-import type { DncpConfig, SystemConfig } from "./config.ts";
+import type { SystemConfig } from "./config.ts";
 import { buildKeys } from "./keys.ts";
 import { buildPeers } from "./peers.ts";
 import type { RawFile } from "./schema.ts";

@@ -1,9 +1,10 @@
 /** Push groups: the `decent` block in push mode, and each of `layers`. */
+
+import type { GroupMode } from "../decent/modes.ts";
 import { formatGroupName, literalGroup } from "../decent/push/group.ts";
 import { Algorithm } from "../wire/auth.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { Builder } from "./builder.ts";
-import type { GroupMode } from "./config.ts";
 import { buildKeys } from "./keys.ts";
 import { buildDns, buildPeers } from "./peers.ts";
 import { DNS_KEYS, MEMBER_KEYS, type RawDecent } from "./schema.ts";

@@ -1,6 +1,6 @@
+import type { DnsSettings } from "../decent/modes.ts";
 import { formatIp, type Ip, ipKey, isLoopback } from "../wire/ip.ts";
 import { type Builder, itemsOf } from "./builder.ts";
-import type { DnsSettings } from "./config.ts";
 import type { RawDecent } from "./schema.ts";
 import type { Path } from "./source.ts";
 

@@ -1,3 +1,4 @@
+import type { PullMode } from "../decent/modes.ts";
 import { type LookupLength, PullHash } from "../decent/pull/hash.ts";
 import type { Site } from "../mapserver/sites.ts";
 import { type Eid, eidKey, isRange } from "../wire/eid.ts";
@@ -5,7 +6,6 @@ import { formatEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
 import type { EidOptions } from "../xtr/etr/local-eid.ts";
 import type { Builder } from "./builder.ts";
-import type { PullMode } from "./config.ts";
 import { buildDns } from "./peers.ts";
 import type { RawDecent } from "./schema.ts";
 import type { Path } from "./source.ts";

@@ -1,3 +1,4 @@
+import { isPlainXtr } from "../decent/modes.ts";
 import { Algorithm } from "../wire/auth.ts";
 import { type Ip, includesIp } from "../wire/ip.ts";
 import type { Builder } from "./builder.ts";
@@ -6,13 +7,6 @@ import { buildKeys } from "./keys.ts";
 import { buildPeers } from "./peers.ts";
 import type { RawFile } from "./schema.ts";
 import type { Path } from "./source.ts";
-
-/** Whether the node only uses other Map-Servers. */
-export function isPlainXtr(directory: SystemConfig["directory"], rlocs: readonly Ip[]): boolean {
-  if (directory.mode !== "fixed") return directory.mode === "client";
-  const peers = [...directory.mapServers, ...directory.mapResolvers];
-  return peers.length > 0 && !peers.some((ip) => includesIp(rlocs, ip));
-}
 
 export function buildScsp(
   builder: Builder,

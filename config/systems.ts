@@ -1,5 +1,7 @@
 /** The node's mapping systems: the core at the top of the file, and its layers. */
 
+import type { FixedMode } from "../decent/modes.ts";
+import { isPlainXtr } from "../decent/modes.ts";
 import { formatGroupName } from "../decent/push/group.ts";
 import { Sites, shareKey } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
@@ -7,13 +9,13 @@ import { covers, isGroupEid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import type { Ip } from "../wire/ip.ts";
 import { type Builder, itemsOf } from "./builder.ts";
-import type { FixedMode, PubSubConfig, SystemConfig } from "./config.ts";
+import type { PubSubConfig, SystemConfig } from "./config.ts";
 import { buildGroup } from "./group.ts";
 import { buildKeys } from "./keys.ts";
 import { buildPeers } from "./peers.ts";
 import { buildPull, warnAboutRanges, warnAboutSharding } from "./pull.ts";
 import { PULL_KEYS, PUSH_KEYS, type RawFile } from "./schema.ts";
-import { buildScsp, isPlainXtr } from "./scsp.ts";
+import { buildScsp } from "./scsp.ts";
 import { buildEids, buildSites } from "./sites.ts";
 import type { Path } from "./source.ts";
 

@@ -9,11 +9,12 @@ import { BatchTransport } from "../host/linux/batch-transport.ts";
 import { type Libc, loadLibc } from "../host/linux/libc.ts";
 import { SystemClock } from "../host/system/clock.ts";
 import { DgramTransport } from "../host/system/dgram-transport.ts";
-import { SystemExchanger } from "../host/system/dns-transport.ts";
+import { SystemDnsTransport } from "../host/system/dns-transport.ts";
 import { KnownTime } from "../host/system/known-time.ts";
 import { SystemRandom } from "../host/system/random.ts";
 import { StateDir } from "../host/system/state-dir.ts";
 import { interfaceAddress } from "../host/system/udp-socket.ts";
+import { VERSION } from "../host/system/version.ts";
 import { endpointsOf, LispNode } from "../node/node.ts";
 import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
 import type { openDncp } from "./dncp-host.ts";
@@ -96,7 +97,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
   const native = typeof libc === "string" ? undefined : { libc, transport: new BatchTransport(libc), log };
   const transport = native?.transport ?? new DgramTransport();
   const clock = new SystemClock(counter("internal-error"));
-  const exchanger = new SystemExchanger();
+  const dnsTransport = new SystemDnsTransport();
   const disk = new StateDir(config.stateDir, log, counter("internal-error"));
   const knownTime = new KnownTime(clock, disk);
   await bindAll(loaded, transport);
@@ -118,7 +119,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
   const close = async (): Promise<void> => {
     await reloader?.close();
     clock.close();
-    exchanger.close();
+    dnsTransport.close();
     tunnels?.close();
     await http.close();
     await dncp?.close();
@@ -140,10 +141,11 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
       log.error({}, `no traffic is forwarded, and only the control plane runs: ${libc}`);
     const started = new LispNode(
       {
+        version: VERSION,
         clock,
         random: new SystemRandom(),
         transport,
-        exchanger,
+        dnsTransport,
         disk,
         log,
         tunnels,

@@ -2,8 +2,9 @@
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { utf8ToBytes } from "@noble/hashes/utils.js";
-import type { DncpConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
+import type { Reloadable } from "../config/reloadable.ts";
+import type { DncpConfig } from "../decent/dncp/options.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Disk } from "../host/host.ts";
 import type { Discovery } from "../host/streams.ts";
@@ -13,7 +14,6 @@ import { selfSigned } from "../host/system/self-signed.ts";
 import { type Credentials, DNCP_PORT, TlsStreams } from "../host/system/tls-streams.ts";
 import { interfaceAddress } from "../host/system/udp-socket.ts";
 import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
-import type { Reloadable } from "./reloader.ts";
 
 /** Neither is assigned: one is administratively scoped, and the other is for experiments (RFC 4727). */
 const GROUPS = { ipv4: parseIp("239.255.43.44"), ipv6: parseIp("ff02::114") };

@@ -83,16 +83,16 @@ function strictness({ lispSec }: Config): number {
 
 /** For what `checkReload` has passed. Throws a `ConfigError`, with nothing changed, where the kernel refuses a route. */
 export function applyReload(node: LispNode, loaded: Loaded): void {
-  const { shared, systems, agreement, config: running } = node;
+  const { host, context, systems, dncp, config: running } = node;
   const { config } = loaded;
-  if (shared.host.tunnels) reroute(shared.host.tunnels, running, loaded);
-  shared.config = config;
+  if (host.tunnels) reroute(host.tunnels, running, loaded);
+  node.config = config;
   for (const [index, system] of systems.all.entries()) {
-    reconfigure(shared, system, config.layers[index - 1] ?? config.system);
+    reconfigure(system, config.layers[index - 1] ?? config.system, config.rlocs);
     // What was learned under laxer rules could otherwise stand for a day.
     if (strictness(config) > strictness(running)) system.itr.cache.expireAllWithin(config.registerInterval);
   }
-  for (const layer of systems.all.slice(1)) announceLayer(shared, layer, systems.core);
+  for (const layer of systems.all.slice(1)) announceLayer(context, layer, systems.core);
   warnOfVerdicts(running, loaded);
-  if (config.dncp) agreement?.reconfigure(config.dncp);
+  if (config.dncp) dncp?.reconfigure(config.dncp);
 }

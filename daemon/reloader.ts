@@ -1,18 +1,8 @@
 import type { Loaded } from "../config/load.ts";
+import type { Prepared, Reloadable } from "../config/reloadable.ts";
 import { ConfigError, formatProblem, type Problem } from "../config/source.ts";
 import type { LispNode } from "../node/node.ts";
 import { applyReload, checkReload } from "./reload.ts";
-
-/** A change that can no longer fail, and has not yet been made. */
-export interface Prepared {
-  commit(): void;
-  abandon?(): void;
-}
-
-/** Something of the machine's that follows the configuration. It reports what it cannot do as an error in the file. */
-export interface Reloadable {
-  prepare(loaded: Loaded): Prepared | Promise<Prepared>;
-}
 
 export interface ReloadResult {
   readonly reloaded: boolean;

@@ -4,7 +4,6 @@ import type { Config, TunnelConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Log } from "../host/host.ts";
-import type { BatchTransport } from "../host/linux/batch-transport.ts";
 import { DataSender } from "../host/linux/data-sender.ts";
 import type { Libc } from "../host/linux/libc.ts";
 import { TunDevice } from "../host/linux/tun-device.ts";
@@ -55,10 +54,10 @@ function warnUnlessForwarding({ tunnels }: Config, log: Log): void {
 /** What cannot be opened is reported as an error in the file. */
 export function openTunnels(
   { config, source }: Loaded,
-  host: { readonly libc: Libc; readonly transport: BatchTransport; readonly log: Log },
+  host: { readonly libc: Libc; readonly log: Log },
   onWriteError: (cause: string) => void,
 ): Tunnels & { close(): void } {
-  const { libc, transport, log } = host;
+  const { libc, log } = host;
   const sender = new DataSender(
     libc,
     config.rlocs.map(({ address }) => ({ address, device: interfaceOf(address) })),
@@ -72,7 +71,6 @@ export function openTunnels(
     }
     try {
       const device = new TunDevice(libc, deviceOptions(config, tunnel), onWriteError);
-      transport.afterEachBatch(() => device.flush());
       devices.set(tunnel.device, device);
     } catch (error) {
       source.error(["tunnel", index], errorMessage(error));
@@ -91,7 +89,8 @@ export function openTunnels(
       current = current.map((each) => (each.device === name ? { ...each, routes: routing.routes } : each));
       sender.confine(takesDefault(current));
     },
-    encapsulate: (packet, outer) => sender.encapsulate(packet, outer),
+    outbox: sender.outbox,
+    send: (outer, size, end) => sender.send(outer, size, end),
     pathMtu: (from, to) => sender.pathMtu(from, to),
     close: () => {
       for (const each of devices.values()) each.close();

@@ -45,3 +45,9 @@ export const DROP_REASONS = [
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];
+
+/** Why a message is dropped. `detail` is a function so that a flood builds no strings. */
+export interface Refusal {
+  readonly reason: DropReason;
+  readonly detail: () => string;
+}

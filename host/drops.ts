@@ -1,5 +1,7 @@
+import { WireError } from "../wire/bytes.ts";
 import { type Endpoint, formatEndpoint } from "../wire/ip.ts";
 import type { DropReason } from "./drop-reasons.ts";
+import { errorMessage } from "./errors.ts";
 import type { Clock, Log } from "./host.ts";
 
 const LOG_INTERVAL = 10_000;
@@ -47,6 +49,11 @@ export class Drops {
     if (this.logged.push({ reason, peer: tally.peer, detail: tally.detail, time: now }) > MAX_RECENT)
       this.logged.shift();
     this.log.warn({ reason, peer: tally.peer, total: tally.count }, `dropped: ${tally.detail}`);
+  }
+
+  /** For what the handling of a packet has thrown: either the packet is bad, or this program has a fault. */
+  countError(error: unknown, peer: Endpoint | undefined): void {
+    this.count(error instanceof WireError ? error.reason : "internal-error", peer, () => errorMessage(error));
   }
 
   /** Counts a drop that is part of normal running, and logs nothing. */

@@ -55,6 +55,8 @@ export interface Transport {
   /** Sends what was written since `begin`, from one of the bound endpoints. */
   send(from: Endpoint, to: Endpoint): void;
   onDatagram(receive: (datagram: Datagram) => void): void;
+  /** For a transport that receives in batches: `flush` is called after the last datagram of each. */
+  onBatchEnd?(flush: () => void): void;
   onSendError(report: (to: Endpoint, cause: string) => void): void;
 }
 
@@ -65,7 +67,7 @@ export interface BoundTransport extends Transport {
 }
 
 /** Questions to DNS servers, each from a port of its own. */
-export interface Exchanger {
+export interface DnsTransport {
   /** Passes on each message that `server` returns, and a failure as undefined, until the result is called. */
   open(server: Endpoint, tcp: boolean, query: Uint8Array, receive: (answer?: Uint8Array) => void): () => void;
   systemServers(): readonly Endpoint[];
@@ -93,10 +95,12 @@ export interface Log {
 }
 
 export interface Host {
+  /** The release of this program. */
+  readonly version: string;
   readonly clock: Clock;
   readonly random: Random;
   readonly transport: Transport;
-  readonly exchanger: Exchanger;
+  readonly dnsTransport: DnsTransport;
   readonly disk: Disk;
   readonly log: Log;
   /** Absent where nothing is forwarded. */

@@ -1,30 +1,24 @@
 /** What the data plane needs from the machine. */
+
 import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { Packet } from "../wire/ip-header.ts";
+import type { Memory, Outbound } from "../wire/segment.ts";
 
-/** A packet from a device. With TCP offload it stands for several, and is split when it is sent. */
-export interface Outbound extends Packet {
-  /** The payload of each TCP segment, or 0 for an ordinary packet. */
-  readonly segmentSize: number;
-  /** Where the TCP header starts, from `start`. */
-  readonly transportOffset: number;
-  /** How many packets it will be, and the size of the largest. */
-  readonly count: number;
-  readonly largest: number;
-}
-
-/** How to encapsulate a packet. */
+/** The outer IP and UDP headers of encapsulated packets. */
 export interface Outer {
   readonly from: Ip;
   readonly to: Ip;
-  readonly lispHeader: Uint8Array;
   /** Chooses the source port. */
   readonly flow: number;
   readonly ttl: number;
   readonly tos: number;
   readonly mayFragment: boolean;
 }
+
+export type SendFailure =
+  /** The kernel has learned of a narrower link on the path. */
+  { readonly kind: "path-mtu" } | { readonly kind: "failed"; readonly cause: string };
 
 /** What can change while a device stays open. */
 export interface Routing {
@@ -44,8 +38,9 @@ export interface DeviceOptions extends Routing {
 
 export interface TunnelDevice {
   onPacket(receive: (packet: Outbound) => void): void;
-  /** Hands a packet to the kernel. */
+  /** Hands a packet to the kernel. A TCP segment may be held until `flush`, to be joined with the next. */
   deliver(packet: Packet): void;
+  flush(): void;
   /** Sends a packet past this device's routes. Returns why it could not. */
   forwardNatively(packet: Outbound, destination: Ip): string | undefined;
 }
@@ -55,8 +50,10 @@ export interface Tunnels {
   device(name: string): TunnelDevice;
   /** Adds what is new, and then removes what is old. Where that fails it undoes its work, and throws. */
   reroute(name: string, routing: Routing): void;
-  /** Returns why it could not be sent. */
-  encapsulate(packet: Outbound, outer: Outer): string | undefined;
+  /** Lent for the datagrams that `send` sends. It has room for twice the largest datagram. */
+  readonly outbox: Memory;
+  /** Sends the first `end` bytes of `outbox`, as at most 64 datagrams of `size` bytes. The last may be shorter. */
+  send(outer: Outer, size: number, end: number): SendFailure | undefined;
   /** What the kernel knows of the path, which includes what ICMP has told it. */
   pathMtu(from: Ip, to: Ip): number | undefined;
 }

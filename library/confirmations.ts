@@ -1,17 +1,21 @@
 import type { Alarm, Clock } from "../host/host.ts";
-import type { Registrar, RegistrationView } from "../xtr/etr/registrar.ts";
+import type { Eid } from "../wire/eid.ts";
+import { eidKey } from "../wire/eid.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { formatIp } from "../wire/ip.ts";
+import type { Registrar, Registration } from "../xtr/etr/registrar.ts";
 
 const INTERVAL = 20;
 
 interface Waiter {
-  readonly eid: string;
+  readonly eid: Eid;
   readonly deadline: number;
   resolve(servers: string[]): void;
   reject(error: Error): void;
 }
 
-function complaint(eid: string, rows: readonly RegistrationView[]): string {
-  const servers = rows.flatMap(({ server }) => server ?? []);
+function complaint(eid: string, rows: readonly Registration[]): string {
+  const servers = rows.flatMap(({ server }) => (server ? [formatIp(server)] : []));
   const cause =
     servers.length > 0
       ? `check that ${servers.join(" or ")} runs, and has the site with the same key`
@@ -26,13 +30,13 @@ export class Confirmations {
 
   constructor(
     private readonly clock: Clock,
-    private readonly registrar: Pick<Registrar, "list">,
+    private readonly registrar: Pick<Registrar, "registrations">,
   ) {
     this.alarm = clock.alarm(() => this.check());
   }
 
-  /** `eid` is as the registrar prints it. Resolves with the Map-Servers that have confirmed it. */
-  wait(eid: string, timeout: number): Promise<string[]> {
+  /** Resolves with the Map-Servers that have confirmed `eid`. */
+  wait(eid: Eid, timeout: number): Promise<string[]> {
     return new Promise((resolve, reject) => {
       this.waiters.add({ eid, deadline: this.clock.now() + timeout, resolve, reject });
       this.alarm.by(this.clock.now() + INTERVAL);
@@ -40,18 +44,22 @@ export class Confirmations {
   }
 
   private check(): void {
-    const rows = new Map([...this.waiters].map(({ eid }): [string, RegistrationView[]] => [eid, []]));
-    for (const row of this.registrar.list()) if (row.state !== "withdrawing") rows.get(row.eid)?.push(row);
+    const rows = new Map([...this.waiters].map(({ eid }): [string, Registration[]] => [eidKey(eid), []]));
+    for (const row of this.registrar.registrations())
+      if (row.state !== "withdrawing") rows.get(eidKey(row.eid))?.push(row);
     for (const waiter of this.waiters)
-      if (this.settle(waiter, rows.get(waiter.eid) ?? [])) this.waiters.delete(waiter);
+      if (this.settle(waiter, rows.get(eidKey(waiter.eid)) ?? [])) this.waiters.delete(waiter);
     if (this.waiters.size > 0) this.alarm.by(this.clock.now() + INTERVAL);
   }
 
-  private settle({ eid, deadline, resolve, reject }: Waiter, rows: readonly RegistrationView[]): boolean {
-    const confirmed = rows.flatMap(({ state, server }) => (state === "registered" && server ? [server] : []));
+  private settle({ eid, deadline, resolve, reject }: Waiter, rows: readonly Registration[]): boolean {
+    const confirmed = rows.flatMap(({ state, server }) =>
+      state === "registered" && server ? [formatIp(server)] : [],
+    );
     if (confirmed.length > 0) resolve(confirmed);
-    else if (rows.length === 0) reject(new Error(`${eid} was withdrawn before a Map-Server confirmed it`));
-    else if (this.clock.now() >= deadline) reject(new Error(complaint(eid, rows)));
+    else if (rows.length === 0)
+      reject(new Error(`${formatEid(eid)} was withdrawn before a Map-Server confirmed it`));
+    else if (this.clock.now() >= deadline) reject(new Error(complaint(formatEid(eid), rows)));
     else return false;
     return true;
   }

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { handleRequest, type LigResult, type Request } from "../admin/requests.ts";
 import type { Daemon } from "../daemon/daemon.ts";
 import type { MappingSystem } from "../node/mapping-system.ts";
-import { formatEid, parseEid } from "../wire/eid-text.ts";
+import { parseEid } from "../wire/eid-text.ts";
 import { DEFAULT_TTL } from "../xtr/etr/local-eid.ts";
 import { Confirmations } from "./confirmations.ts";
 import { toMapping } from "./mapping.ts";
@@ -45,7 +45,7 @@ class RunningNode {
     await this.ask({ command: "add", eids: [text], ttl, proxyReply: true, merge: false, layer });
     // Until the registrar's next turn, it lists the state of any earlier registration of this EID.
     await nextTurn();
-    return this.confirmationsOf(system).wait(formatEid(eid), timeout);
+    return this.confirmationsOf(system).wait(eid, timeout);
   }
 
   async withdraw(eid: string, { layer }: OptionsOf<"withdraw">): Promise<void> {

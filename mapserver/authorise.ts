@@ -1,15 +1,10 @@
-import type { DropReason } from "../host/drop-reasons.ts";
+import type { DropReason, Refusal } from "../host/drop-reasons.ts";
 import type { Stamp } from "../store/mapping.ts";
 import { Algorithm, isKnownMac, type Key, type Signing, verify } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import type { MapRegister } from "../wire/map-register.ts";
 import type { Site, Sites } from "./sites.ts";
-
-export interface Refusal {
-  readonly reason: DropReason;
-  readonly detail: () => string;
-}
 
 export interface Authorised {
   readonly signing: Signing;
@@ -64,7 +59,7 @@ export function authorise(register: MapRegister, table: Sites): Authorised | Ref
 /** A registration that another Map-Server has authenticated must still be one that this node would take. */
 export function authoriseSynced(
   eid: Eid,
-  { keyId, checked }: Stamp,
+  { keyId, replayProtected }: Stamp,
   table: Sites,
 ): { site: Site; key: Key } | Refusal {
   const refuse = (reason: DropReason, cause: string): Refusal => ({
@@ -73,7 +68,7 @@ export function authoriseSynced(
   });
   const site = table.ownerOf(eid);
   if (!site || site.membership) return refuse("no-site", "which is under no site here");
-  if (!checked && !site.legacy)
+  if (!replayProtected && !site.legacy)
     return refuse("algorithm-refused", "taken as legacy, which its site here is not");
   const key = site.keys.find(({ id }) => id === keyId);
   return key

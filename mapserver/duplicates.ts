@@ -1,5 +1,6 @@
 import type { Timing } from "../host/context.ts";
 import type { Clock } from "../host/host.ts";
+import type { Owner } from "../store/owner.ts";
 import { ipOf, rleEntriesOf } from "../wire/address.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { type Nonce, nonceDistance } from "../wire/header.ts";
@@ -9,6 +10,7 @@ import type { MapRegister } from "../wire/map-register.ts";
 const MAX_ROUTERS = 65_536;
 
 interface Sender {
+  readonly owner: Owner;
   source: Ip;
   acceptedAt: number;
   /** The last Map-Register under this xTR-ID that another router sent. */
@@ -16,7 +18,7 @@ interface Sender {
 }
 
 export interface Duplicate {
-  readonly owner: string;
+  readonly owner: Owner;
   readonly accepted: Ip;
   readonly refused: Ip;
 }
@@ -41,17 +43,18 @@ export class Duplicates {
     private readonly timing: Timing,
   ) {}
 
-  accepted(owner: string, source: Ip): void {
+  accepted(owner: Owner, source: Ip): void {
     const acceptedAt = this.clock.now();
-    const sender = this.senders.get(owner);
+    const sender = this.senders.get(owner.key);
     if (!sender && this.senders.size >= MAX_ROUTERS) this.senders.clear();
-    if (!sender || !sameBytes(sender.source, source)) this.senders.set(owner, { source, acceptedAt });
+    if (!sender || !sameBytes(sender.source, source))
+      this.senders.set(owner.key, { owner, source, acceptedAt });
     else sender.acceptedAt = acceptedAt;
   }
 
   /** `register` is authentic, and its nonce does not rise. */
-  refused(owner: string, register: MapRegister, source: Ip): void {
-    const sender = this.senders.get(owner);
+  refused(owner: Owner, register: MapRegister, source: Ip): void {
+    const sender = this.senders.get(owner.key);
     if (!sender || includesIp([source, ...locatorsIn(register)], sender.source)) return;
     const { nonce } = register;
     const isLive = sender.rival !== undefined;
@@ -62,7 +65,7 @@ export class Duplicates {
   /** Those of which both routers are still sending. */
   *list(): Generator<Duplicate> {
     const since = this.clock.now() - 2 * this.timing.interval;
-    for (const [owner, { source, acceptedAt, rival }] of this.senders)
+    for (const { owner, source, acceptedAt, rival } of this.senders.values())
       if (rival?.isLive && Math.min(rival.time, acceptedAt) > since)
         yield { owner, accepted: source, refused: rival.source };
   }

@@ -4,13 +4,15 @@
  * again or elsewhere. Each wait ends when the registrations have come, or at the latest when every
  * living router must have sent them.
  */
+
 import type { Context, Timing } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import type { Change } from "../store/mapping.ts";
-import { isOwnKindOwner } from "../store/owner.ts";
+import type { Owner } from "../store/owner.ts";
 import { PrefixTable } from "../store/prefix-table.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Eid } from "../wire/eid.ts";
+import { hasDecentSiteId } from "../wire/site-id.ts";
 import type { FormerRegistrant, Registrants } from "./registrants.ts";
 
 const MAX_WAIT = 60_000;
@@ -38,7 +40,7 @@ export interface GapParts {
   readonly joined: (() => "none" | "some" | "all") | undefined;
   /** Whether another Map-Server may know what this one does not. */
   readonly hasPeers: () => boolean;
-  readonly sync: { readonly isAligning: boolean; readonly isAligned: boolean } | undefined;
+  readonly scsp: { readonly isAligning: boolean; readonly isAligned: boolean } | undefined;
   /** Something that was not known may be answered now. */
   readonly onClose: () => void;
 }
@@ -74,7 +76,7 @@ export class Gaps {
   }
 
   get isEmpty(): boolean {
-    return this.waits.size === 0 && this.routers.size === 0 && !this.parts.sync?.isAligning;
+    return this.waits.size === 0 && this.routers.size === 0 && !this.parts.scsp?.isAligning;
   }
 
   /** Why nothing is denied for now, if so. */
@@ -82,7 +84,7 @@ export class Gaps {
     const [cause] = this.waits.keys();
     if (cause) return cause;
     if (this.unlisted > 0) return "starting";
-    return this.parts.sync?.isAligning ? "aligning" : undefined;
+    return this.parts.scsp?.isAligning ? "aligning" : undefined;
   }
 
   /** Why some answers are held back, where that has gone on for longer than a start usually takes. */
@@ -96,10 +98,10 @@ export class Gaps {
    * @param ranBefore without a record of who registered, all must then be given time to
    */
   start(expectsRouters: boolean, ranBefore: boolean): void {
-    const { registrants, joined, sync } = this.parts;
+    const { registrants, joined, scsp } = this.parts;
     this.startedAt = this.context.clock.now();
     for (const router of registrants.former ?? []) {
-      this.routers.set(router.owner, { ...router, until: this.startedAt + this.longest });
+      this.routers.set(router.owner.key, { ...router, until: this.startedAt + this.longest });
       if (router.more) this.unlisted++;
       for (const prefix of router.prefixes) this.prefixes.set(prefix, (this.prefixes.get(prefix) ?? 0) + 1);
     }
@@ -107,16 +109,16 @@ export class Gaps {
     if (joined) {
       if (joined() !== "all") this.wait("joining", this.longest);
     } else if (ranBefore && !registrants.former) this.wait("starting", this.longest);
-    else if (!sync && (expectsRouters || this.routers.size > 0)) this.wait("starting", GRACE);
+    else if (!scsp && (expectsRouters || this.routers.size > 0)) this.wait("starting", GRACE);
   }
 
   /** A Map-Register of another router has been taken. */
-  heard(owner: string): void {
+  heard(owner: Owner): void {
     const now = this.context.clock.now();
     this.heardAt = now;
     if (this.waits.size > 0) this.shorten("cut-off", GRACE);
-    const router = this.routers.size > 0 ? this.routers.get(owner) : undefined;
-    if (!router || !isOwnKindOwner(owner)) return;
+    const router = this.routers.size > 0 ? this.routers.get(owner.key) : undefined;
+    if (!router || !hasDecentSiteId(owner.identity)) return;
     // A large table takes many round trips.
     router.until = Math.min(now + RESENT, router.more ? this.startedAt + this.longest : router.until);
   }
@@ -156,7 +158,7 @@ export class Gaps {
   }
 
   private settle({ owner, prefixes, more }: Awaited): void {
-    this.routers.delete(owner);
+    this.routers.delete(owner.key);
     if (more) this.unlisted--;
     for (const prefix of prefixes) {
       const count = this.prefixes.get(prefix) ?? 0;
@@ -167,12 +169,12 @@ export class Gaps {
   }
 
   private review(): void {
-    const { joined, sync, onClose } = this.parts;
+    const { joined, scsp, onClose } = this.parts;
     const now = this.context.clock.now();
     const [waits, routers] = [this.waits.size, this.routers.size];
     const state = this.waits.has("joining") ? joined?.() : "none";
     if (state !== "none") this.shorten("joining", state === "all" ? ARRIVAL : GRACE);
-    const aligned = sync?.isAligned === true;
+    const aligned = scsp?.isAligned === true;
     for (const [cause, until] of this.waits)
       if (now >= until || (aligned && cause !== "cut-off")) this.waits.delete(cause);
     for (const router of this.routers.values()) {

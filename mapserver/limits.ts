@@ -1,8 +1,10 @@
 /** The limits on registrations. */
+
+import type { Refusal } from "../host/drop-reasons.ts";
 import type { Entry } from "../store/mapping.ts";
+import { sameOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import type { Refusal } from "./authorise.ts";
 import type { Site } from "./sites.ts";
 
 /** The xTRs that may register one prefix. */
@@ -37,7 +39,7 @@ export function excessOf(
     site,
   } of claims) {
     const held = store.get("registered", record.eid)?.entries ?? [];
-    if (record.ttl === 0 || held.some((entry) => entry.owner === owner)) continue;
+    if (record.ttl === 0 || held.some((entry) => sameOwner(entry.owner, owner))) continue;
     if (site.membership) {
       if (held.length >= limits.members)
         return full(() => `a new member would pass limits.members, which is ${limits.members}`);

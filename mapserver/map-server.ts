@@ -1,17 +1,20 @@
 import type { Context, Timing } from "../host/context.ts";
+import type { Refusal } from "../host/drop-reasons.ts";
 import { type Entry, sameXtr } from "../store/mapping.ts";
 import { asRegistered } from "../store/merge.ts";
-import { identityOf, senderOf } from "../store/owner.ts";
+import type { Owner } from "../store/owner.ts";
+import { NO_OWNER, ownerAt, ownerWith, sameOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Signing } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
-import { claimedSince } from "../wire/claim-age.ts";
 import { eidKey } from "../wire/eid.ts";
-import { formatNonce, isDecentXtr, isOwnKind } from "../wire/header.ts";
-import { type Endpoint, formatIp, type Ip, includesIp } from "../wire/ip.ts";
+import { formatNonce } from "../wire/header.ts";
+import { type Endpoint, type Ip, includesIp } from "../wire/ip.ts";
 import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } from "../wire/map-register.ts";
+import { claimedSince, withoutClaimAge } from "../wire/map-version.ts";
 import { type MappingRecord, sameRecord, sharesLocator, ttlMilliseconds } from "../wire/record.ts";
-import { type Authorised, authorise, authoriseSynced, type Refusal } from "./authorise.ts";
+import { hasDecentSiteId, registersEverywhere } from "../wire/site-id.ts";
+import { type Authorised, authorise, authoriseSynced } from "./authorise.ts";
 import type { Duplicates } from "./duplicates.ts";
 import type { Gaps } from "./gaps.ts";
 import { type Claim, excessOf, type RegistrationLimits } from "./limits.ts";
@@ -20,7 +23,7 @@ import { Overtaken } from "./overtaken.ts";
 import type { Relay } from "./relay.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
 import type { Stamped } from "./scsp/body.ts";
-import type { Sync } from "./scsp/scsp-server.ts";
+import type { ScspServer } from "./scsp/scsp-server.ts";
 import type { Site, Sites } from "./sites.ts";
 
 export interface MapServerParts {
@@ -33,7 +36,7 @@ export interface MapServerParts {
   /** Absent where this node is the only Map-Server. */
   readonly relay: Relay | undefined;
   /** Absent without SCSP. */
-  readonly sync: Sync | undefined;
+  readonly scsp: ScspServer | undefined;
   readonly timing: Timing;
   readonly limits: () => RegistrationLimits;
   /** Records to acknowledge a direct Map-Register with in place of its own, in a Map-Notify each. */
@@ -54,7 +57,7 @@ export interface Arrival {
 /** Takes Map-Registers into the store. Map-Requests are answered from there by the Map-Resolver. */
 export class MapServer {
   private readonly overtaken: Overtaken;
-  private lastSource: { readonly ip: Ip; readonly text: string } | undefined;
+  private lastOwner = NO_OWNER;
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "drops">,
@@ -71,9 +74,11 @@ export class MapServer {
   accept(register: MapRegister, { signing, sites }: Authorised, arrival: Arrival): void {
     const { relay, replays, duplicates, gaps } = this.parts;
     const outsider =
-      arrival.way !== "group" && !isDecentXtr(register.identity) && !sites.some((site) => site.membership);
+      arrival.way !== "group" &&
+      !registersEverywhere(register.identity) &&
+      !sites.some((site) => site.membership);
     // Without an xTR-ID, its address is all that tells one router from another.
-    const owner = senderOf(register) || this.ownerAt(arrival.source);
+    const owner = register.identity ? ownerWith(register.identity) : this.ownerAt(arrival.source);
     const all = this.claimsOf(register, owner, sites, arrival);
     const held =
       relay && (outsider || arrival.way === "relayed")
@@ -84,11 +89,11 @@ export class MapServer {
       this.context.drops.count("no-route", arrival.from, detail);
       return;
     }
-    const checked = !sites.every((site) => site.legacy);
-    const news = checked ? this.newsIn(register, signing, arrival) : undefined;
+    const replayProtected = !sites.every((site) => site.legacy);
+    const news = replayProtected ? this.newsIn(register, signing, arrival) : undefined;
     const isPartlyNews = news !== undefined && news.size < register.records.length;
     const claims = isPartlyNews ? held.filter(({ entry }) => news.has(eidKey(entry.record.eid))) : held;
-    const verdict = this.refusalOf(register, signing, claims, checked);
+    const verdict = this.refusalOf(register, signing, claims, replayProtected);
     const refusal = verdict?.reason === "replay" && news ? undefined : verdict;
     const notify = (): void => this.notify(register, signing, arrival);
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
@@ -98,7 +103,7 @@ export class MapServer {
       this.context.drops.count(refusal.reason, arrival.from, refusal.detail);
     } else {
       if (register.identity) duplicates.accepted(owner, arrival.source);
-      for (const claim of claims) this.apply(register, claim, signing, checked, arrival);
+      for (const claim of claims) this.apply(register, claim, signing, replayProtected, arrival);
       if (!includesIp(this.context.network.rlocs, arrival.source)) gaps.heard(owner);
       const isFirstHand = !outsider && arrival.way !== "relayed" && !sites.some((site) => site.membership);
       // SCSP may bring that server a later nonce of this xTR first, and then has to bring this too.
@@ -109,7 +114,7 @@ export class MapServer {
       const step = (): unknown => --steps === 0 && notify();
       if (passOn) relay.pass(register, signing, arrival.from, step, () => this.missed(register, claims));
       // What is acknowledged must stay unreplayable after a crash, so the nonce reaches the disk first.
-      if (checked) replays.save(step);
+      if (replayProtected) replays.save(step);
       else step();
     }
   }
@@ -127,8 +132,8 @@ export class MapServer {
     // The two servers' DNS answers differ for now.
     if (relay && !relay.holds(record.eid)) return undefined;
     const { site, key } = verdict;
-    this.parts.gaps.heard("");
-    if (stamp.checked) replays.raise(identityOf(owner) ? owner : "", key, stamp.nonce);
+    this.parts.gaps.heard(NO_OWNER);
+    if (stamp.replayProtected) replays.raise(owner.identity ? owner : NO_OWNER, key, stamp.nonce);
     const mapping = record.ttl === 0 ? undefined : store.get("registered", record.eid);
     // What was registered before its rivals, and only arrives after them, is no move.
     if (mapping?.entries.every((held) => (held.stamp?.time ?? 0) <= stamp.time))
@@ -137,20 +142,21 @@ export class MapServer {
   }
 
   /** Writing an IPv6 address out is slow, and a router's Map-Registers come in runs. */
-  private ownerAt(ip: Ip): string {
-    if (!this.lastSource || !sameBytes(this.lastSource.ip, ip)) this.lastSource = { ip, text: formatIp(ip) };
-    return this.lastSource.text;
+  private ownerAt(ip: Ip): Owner {
+    const last = this.lastOwner.address;
+    if (!last || !sameBytes(last, ip)) this.lastOwner = ownerAt(ip);
+    return this.lastOwner;
   }
 
   private missed(register: MapRegister, claims: readonly Claim[]): void {
     for (const { entry } of claims)
-      for (const owner of new Set([entry.owner, ...(register.identity ? [] : [""])]))
-        this.parts.sync?.missed({ eid: entry.record.eid, owner });
+      for (const owner of register.identity ? [entry.owner] : [entry.owner, NO_OWNER])
+        this.parts.scsp?.missed({ eid: entry.record.eid, owner });
   }
 
   private claimsOf(
     register: MapRegister,
-    owner: string,
+    owner: Owner,
     sites: readonly Site[],
     { source, way }: Arrival,
   ): Claim[] {
@@ -165,9 +171,9 @@ export class MapServer {
       const merge = (flags & RegisterFlag.merge) !== 0 || site?.membership === true;
       const lifetime =
         (flags & RegisterFlag.useTtl ? ttlMilliseconds(sent.ttl) : undefined) ?? this.parts.timing.timeout;
-      const dated = !merge && isOwnKind(register.identity);
-      const record = asRegistered(sent, dated ? 0 : sent.version);
-      const since = dated ? claimedSince(sent.version, now, this.held({ record, owner })?.since) : undefined;
+      const dated = !merge && hasDecentSiteId(register.identity);
+      const record = asRegistered(dated ? withoutClaimAge(sent) : sent);
+      const since = dated ? claimedSince(sent, now, this.held({ record, owner })?.since) : undefined;
       const entry = {
         origin: "registered",
         owner,
@@ -190,11 +196,11 @@ export class MapServer {
     register: MapRegister,
     signing: Signing,
     claims: readonly Claim[],
-    checked: boolean,
+    replayProtected: boolean,
   ): Refusal | undefined {
     const excess = excessOf(claims, this.parts.store, this.parts.limits());
     if (excess) return excess;
-    const verdict = checked ? this.parts.replays.admit(register, signing) : "fresh";
+    const verdict = replayProtected ? this.parts.replays.admit(register, signing) : "fresh";
     if (verdict === "fresh") return undefined;
     const detail = (): string =>
       verdict === "table-full"
@@ -210,15 +216,17 @@ export class MapServer {
     { key, coverage }: Signing,
     { way }: Arrival,
   ): ReadonlySet<string> | undefined {
-    if (!isOwnKind(register.identity) || coverage !== "whole") return undefined;
-    const sender = senderOf(register);
+    if (!hasDecentSiteId(register.identity) || coverage !== "whole") return undefined;
+    const sender = ownerWith(register.identity);
     const last = this.parts.replays.lastOf(sender, [key])?.nonce;
-    const keys = this.overtaken.admit(`${key.fingerprint} ${sender}`, register, last, way === "relayed");
+    const keys = this.overtaken.admit(`${key.fingerprint} ${sender.key}`, register, last, way === "relayed");
     return keys.size > 0 ? keys : undefined;
   }
 
   private held({ record, owner }: Pick<Entry, "record" | "owner">): Entry | undefined {
-    return this.parts.store.get("registered", record.eid)?.entries.find((entry) => entry.owner === owner);
+    return this.parts.store
+      .get("registered", record.eid)
+      ?.entries.find((entry) => sameOwner(entry.owner, owner));
   }
 
   /**
@@ -234,7 +242,7 @@ export class MapServer {
     const first = pairs.flatMap(({ held }) =>
       held?.source && !held.direct && sameBytes(held.source, source) ? [held] : [],
     );
-    if (first.length === 0 || first.length < pairs.length || !(this.parts.relay ?? this.parts.sync))
+    if (first.length === 0 || first.length < pairs.length || !(this.parts.relay ?? this.parts.scsp))
       return false;
     // Once only: a third copy is a replay.
     for (const held of first) this.parts.store.put({ ...held, direct: true });
@@ -245,41 +253,42 @@ export class MapServer {
     register: MapRegister,
     { entry, site }: Claim,
     signing: Signing,
-    checked: boolean,
+    replayProtected: boolean,
     { way }: Arrival,
   ): void {
     const { store, moves } = this.parts;
     // A member is one whose own Map-Register has come, so membership is not aligned.
-    const sync = site.membership ? undefined : this.parts.sync;
-    const signature = { keyId: signing.key.id, checked, nonce: register.nonce };
+    const scsp = site.membership ? undefined : this.parts.scsp;
+    const signature = { keyId: signing.key.id, replayProtected, nonce: register.nonce };
     const { eid, ttl } = entry.record;
     if (ttl === 0) {
       for (const owner of this.withdrawnBy(entry)) {
-        if (sync) sync.register({ ...entry, owner }, signature, way === "relayed");
+        if (scsp) scsp.register({ ...entry, owner }, signature, way === "relayed");
         else store.remove("registered", eid, owner);
       }
       return;
     }
     const mapping = store.get("registered", eid);
     if (mapping) moves.announce(entry, mapping, site, signing);
-    if (sync) sync.register(entry, signature, way === "relayed");
+    if (scsp) scsp.register(entry, signature, way === "relayed");
     else store.put(entry);
   }
 
   /**
    * The owners whose registrations a withdrawal ends. A router without an xTR-ID may send it from another
-   * address, and is then known by its locators. The owner "" is how an SCSP neighbour of version 0.1.0 stores such a router.
+   * address, and is then known by its locators. `NO_OWNER` is how an SCSP neighbour of version 0.1.0 stores such a router.
    */
-  private withdrawnBy(withdrawal: Entry): string[] {
+  private withdrawnBy(withdrawal: Entry): Owner[] {
     const { owner, record } = withdrawal;
-    if (identityOf(owner)) return [owner];
+    if (owner.identity) return [owner];
     const held =
-      this.parts.store.get("registered", record.eid)?.entries.filter((entry) => !identityOf(entry.owner)) ??
-      [];
-    const own = held.filter((entry) => entry.owner === owner || sameXtr(entry, { ...withdrawal, owner: "" }));
+      this.parts.store.get("registered", record.eid)?.entries.filter((entry) => !entry.owner.identity) ?? [];
+    const own = held.filter(
+      (entry) => sameOwner(entry.owner, owner) || sameXtr(entry, { ...withdrawal, owner: NO_OWNER }),
+    );
     const ended =
       own.length > 0 ? own : held.filter((entry) => !entry.merge && sharesLocator(entry.record, record));
-    return [...new Set([owner, ...ended.map((entry) => entry.owner)])];
+    return [owner, ...ended.map((entry) => entry.owner).filter((each) => !sameOwner(each, owner))];
   }
 
   /** To the source port, as RFC 9301 §5 says; §8.2 says 4342, which a NAT or lispers.net would miss. */

@@ -1,10 +1,10 @@
 import type { Context } from "../host/context.ts";
 import { addressesOf, type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
-import { isOwnKindOwner } from "../store/owner.ts";
 import type { Signing } from "../wire/auth.ts";
 import { randomNonce } from "../wire/header.ts";
 import { CONTROL_PORT, includesIp } from "../wire/ip.ts";
 import { sharesLocator } from "../wire/record.ts";
+import { hasDecentSiteId } from "../wire/site-id.ts";
 import type { Notifier } from "./notifier.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
 import type { Site } from "./sites.ts";
@@ -39,12 +39,15 @@ export class MoveNotices {
     // This router's own registration may have come back by SCSP, and no other server would tell it.
     if (!source || !(direct || this.tellsRelayed || includesIp(network.rlocs, source))) return;
     // The ETR's own last nonce shows it that this is news and not a replay.
-    const last = owner ? this.replays.lastOf(owner, site.keys) : undefined;
+    const last = owner.identity && this.replays.lastOf(owner, site.keys);
     this.notifier.send({
       nonce: last?.nonce ?? randomNonce(random),
       records: [winner.record],
       signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
-      to: (isOwnKindOwner(owner) ? addressesOf(loser) : [source]).map((ip) => ({ ip, port: CONTROL_PORT })),
+      to: (hasDecentSiteId(owner.identity) ? addressesOf(loser) : [source]).map((ip) => ({
+        ip,
+        port: CONTROL_PORT,
+      })),
     });
   }
 }

@@ -1,6 +1,6 @@
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
-import type { Meter } from "../resolver/reply.ts";
+import type { Meter } from "../peer/throttle.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
 import { type Signing, verify } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";

@@ -8,15 +8,25 @@ import type { Context } from "../host/context.ts";
 import type { Disk } from "../host/host.ts";
 import { fileNamePart, LazyFile } from "../store/lazy-file.ts";
 import { addressesOf, type Change, type Entry } from "../store/mapping.ts";
-import { isOwnKindOwner } from "../store/owner.ts";
+import type { Owner } from "../store/owner.ts";
+import { parseOwner, sameOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import { Reader, WireError, Writer } from "../wire/bytes.ts";
 import { type Eid, isGroupEid, sameEid } from "../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../wire/eid-codec.ts";
 import { randomNonce } from "../wire/header.ts";
-import { CONTROL_PORT, formatIp, type Ip, includesIp, isAddressList, parseIp } from "../wire/ip.ts";
+import {
+  CONTROL_PORT,
+  formatIp,
+  type Ip,
+  includesIp,
+  isAddressList,
+  parseIp,
+  TextError,
+} from "../wire/ip.ts";
 import type { MappingRecord } from "../wire/record.ts";
 import { reminder } from "../wire/reminder.ts";
+import { hasDecentSiteId } from "../wire/site-id.ts";
 import type { Notifier } from "./notifier.ts";
 import type { Sites } from "./sites.ts";
 
@@ -30,7 +40,7 @@ const [SHORT_PAUSE, LONG_PAUSE] = [1000, 10_000];
 
 /** What a router had registered when this node last ran. */
 export interface FormerRegistrant {
-  readonly owner: string;
+  readonly owner: Owner;
   readonly prefixes: readonly Eid[];
   /** It had more than are listed. */
   readonly more: boolean;
@@ -42,7 +52,7 @@ interface Router extends Pick<Registrant, "owner" | "addresses"> {
 }
 
 interface Registrant {
-  readonly owner: string;
+  readonly owner: Owner;
   /** Empty for another maker's router, which cannot be asked to register again. */
   addresses: readonly Ip[];
   /** An EID that it has registered, whose site has its key. */
@@ -76,18 +86,23 @@ function fromHex(text: string): Eid {
   return readEid(reader, reader.u8());
 }
 
-function isEid(text: unknown): boolean {
+function parses(text: unknown, parse: (text: string) => object): boolean {
   try {
-    return typeof text === "string" && /^([\da-f]{2})+$/.test(text) && Boolean(fromHex(text));
+    return typeof text === "string" && Boolean(parse(text));
   } catch (error) {
-    if (error instanceof WireError) return false;
+    if (error instanceof WireError || error instanceof TextError) return false;
     throw error;
   }
 }
 
+function isEid(text: string): boolean {
+  return /^([\da-f]{2})+$/.test(text) && parses(text, fromHex);
+}
+
 function isSaved(data: unknown): data is Saved[] {
   const isOne = (each: Saved | null): boolean =>
-    typeof each?.owner === "string" &&
+    each !== null &&
+    parses(each.owner, parseOwner) &&
     isAddressList(each.addresses) &&
     Array.isArray(each.prefixes) &&
     [each.sample, ...each.prefixes].every(isEid);
@@ -109,10 +124,11 @@ export class Registrants {
     this.file = new LazyFile({ clock: context.clock, log: context.log, disk: parts.disk }, name, () =>
       this.snapshot(),
     );
-    this.former = this.file.read(isSaved)?.map(({ owner, addresses, sample, prefixes, more }) => {
+    this.former = this.file.read(isSaved)?.map(({ owner: key, addresses, sample, prefixes, more }) => {
+      const owner = parseOwner(key);
       const former = { owner, prefixes: prefixes.map(fromHex), more };
       const place = { addresses: addresses.map(parseIp), sample: fromHex(sample) };
-      this.all.set(owner, { owner, ...place, prefixes: [], count: 0, former });
+      this.all.set(owner.key, { owner, ...place, prefixes: [], count: 0, former });
       return former;
     });
     if (!this.former) parts.disk.write(name, () => this.snapshot());
@@ -124,7 +140,7 @@ export class Registrants {
     for (const registrant of this.all.values()) {
       const { owner, addresses, prefixes, sample } = registrant;
       const entries = this.parts.store.get("registered", prefixes[0] ?? sample)?.entries ?? [];
-      const direct = entries.some((entry) => entry.owner === owner && entry.direct);
+      const direct = entries.some((entry) => sameOwner(entry.owner, owner) && entry.direct);
       if (addresses.length === 0 || !chosen({ owner, addresses, direct })) continue;
       registrant.cancel?.();
       registrant.cancel = this.send(reminder(registrant.sample, false), registrant.addresses);
@@ -139,11 +155,11 @@ export class Registrants {
   }
 
   /** What the router had before the start is waited for no longer. */
-  settle(owner: string): void {
-    const registrant = this.all.get(owner);
+  settle(owner: Owner): void {
+    const registrant = this.all.get(owner.key);
     if (!registrant?.former) return;
     registrant.former = undefined;
-    if (registrant.count === 0) this.all.delete(owner);
+    if (registrant.count === 0) this.all.delete(owner.key);
     this.file.save(LONG_PAUSE);
   }
 
@@ -161,12 +177,12 @@ export class Registrants {
   }
 
   private onChange({ eid, before, after, expired }: Change): void {
-    const registrant = this.all.get((after ?? before)?.owner ?? "") ?? (after && this.admit(after));
+    const registrant = this.all.get((after ?? before)?.owner.key ?? "") ?? (after && this.admit(after));
     if (!registrant || this.parts.sites.ownerOf(eid)?.membership) return;
     const { prefixes } = registrant;
     if (after && (before || prefixes.length < MAX_PREFIXES)) {
       // A group's record lists only one address, so it replaces none that are known.
-      if (isOwnKindOwner(after.owner) && (!isGroupEid(eid) || registrant.addresses.length === 0))
+      if (hasDecentSiteId(after.owner.identity) && (!isGroupEid(eid) || registrant.addresses.length === 0))
         registrant.addresses = addressesOf(after).slice(0, MAX_ADDRESSES);
       registrant.sample = eid;
     }
@@ -180,7 +196,7 @@ export class Registrants {
       registrant.count = Math.max(registrant.count - 1, 0);
       // One that has withdrawn may be restarting, and then has to hear of this node's own restart.
       if (registrant.count === 0 && !registrant.former && (expired || registrant.addresses.length === 0))
-        this.all.delete(registrant.owner);
+        this.all.delete(registrant.owner.key);
     }
     if (registrant.count <= MAX_PREFIXES + 1) this.file.save(LONG_PAUSE);
   }
@@ -191,11 +207,12 @@ export class Registrants {
     if (this.all.size >= MAX_ROUTERS) {
       // Only the oldest is looked at, and then goes to the back, so that a full table costs no search.
       const [oldest] = this.all.values();
-      if (oldest && this.all.delete(oldest.owner) && oldest.count > 0) this.all.set(oldest.owner, oldest);
+      if (oldest && this.all.delete(oldest.owner.key) && oldest.count > 0)
+        this.all.set(oldest.owner.key, oldest);
       if (this.all.size >= MAX_ROUTERS) return undefined;
     }
     const registrant = { owner, addresses: [], sample: eid, prefixes: [], count: 0 };
-    this.all.set(owner, registrant);
+    this.all.set(owner.key, registrant);
     this.file.save(SHORT_PAUSE);
     return registrant;
   }
@@ -204,7 +221,7 @@ export class Registrants {
     return [...this.all.values()].map(({ owner, addresses, sample, prefixes, count, former }) => {
       const listed = [...new Set([...prefixes, ...(former?.prefixes ?? [])].map(toHex))];
       return {
-        owner,
+        owner: owner.key,
         addresses: addresses.map(formatIp),
         sample: toHex(sample),
         prefixes: listed.slice(0, MAX_PREFIXES),

@@ -2,7 +2,7 @@ import type { Directory, Target } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import type { Path } from "../peer/path.ts";
-import { senderOf } from "../store/owner.ts";
+import { ownerWith } from "../store/owner.ts";
 import { ipOf } from "../wire/address.ts";
 import { type Signing, verify } from "../wire/auth.ts";
 import { sameBytes } from "../wire/bytes.ts";
@@ -54,7 +54,7 @@ interface Lane {
 }
 
 function awaitKey(message: MapRegister | MapNotify, server: Ip): string {
-  return `${formatNonce(message.nonce)} ${senderOf(message)} ${ipKey(server)}`;
+  return `${formatNonce(message.nonce)} ${ownerWith(message.identity).key} ${ipKey(server)}`;
 }
 
 /**
@@ -184,7 +184,7 @@ export class Relay {
   }
 
   private enqueue(target: Target, parcel: Parcel): void {
-    const key = `${senderOf(parcel.register) || formatIp(parcel.source)} ${parcel.signing.key.fingerprint} ${ipKey(target.address)}`;
+    const key = `${ownerWith(parcel.register.identity).key || formatIp(parcel.source)} ${parcel.signing.key.fingerprint} ${ipKey(target.address)}`;
     const ring = (): void => (lane.sends < MAX_SENDS ? this.send(lane) : this.giveUp(lane));
     const lane: Lane = this.lanes.get(key) ?? {
       key,

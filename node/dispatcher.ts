@@ -1,22 +1,31 @@
-import type { DropReason } from "../host/drop-reasons.ts";
-import { errorMessage } from "../host/errors.ts";
+/**
+ * Every LISP control message enters here. It is counted against its sender's rate, decoded whole, and
+ * only then handed to its role:
+ *
+ *     Map-Request, bare or in an ECM    request-handler.ts
+ *     Map-Reply                         the requester, which knows who asked
+ *     Map-Register, by any way          the Map-Server of the first system that has its site and key
+ *     Map-Notify                        whichever part of a system awaits it
+ *     Map-Notify-Ack                    the notifier
+ */
+import type { Context } from "../host/context.ts";
+import type { DropReason, Refusal } from "../host/drop-reasons.ts";
 import type { Datagram } from "../host/host.ts";
-import type { Refusal } from "../mapserver/authorise.ts";
 import type { Arrival } from "../mapserver/map-server.ts";
-import { receiveSync } from "../mapserver/scsp/peer-choice.ts";
-import { SCSP_PORT } from "../mapserver/scsp/scsp-server.ts";
-import { MAX_DATAGRAM, Reader, sameBytes, WireError } from "../wire/bytes.ts";
-import { CONTROL_INSTANCE, readDataHeader } from "../wire/data-header.ts";
-import { isDecentXtr } from "../wire/header.ts";
+import type { Notifier } from "../mapserver/notifier.ts";
+import type { DenyList } from "../peer/deny-list.ts";
+import type { Throttle } from "../peer/throttle.ts";
+import { MAX_DATAGRAM, Reader, sameBytes } from "../wire/bytes.ts";
+import { readDataHeader } from "../wire/data-header.ts";
 import { CONTROL_PORT, DATA_PORT, type Ip, includesIp, isMulticast, isUnicast } from "../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../wire/map-register.ts";
 import { RequestFlag } from "../wire/map-request.ts";
 import { type Ecm, type Message, readMessage } from "../wire/message.ts";
+import { registersEverywhere } from "../wire/site-id.ts";
 import { readInnerUdp, readIpPacket } from "../wire/udp.ts";
-import type { Decapsulator } from "../xtr/data/decapsulator.ts";
+import type { Requester } from "../xtr/itr/requester.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { RequestHandler } from "./request-handler.ts";
-import type { Shared } from "./shared.ts";
 import type { Systems } from "./systems.ts";
 
 const NO_MAP_SERVER: Refusal = {
@@ -24,7 +33,15 @@ const NO_MAP_SERVER: Refusal = {
   detail: () => "a Map-Register, and this node is no Map-Server",
 };
 
-/** Decodes each datagram whole, and only then hands it to its system and role. */
+export interface DispatcherParts {
+  readonly systems: Pick<Systems, "all">;
+  readonly requests: RequestHandler;
+  readonly requester: Pick<Requester, "onMapReply">;
+  readonly notifier: Pick<Notifier, "onAck">;
+  readonly denyList: DenyList;
+  readonly throttle: Pick<Throttle, "admits">;
+}
+
 export class Dispatcher {
   readonly received: Record<Message["type"], number> = {
     "map-request": 0,
@@ -36,31 +53,24 @@ export class Dispatcher {
   };
 
   constructor(
-    private readonly shared: Pick<Shared, "context" | "requester" | "notifier" | "outcasts" | "throttle">,
-    private readonly systems: Systems,
-
-    private readonly requests: RequestHandler,
-    private readonly decapsulator: Decapsulator | undefined,
+    private readonly context: Pick<Context, "network" | "drops">,
+    private readonly parts: DispatcherParts,
   ) {}
 
-  /** Never throws. What the node sends to itself is not `limited`, nor is forwarded traffic, nor SCSP. */
+  /** Never throws. What the node sends to itself is not `limited`. */
   receive(datagram: Datagram, limited: boolean): void {
     try {
       const reader = new Reader(datagram.buffer, datagram.start, datagram.end);
-      const data = datagram.to.port === DATA_PORT ? readDataHeader(reader) : undefined;
-      if (datagram.to.port === SCSP_PORT) receiveSync(this.shared.context, this.systems.syncs, datagram);
-      else if (data?.keyId) this.drop("unsupported", datagram, "an encrypted data packet (RFC 8061)");
-      else if (data && data.iid !== CONTROL_INSTANCE) {
-        if (this.decapsulator) this.decapsulator.onData(datagram, data.iid ?? 0);
-        else this.drop("foreign-data", datagram, "a data packet, and this node has no tunnel");
-      } else if (limited && !this.shared.throttle.admits(datagram)) return;
-      else if (reader.remaining > MAX_DATAGRAM)
+      const toGroup = datagram.to.port === DATA_PORT;
+      if (toGroup) readDataHeader(reader);
+      if (limited && !this.parts.throttle.admits(datagram)) return;
+      if (reader.remaining > MAX_DATAGRAM)
         this.drop("too-large", datagram, "a message is too large to answer");
-      else if (data) this.onGroupData(reader, datagram);
+      else if (toGroup) this.onGroupData(reader, datagram);
       else if (isMulticast(datagram.to.ip)) this.onMulticast(reader, datagram);
       else this.onControl(this.read(reader), datagram);
     } catch (error) {
-      this.drop(error instanceof WireError ? error.reason : "internal-error", datagram, errorMessage(error));
+      this.context.drops.countError(error, datagram.from);
     }
   }
 
@@ -77,29 +87,34 @@ export class Dispatcher {
         this.onEcm(message, datagram);
         break;
       case "map-request":
-        this.requests.handle({ request: message, datagram, ecm: undefined, replyPort: from.port });
+        this.parts.requests.handle({ request: message, datagram, ecm: undefined, replyPort: from.port });
         break;
       case "map-reply":
-        this.shared.requester.onMapReply(message, from);
+        this.parts.requester.onMapReply(message, from);
         break;
       case "map-register":
-        this.onRegister(message, { from, local: to.ip, way: "direct", source: from.ip }, this.systems.all);
+        this.onRegister(
+          message,
+          { from, local: to.ip, way: "direct", source: from.ip },
+          this.parts.systems.all,
+        );
         break;
       case "map-notify":
         this.onNotify(message, datagram);
         break;
       case "map-notify-ack":
-        this.shared.notifier.onAck(message, from);
+        this.parts.notifier.onAck(message, from);
     }
   }
 
   /** It belongs to the first of `candidates` that has its sites and its key. */
   private onRegister(register: MapRegister, arrival: Arrival, candidates: readonly MappingSystem[]): void {
-    const { outcasts, context } = this.shared;
+    const { context } = this;
+    const { denyList } = this.parts;
     if (
-      outcasts.hasAddress(arrival.from.ip) ||
-      outcasts.hasAddress(arrival.source) ||
-      outcasts.hasIdentity(register.identity)
+      denyList.hasAddress(arrival.from.ip) ||
+      denyList.hasAddress(arrival.source) ||
+      denyList.hasIdentity(register.identity)
     ) {
       context.drops.count(
         "untrusted",
@@ -122,7 +137,7 @@ export class Dispatcher {
 
   private onNotify(notify: MapNotify, datagram: Datagram): void {
     const { from } = datagram;
-    const { all } = this.systems;
+    const { all } = this.parts.systems;
     const taken =
       all.some(
         ({ relay, subscriber }) => relay?.onMapNotify(notify, from) || subscriber?.onMapNotify(notify, from),
@@ -138,7 +153,9 @@ export class Dispatcher {
   private onEcm({ header, message }: Ecm, datagram: Datagram): void {
     const { from, to } = datagram;
     if (message.type === "map-register" && header.source && isUnicast(header.source)) {
-      const relaying = this.systems.all.filter(({ decent }) => decent.pull || decent.push?.isMember(from.ip));
+      const relaying = this.parts.systems.all.filter(
+        ({ decent }) => decent.pull || decent.push?.isMember(from.ip),
+      );
       if (relaying.length === 0)
         this.drop("unsupported", datagram, "a Map-Register in an ECM from outside the group");
       else this.onRegister(message, { from, local: to.ip, way: "relayed", source: header.source }, relaying);
@@ -147,18 +164,19 @@ export class Dispatcher {
     else if (header.ddt) this.drop("unsupported", datagram, "an ECM that asks for a LISP-DDT referral");
     else if (message.flags & RequestFlag.probe)
       this.drop("probe-in-ecm", datagram, "an RLOC-probe inside an ECM");
-    else this.requests.handle({ request: message, datagram, ecm: header, replyPort: header.sourcePort });
+    else
+      this.parts.requests.handle({ request: message, datagram, ecm: header, replyPort: header.sourcePort });
   }
 
   private inGroup(address: Ip): MappingSystem[] {
-    return this.systems.all.filter(({ decent }) => decent.push?.isGroup(address));
+    return this.parts.systems.all.filter(({ decent }) => decent.push?.isGroup(address));
   }
 
   /** RFC 9962 §4: a Map-Register to the group, carried by the underlay. */
   private onMulticast(reader: Reader, datagram: Datagram): void {
     const { from, to } = datagram;
     // The system loops our own back, for other nodes on this machine.
-    if (includesIp(this.shared.context.network.rlocs, from.ip) && from.port === CONTROL_PORT) return;
+    if (includesIp(this.context.network.rlocs, from.ip) && from.port === CONTROL_PORT) return;
     const message = this.read(reader);
     if (message.type !== "map-register")
       this.drop("unsupported", datagram, `a ${message.type} sent to the group`);
@@ -180,7 +198,9 @@ export class Dispatcher {
     }
     const from = { ip: datagram.from.ip, port: udp.sourcePort };
     const another =
-      isUnicast(packet.source) && !sameBytes(packet.source, from.ip) && !isDecentXtr(message.identity);
+      isUnicast(packet.source) &&
+      !sameBytes(packet.source, from.ip) &&
+      !registersEverywhere(message.identity);
     const relayed = another && systems.some(({ decent }) => decent.push?.isMember(from.ip));
     const route = relayed
       ? ({ way: "relayed", source: packet.source } as const)
@@ -189,6 +209,6 @@ export class Dispatcher {
   }
 
   private drop(reason: DropReason, datagram: Datagram, detail: string): void {
-    this.shared.context.drops.count(reason, datagram.from, () => detail);
+    this.context.drops.count(reason, datagram.from, () => detail);
   }
 }

@@ -1,45 +1,88 @@
-import type { SystemConfig } from "../config/config.ts";
-import { isPlainXtr } from "../config/scsp.ts";
-import type { Gaps } from "../mapserver/gaps.ts";
+import type { Config, ScspConfig, SystemConfig } from "../config/config.ts";
+import type { Directories } from "../decent/directories.ts";
+import { makeDirectories } from "../decent/directories.ts";
+import { isPlainXtr } from "../decent/modes.ts";
+import type { Rotation } from "../decent/rotation.ts";
+import type { Context, Timing } from "../host/context.ts";
+import type { Host } from "../host/host.ts";
+import type { Duplicates } from "../mapserver/duplicates.ts";
+import { evict } from "../mapserver/eviction.ts";
+import { Gaps } from "../mapserver/gaps.ts";
 import { MapServer } from "../mapserver/map-server.ts";
+import type { MoveNotices } from "../mapserver/moves.ts";
+import type { Notifier } from "../mapserver/notifier.ts";
 import { Publisher } from "../mapserver/pubsub/publisher.ts";
 import { Registrants } from "../mapserver/registrants.ts";
 import { Relay } from "../mapserver/relay.ts";
-import { makeSync, startSync } from "../mapserver/scsp/peer-choice.ts";
-import { SCSP_PORT, type Sync } from "../mapserver/scsp/scsp-server.ts";
+import { remindAtStart, remindForNewMembers } from "../mapserver/remind.ts";
+import type { ReplayGuard } from "../mapserver/replay-guard.ts";
+import { holdersOf, startScsp } from "../mapserver/scsp/peer-choice.ts";
+import { Replica } from "../mapserver/scsp/replica.ts";
+import { SCSP_PORT, ScspServer } from "../mapserver/scsp/scsp-server.ts";
 import { type Site, Sites } from "../mapserver/sites.ts";
+import type { DenyList } from "../peer/deny-list.ts";
+import type { Throttle } from "../peer/throttle.ts";
+import type { AnsweredItrs } from "../resolver/answered-itrs.ts";
+import { tellOfChanges } from "../resolver/changes.ts";
+import type { Forwarder } from "../resolver/forwarder.ts";
 import { Lookup } from "../resolver/lookup.ts";
+import type { LoopGuard } from "../resolver/loop-guard.ts";
 import { MapResolver } from "../resolver/map-resolver.ts";
+import { Responder } from "../resolver/responder.ts";
 import { MappingStore } from "../store/store.ts";
 import { Sweep } from "../store/sweep.ts";
 import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { ownSiteId } from "../wire/header.ts";
 import { TextError } from "../wire/ip.ts";
-import { askingForLengths } from "../wire/registered-length.ts";
+import { decentIdentity } from "../wire/site-id.ts";
+import { udpOverhead } from "../wire/udp.ts";
 import { Routes } from "../xtr/data/routes.ts";
 import { Etr } from "../xtr/etr/etr.ts";
 import { type EidOptions, type LocalEid, localEid } from "../xtr/etr/local-eid.ts";
 import { Moves } from "../xtr/etr/moves.ts";
 import { Registrar } from "../xtr/etr/registrar.ts";
 import { Reminders } from "../xtr/etr/reminders.ts";
+import type { XtrIdentity } from "../xtr/identity.ts";
 import { Itr } from "../xtr/itr/itr.ts";
 import { MapCache } from "../xtr/itr/map-cache.ts";
 import { Refresher } from "../xtr/itr/refresher.ts";
+import type { Requester } from "../xtr/itr/requester.ts";
 import { Subscriber } from "../xtr/itr/subscriber.ts";
 import { Watchlist } from "../xtr/itr/watchlist.ts";
-import { type Wiring, wireDirectory } from "./directories.ts";
-import { makeGaps, startGaps, tellOfChanges } from "./gap-wiring.ts";
-import { evict } from "./reconfigure.ts";
-import type { Shared } from "./shared.ts";
+
+const DEFAULT_SCSP_MTU = 1280;
+const MAX_SCSP_MTU = 9000;
+
+/** What a node has one of, and each of its mapping systems uses. */
+export interface NodeParts {
+  readonly host: Host;
+  readonly context: Context;
+  /** A reload replaces it. */
+  readonly config: () => Config;
+  readonly timing: Timing;
+  readonly identity: XtrIdentity;
+  readonly denyList: DenyList;
+  readonly throttle: Throttle;
+  readonly replays: ReplayGuard;
+  readonly duplicates: Duplicates;
+  readonly notifier: Notifier;
+  readonly moveNotices: MoveNotices;
+  readonly requester: Requester;
+  readonly rotation: Rotation;
+  readonly forwarder: Forwarder;
+  readonly loops: LoopGuard;
+  readonly answered: AnsweredItrs;
+}
 
 /** The four roles, wired over one store and one directory. */
 export class MappingSystem {
   readonly store: MappingStore;
   readonly sites: Sites;
-  readonly decent: Wiring;
+  readonly decent: Directories;
   readonly lookup: Lookup;
   readonly mapResolver: MapResolver;
+  readonly responder: Responder;
+  readonly answered: AnsweredItrs;
   readonly registrar: Registrar;
   readonly etr: Etr;
   readonly itr: Itr;
@@ -54,51 +97,52 @@ export class MappingSystem {
   readonly mapServer: MapServer | undefined;
   readonly relay: Relay | undefined;
   /** Absent without an scsp block. */
-  readonly sync: Sync | undefined;
+  readonly scsp: ScspServer | undefined;
   /** Absent without a PubSub key. */
   readonly publisher: Publisher | undefined;
   readonly subscriber: Subscriber | undefined;
-  /** For removing the registrations that would be refused now. */
-  readonly sweep: Sweep;
+  private readonly sweep: Sweep;
   /** Once SCSP has started, makes it look again at who its peers are. */
   reviewPeers: (() => void) | undefined;
 
-  /** @param neighbours the shortest prefix around an EID that hides nothing of the node's other systems */
+  /** @param minPrefixLength the shortest prefix around an EID that covers no mapping of the node's other systems */
   constructor(
-    private readonly shared: Shared,
+    private readonly node: NodeParts,
     public config: SystemConfig,
-    neighbours: (eid: Eid) => number,
+    minPrefixLength: (eid: Eid) => number,
   ) {
     const { context, timing, identity, replays, requester, rotation, forwarder, loops, notifier, answered } =
-      shared;
+      node;
 
     const store = new MappingStore(context.clock);
     const sites = new Sites(config.sites);
-    const decent = wireDirectory(shared, config, store, sites);
+    const decent = makeDirectories(context, config.directory, {
+      host: node.host,
+      store,
+      sites,
+      timing,
+      denyList: node.denyList,
+    });
     const { directory, push, pull } = decent;
     const plainXtr = isPlainXtr(config.directory, context.network.rlocs);
-    const trailer = {
-      xtrId: identity.xtrId,
-      siteId: ownSiteId(Boolean(push ?? pull)),
-    };
-    const cache = new MapCache(context.clock, store, () => shared.config.limits.cacheEntries);
-    this.sync =
-      config.scsp &&
-      makeSync(shared, config.scsp, store, decent, (entry, ip) =>
-        shared.outcasts.owns(entry) ? undefined : this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }),
-      );
+    const trailer = decentIdentity(identity.xtrId, push || pull ? "registers-everywhere" : "plain");
+    const cache = new MapCache(context.clock, store, () => node.config().limits.cacheEntries);
+    this.scsp = config.scsp && this.makeScsp(config.scsp, store, decent);
     this.registrants = new Registrants(
       context,
-      { disk: shared.host.disk, store, sites, notifier },
+      { disk: node.host.disk, store, sites, notifier },
       config.name,
     );
-    this.gaps = makeGaps(shared, decent, {
+    this.gaps = new Gaps(context, {
       store,
       registrants: this.registrants,
-      sync: this.sync,
+      scsp: this.scsp,
+      timing,
+      joined: push?.joined.bind(push),
+      hasPeers: () => push !== undefined || Boolean(pull?.otherServers().length),
       onClose: () => this.itr.retryLocal(),
     });
-    const lookup = new Lookup(store, sites, directory, neighbours, this.gaps);
+    const lookup = new Lookup(store, sites, directory, minPrefixLength, this.gaps);
     const { pubsub } = config;
     const stale = (eid: Eid): void => this.watchlist.hurry(eid);
     const blockLength = (eid: Eid): number => directory.blockLength(eid);
@@ -110,7 +154,7 @@ export class MappingSystem {
     this.registrar = new Registrar(context, identity, store, directory, () => ({
       trailer,
       ...timing,
-      security: shared.config.lispSec !== undefined,
+      security: node.config().lispSec !== undefined,
     }));
     this.etr = new Etr(store, directory);
     this.subscriber =
@@ -133,19 +177,22 @@ export class MappingSystem {
       directory,
       rotation,
       lacks: (eid) => lookup.lacks(eid) !== undefined,
-      identity: shared.config.layers.length > 0 ? askingForLengths(identity.xtrId) : undefined,
+      identity:
+        node.config().layers.length > 0
+          ? decentIdentity(identity.xtrId, "wants-registered-length")
+          : undefined,
     });
     this.refresher = new Refresher(context, {
       store,
       itr: this.itr,
       directory,
-      checkInterval: shared.config.probing?.interval,
+      checkInterval: node.config().probing?.interval,
       onStale: (prefix) => answered.changed(prefix),
     });
     this.routes = new Routes(context, directory, {
       store,
       lookup,
-      limit: () => shared.config.limits.cacheEntries,
+      limit: () => node.config().limits.cacheEntries,
     });
     this.reminders = new Reminders(context, this.registrar, sites, () => this.registrants.remind(() => true));
     tellOfChanges(store, this.itr, answered);
@@ -155,28 +202,26 @@ export class MappingSystem {
       pubsub &&
       new Publisher(context, store, lookup, notifier, {
         signing: () => (this.config.pubsub ?? pubsub).signing,
-        limit: () => shared.config.limits.subscriptions,
+        limit: () => node.config().limits.subscriptions,
         blockLength,
       });
     this.relay = push || pull ? new Relay(context, directory) : undefined;
-    const { etr, itr, publisher, relay, sync } = this;
-    this.mapResolver = new MapResolver(context, {
-      directory,
+    const { etr, itr, publisher, relay, scsp } = this;
+    this.answered = answered;
+    this.mapResolver = new MapResolver(context, { directory, lookup, etr, plainXtr, minPrefixLength });
+    this.responder = new Responder(context, {
       lookup,
       forwarder,
       loops,
-      etr,
       itr,
       publisher,
-      plainXtr,
-      neighbours,
       answered,
-      security: () => shared.config.lispSec,
-      throttle: shared.throttle,
+      security: () => node.config().lispSec,
+      throttle: node.throttle,
     });
     this.sweep = new Sweep(context.clock, store);
-    shared.outcasts.watch(() => {
-      evict(shared, this);
+    node.denyList.watch(() => {
+      this.evict();
       pull?.refresh();
     });
     const notifyWith = push ? push.listFor.bind(push) : () => undefined;
@@ -185,32 +230,36 @@ export class MappingSystem {
       sites,
       replays,
       relay,
-      sync,
+      scsp,
       gaps: this.gaps,
-      moves: shared.moveNotices,
+      moves: node.moveNotices,
       notifyWith,
     };
     this.mapServer = plainXtr
       ? undefined
       : new MapServer(context, {
           ...parts,
-          duplicates: shared.duplicates,
+          duplicates: node.duplicates,
           timing,
-          limits: () => shared.config.limits,
+          limits: () => node.config().limits,
         });
   }
 
   /** Calls `ready` once the node knows whom to ask, and perhaps again later. */
   start(ready: () => void): void {
-    const { group, pull } = this.decent;
+    const { group, push, pull } = this.decent;
     for (const options of this.config.eids) this.addEid(options, "configured");
     for (const eid of this.config.pubsub?.subscribe ?? []) this.watchlist.add(asGroup(eid));
-    const { sync } = this;
-    const remind = this.mapServer && startGaps(this.shared, this);
+    const { context, identity, denyList } = this.node;
+    const { scsp, mapServer, registrants, decent } = this;
+    if (mapServer) this.gaps.start(pull !== undefined, identity.ranBefore);
+    if (mapServer && push && !scsp) remindForNewMembers(context, push, registrants);
+    let first = true;
     const started = (): void => {
-      remind?.();
+      if (first && mapServer) remindAtStart(registrants, decent, scsp !== undefined);
+      first = false;
       this.reviewPeers ??=
-        sync && startSync(this.shared, sync, () => this.config.scsp?.peers ?? [], this.decent);
+        scsp && startScsp(context, denyList, scsp, () => this.config.scsp?.peers ?? [], decent);
       this.watchlist.start();
       ready();
     };
@@ -238,6 +287,27 @@ export class MappingSystem {
 
   addEid(options: EidOptions, kind: LocalEid["kind"]): void {
     const site = this.siteFor(options.eid);
-    this.registrar.add(localEid(options, site, this.shared.config.rlocs, kind));
+    this.registrar.add(localEid(options, site, this.node.config().rlocs, kind));
+  }
+
+  /** Removes the registrations that would be refused now. `former` are the sites before a reload. */
+  evict(former: readonly Site[] = []): void {
+    const { context, timing, denyList } = this.node;
+    const { store, sites, sweep } = this;
+    evict({ store, sites, sweep, denyList }, context.clock.now() + timing.timeout, former);
+  }
+
+  private makeScsp(options: ScspConfig, store: MappingStore, { push, pull }: Directories): ScspServer {
+    const { context, host, identity, timing, denyList, config } = this.node;
+    return new ScspServer(context, options, {
+      transport: host.transport,
+      replica: new Replica(host, store, { timing, limit: () => config().limits.registrations }),
+      serverId: identity.xtrId,
+      room: (peer) => Math.min(config().mtu ?? DEFAULT_SCSP_MTU, MAX_SCSP_MTU) - udpOverhead(peer),
+      admit: (entry, ip) =>
+        denyList.owns(entry) ? undefined : this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }),
+      introduce: push && ((address) => push.hearOf([address])),
+      holders: pull && ((eid) => holdersOf(pull, context.network.rlocs, eid)),
+    });
   }
 }

@@ -1,16 +1,42 @@
+/**
+ * A whole node, on a real host or a simulated one. It does no I/O of its own. Each datagram goes by its port:
+ *
+ *     4341    data packets to xtr/data/inbound.ts; Map-Registers for a push group to dispatcher.ts
+ *     4342    dispatcher.ts
+ *     SCSP    mapserver/scsp/receive.ts
+ */
+
 import type { Config } from "../config/config.ts";
-import { Agreement } from "../decent/dncp/dncp-node.ts";
+import { DncpNode } from "../decent/dncp/dncp-node.ts";
+import { Rotation } from "../decent/rotation.ts";
 import type { Context } from "../host/context.ts";
 import { Drops } from "../host/drops.ts";
-import type { Host } from "../host/host.ts";
+import type { Datagram, Host } from "../host/host.ts";
+import { Duplicates } from "../mapserver/duplicates.ts";
+import { MoveNotices } from "../mapserver/moves.ts";
+import { Notifier } from "../mapserver/notifier.ts";
+import { ReplayGuard } from "../mapserver/replay-guard.ts";
+import { receiveScsp } from "../mapserver/scsp/receive.ts";
 import { SCSP_PORT } from "../mapserver/scsp/scsp-server.ts";
+import { DenyList } from "../peer/deny-list.ts";
 import { Peers } from "../peer/peers.ts";
-import { CONTROL_PORT, DATA_PORT, type Endpoint } from "../wire/ip.ts";
+import { Throttle } from "../peer/throttle.ts";
+import { AnsweredItrs } from "../resolver/answered-itrs.ts";
+import { Forwarder } from "../resolver/forwarder.ts";
+import { LoopGuard } from "../resolver/loop-guard.ts";
+import { carriesControl } from "../wire/data-header.ts";
+import { formatEid } from "../wire/eid-text.ts";
+import { CONTROL_PORT, DATA_PORT, type Endpoint, formatIp } from "../wire/ip.ts";
+import type { Cipher } from "../xtr/data/cipher.ts";
+import { PLAIN } from "../xtr/data/cipher.ts";
+import { Inbound } from "../xtr/data/inbound.ts";
+import { XtrIdentity } from "../xtr/identity.ts";
+import { Requester } from "../xtr/itr/requester.ts";
 import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
+import type { NodeParts } from "./mapping-system.ts";
 import { NodeNetwork } from "./network.ts";
 import { RequestHandler } from "./request-handler.ts";
-import { Shared } from "./shared.ts";
 import { Systems } from "./systems.ts";
 
 /** What the transport must have bound before a node starts. */
@@ -23,57 +49,129 @@ export function endpointsOf(config: Config): Endpoint[] {
   return config.rlocs.flatMap(({ address }) => ports.map((port) => ({ ip: address, port })));
 }
 
-/** A whole node, on a real host or a simulated one. */
+/** So many of a router's EIDs are saved with its identity, to tell a copied state directory from its own. */
+const MAX_SAVED_EIDS = 16;
+
+function makeParts(host: Host, context: Context, config: () => Config): NodeParts {
+  const { clock, disk } = host;
+  const { system, layers } = config();
+  const timing = {
+    get interval(): number {
+      return config().registerInterval;
+    },
+    get timeout(): number {
+      return config().registrationTimeout;
+    },
+  };
+  const replays = new ReplayGuard(disk, clock);
+  const identity = new XtrIdentity(host, {
+    rlocs: context.network.rlocs.map(formatIp),
+    eids: [system, ...layers]
+      .flatMap(({ eids }) => eids.slice(0, MAX_SAVED_EIDS))
+      .map(({ eid }) => formatEid(eid)),
+  });
+  const requester = new Requester(context, () => config().lispSec);
+  const throttle = new Throttle(context, () => config().limits);
+  const rotation = new Rotation(clock);
+  const forwarder = new Forwarder(context, requester, rotation, throttle);
+  const answered = new AnsweredItrs(context, disk, throttle);
+  const notifier = new Notifier(context, throttle);
+  return {
+    host,
+    context,
+    config,
+    timing,
+    identity,
+    replays,
+    requester,
+    throttle,
+    rotation,
+    forwarder,
+    answered,
+    notifier,
+    denyList: new DenyList(),
+    duplicates: new Duplicates(clock, timing),
+    loops: new LoopGuard(clock),
+    moveNotices: new MoveNotices(context, replays, notifier, system.directory.mode === "pull"),
+  };
+}
+
 export class LispNode {
   readonly context: Context;
-  readonly shared: Shared;
+  readonly identity: XtrIdentity;
+  readonly requester: Requester;
+  readonly rotation: Rotation;
+  readonly duplicates: Duplicates;
   readonly systems: Systems;
   readonly dispatcher: Dispatcher;
   readonly startedAt: number;
   readonly dataPlane: DataPlane | undefined;
-  readonly agreement: Agreement | undefined;
+  readonly dncp: DncpNode | undefined;
+  private readonly answered: AnsweredItrs;
+  private readonly inbound: Inbound;
   /** The file was refused at the last reload, so the node does not run what it says. */
   reloadFailed = false;
   stopping = false;
 
   constructor(
-    private readonly host: Host,
-    config: Config,
+    readonly host: Host,
+    /** A reload replaces it. */
+    public config: Config,
+    cipher: Cipher = PLAIN,
   ) {
     const { clock, random, log, transport } = host;
     const drops = new Drops(clock, log);
     const rlocs = config.rlocs.map(({ address }) => address);
     const network = new NodeNetwork(clock, transport, rlocs, () => this.config.mtu, {
-      loop: (datagram) => this.dispatcher.receive(datagram, false),
+      loop: (datagram) => this.receive(datagram, false),
       unreachable: (to) =>
         drops.count("no-route", to, () => "this node has no RLOC from which to send there"),
     });
-    this.context = { clock, random, log, network, peers: new Peers(clock, network), drops };
-    this.shared = new Shared(host, config, this.context);
-    this.systems = new Systems(this.shared);
-    this.dataPlane = host.tunnels && new DataPlane(this.shared, this.systems, host.tunnels);
-    this.agreement =
-      config.dncp && host.streams && new Agreement(this.shared, this.systems.core, config.dncp, host.streams);
-    const petrInstances = config.tunnels
-      .filter(({ petr }) => petr && this.dataPlane)
-      .map(({ instance }) => instance);
-    const requests = new RequestHandler(this.shared, this.systems, petrInstances);
-    this.dispatcher = new Dispatcher(this.shared, this.systems, requests, this.dataPlane?.decapsulator);
+    const context = { clock, random, log, network, peers: new Peers(clock, network), drops };
+    const parts = makeParts(host, context, () => this.config);
+    const { identity, requester, throttle, timing, denyList, notifier } = parts;
+    const systems = new Systems(parts);
+    const { tunnels, streams, nerd } = host;
+    this.context = context;
+    this.identity = identity;
+    this.requester = requester;
+    this.rotation = parts.rotation;
+    this.duplicates = parts.duplicates;
+    this.answered = parts.answered;
+    this.systems = systems;
+    this.dataPlane = tunnels && new DataPlane(context, config, { systems, requester, tunnels, nerd, cipher });
+    this.inbound = new Inbound(context, cipher, this.dataPlane?.decapsulator);
+    this.dncp =
+      config.dncp &&
+      streams &&
+      new DncpNode(context, config.dncp, {
+        host,
+        streams,
+        xtrId: identity.xtrId,
+        timing,
+        denyList,
+        system: systems.core,
+      });
+    const requests = new RequestHandler(context, {
+      systems,
+      requester,
+      throttle,
+      security: () => this.config.lispSec,
+      petrInstances: config.tunnels.filter(({ petr }) => petr && tunnels).map(({ instance }) => instance),
+    });
+    this.dispatcher = new Dispatcher(context, { systems, requests, requester, notifier, denyList, throttle });
     this.startedAt = clock.now();
-  }
-
-  get config(): Config {
-    return this.shared.config;
   }
 
   start(ready: () => void): void {
     const { transport } = this.host;
     const { drops } = this.context;
 
-    transport.onDatagram((datagram) => this.dispatcher.receive(datagram, true));
+    transport.onDatagram((datagram) => this.receive(datagram, true));
+    transport.onBatchEnd?.(() => this.inbound.endBatch());
     transport.onSendError((to, cause) => drops.count("send-failed", to, () => `sending failed: ${cause}`));
     this.systems.start(() => {
-      this.shared.answered.changedAll();
+      this.answered.changedAll();
       ready();
     });
   }
@@ -83,8 +181,16 @@ export class LispNode {
     this.stopping = true;
     this.systems.stop(() => {
       this.dataPlane?.solicitor.announce();
-      this.shared.answered.stop();
+      this.answered.stop();
       done();
     });
+  }
+
+  /** Only control messages are `limited` in rate, and not those that the node sends to itself. */
+  private receive(datagram: Datagram, limited: boolean): void {
+    const { port } = datagram.to;
+    if (port === DATA_PORT && !carriesControl(datagram)) this.inbound.receive(datagram);
+    else if (port === SCSP_PORT) receiveScsp(this.context, this.systems.scspServers, datagram);
+    else this.dispatcher.receive(datagram, limited);
   }
 }

@@ -1,34 +1,14 @@
 /** Brings a running mapping system in line with a new configuration. */
-import type { Config, SystemConfig } from "../config/config.ts";
-import { layoutOf, type Site, shareKey } from "../mapserver/sites.ts";
+
+import type { SystemConfig } from "../config/config.ts";
+import { layoutOf } from "../mapserver/sites.ts";
 import { asGroup, type Eid, eidKey } from "../wire/eid.ts";
+import type { Rloc } from "../xtr/etr/local-eid.ts";
 import { localEid } from "../xtr/etr/local-eid.ts";
 import type { MappingSystem } from "./mapping-system.ts";
-import type { Shared } from "./shared.ts";
-
-/**
- * Removes the registrations that could not be made now. One that has passed from a `former` site to one with other
- * keys lasts no longer than the timeout, in which its router can take those up.
- */
-export function evict(
-  { outcasts, context, timing }: Shared,
-  { sweep, sites, store }: MappingSystem,
-  former: readonly Site[] = [],
-): void {
-  const byName = new Map(former.map((site) => [site.name, site]));
-  const deadline = context.clock.now() + timing.timeout;
-  sweep.remove((entry) => {
-    const site = sites.ownerOf(entry.record.eid);
-    if (!site || outcasts.owns(entry)) return true;
-    const before = byName.get(entry.site ?? "");
-    if (before && before.name !== site.name && entry.expires > deadline && !shareKey(before, site))
-      store.put({ ...entry, expires: deadline });
-    return false;
-  });
-}
 
 /** What `eid add` has added stays, with the present priorities and weights. */
-function updateEids({ rlocs }: Config, { config, registrar, sites }: MappingSystem): void {
+function updateEids(rlocs: readonly Rloc[], { config, registrar, sites }: MappingSystem): void {
   const listed = new Set(config.eids.map(({ eid }) => eidKey(eid)));
   for (const { record, site, proxy, merge, kind } of registrar.all) {
     const { eid, ttl } = record;
@@ -55,19 +35,19 @@ function updateWatchlist({ config, watchlist }: MappingSystem, former: SystemCon
 }
 
 /** `config` differs from the running one only in what a reload may change. */
-export function reconfigure(shared: Shared, system: MappingSystem, config: SystemConfig): void {
-  const { config: former, sites, decent, registrar, sync } = system;
+export function reconfigure(system: MappingSystem, config: SystemConfig, rlocs: readonly Rloc[]): void {
+  const { config: former, sites, decent, registrar, scsp } = system;
   const redrawn = layoutOf(former.sites) !== layoutOf(config.sites);
   system.config = config;
   sites.replace(config.sites);
-  if (redrawn) evict(shared, system, former.sites);
+  if (redrawn) system.evict(former.sites);
   decent.reconfigure(config.directory);
   registrar.reconfigure(sites);
-  updateEids(shared.config, system);
+  updateEids(rlocs, system);
   updateWatchlist(system, former);
-  if (config.scsp) sync?.useKeys(config.scsp);
+  if (config.scsp) scsp?.useKeys(config.scsp);
   system.reviewPeers?.();
   // What was refused for want of a site would otherwise wait for its next refresh.
-  if (redrawn) sync?.realign();
-  if (redrawn) shared.answered.changedAll();
+  if (redrawn) scsp?.realign();
+  if (redrawn) system.answered.changedAll();
 }

@@ -1,13 +1,15 @@
+import type { SystemConfig } from "../config/config.ts";
 import { joinGroup, linkLayer } from "../decent/push/joining.ts";
-import type { Sync } from "../mapserver/scsp/scsp-server.ts";
+import type { Clock } from "../host/host.ts";
+import type { ScspServer } from "../mapserver/scsp/scsp-server.ts";
 import type { Mapping } from "../store/mapping.ts";
 import { type Eid, firstAddress, isRange } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { TextError } from "../wire/ip.ts";
-import { registeredLengthOf } from "../wire/registered-length.ts";
+import { registeredLengthOf } from "../wire/map-version.ts";
 import { REQUEST_INTERVAL } from "../xtr/itr/itr.ts";
+import type { NodeParts } from "./mapping-system.ts";
 import { MappingSystem } from "./mapping-system.ts";
-import type { Shared } from "./shared.ts";
 
 /** Ranks a mapping above any site's prefix. */
 const MAPPED = 10_000;
@@ -53,23 +55,29 @@ export class Systems {
   readonly core: MappingSystem;
   /** The core first. */
   readonly all: readonly MappingSystem[];
-  readonly syncs: readonly Sync[];
+  readonly scspServers: readonly ScspServer[];
   /** A layer has answered while the core was silent, and may have hidden some of its mappings. */
   private wentWithoutCore = false;
 
-  constructor(private readonly shared: Shared) {
-    const make = (config: Shared["config"]["system"]): MappingSystem => {
-      const system: MappingSystem = new MappingSystem(shared, config, (eid) => this.neighbours(system, eid));
-      joinGroup(shared, system);
+  private readonly clock: Clock;
+
+  constructor(node: NodeParts) {
+    const { context, host, identity, answered } = node;
+    const make = (config: SystemConfig): MappingSystem => {
+      const system: MappingSystem = new MappingSystem(node, config, (eid) =>
+        this.minPrefixLength(system, eid),
+      );
+      joinGroup(context, system, host.transport, identity.starts);
       return system;
     };
-    this.core = make(shared.config.system);
-    const layers = shared.config.layers.map(make);
-    for (const layer of layers) linkLayer(shared, layer, this.core);
+    this.clock = context.clock;
+    this.core = make(node.config().system);
+    const layers = node.config().layers.map(make);
+    for (const layer of layers) linkLayer(context, layer, this.core);
     this.all = [this.core, ...layers];
-    this.syncs = this.all.flatMap(({ sync }) => sync ?? []);
+    this.scspServers = this.all.flatMap(({ scsp }) => scsp ?? []);
     this.core.itr.watch(() => {
-      if (this.wentWithoutCore) shared.answered.changedAll();
+      if (this.wentWithoutCore) answered.changedAll();
       this.wentWithoutCore = false;
     });
   }
@@ -99,7 +107,7 @@ export class Systems {
 
   /** Calls `done` when the core has answered for `eid`, or has missed its chance. */
   afterCore(eid: Eid, done: () => void): void {
-    const { clock } = this.shared.context;
+    const { clock } = this;
     let waiting = true;
     const finish = (): void => {
       alarm.cancel();
@@ -138,7 +146,7 @@ export class Systems {
     forAll(this.all, (system, done) => system.stop(done), stopped);
   }
 
-  private neighbours(system: MappingSystem, eid: Eid): number {
+  private minPrefixLength(system: MappingSystem, eid: Eid): number {
     let length = 0;
     for (const other of this.all) {
       if (other === system) continue;

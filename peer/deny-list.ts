@@ -1,10 +1,10 @@
 import { bytesToHex } from "@noble/hashes/utils.js";
-import { identityOf } from "../store/owner.ts";
+import type { Owner } from "../store/owner.ts";
 import type { Identity } from "../wire/header.ts";
 import { formatIp, type Ip } from "../wire/ip.ts";
 
 /** The nodes that the members distrust, by address and by xTR-ID. */
-export class Outcasts {
+export class DenyList {
   private names: ReadonlySet<string> = new Set();
   private readonly watchers: (() => void)[] = [];
 
@@ -17,10 +17,8 @@ export class Outcasts {
   }
 
   /** Whether a registration is one of theirs. */
-  owns({ owner, source }: { readonly owner: string; readonly source?: Ip | undefined }): boolean {
-    return (
-      this.names.size > 0 && (this.names.has(identityOf(owner)?.xtrId ?? owner) || this.hasAddress(source))
-    );
+  owns({ owner, source }: { readonly owner: Owner; readonly source?: Ip | undefined }): boolean {
+    return this.hasIdentity(owner.identity) || this.hasAddress(owner.address) || this.hasAddress(source);
   }
 
   set(names: readonly string[]): void {

@@ -1,12 +1,22 @@
-import type { Limits } from "../config/config.ts";
 import type { Context } from "../host/context.ts";
 import type { Datagram } from "../host/host.ts";
-import type { Query } from "../resolver/query.ts";
-import type { Meter } from "../resolver/reply.ts";
 import { byteAt } from "../wire/bytes.ts";
 import { Type } from "../wire/header.ts";
 import { CONTROL_PORT, type Endpoint, includesIp } from "../wire/ip.ts";
 import { RateLimiter } from "./rate-limiter.ts";
+
+export interface RateLimits {
+  /** Messages a second, or Infinity. */
+  readonly perSourceRate: number;
+  /** Bytes a second to one ITR-RLOC, or Infinity. */
+  readonly replyBytes: number;
+}
+
+/** Limits the bytes sent to an address, so that forged requests cannot flood it. */
+export interface Meter {
+  /** Whether so many more bytes may go to an address that may never have asked. If so, they are counted. */
+  allowsBytes(to: Endpoint, bytes: number, isProtected: boolean): boolean;
+}
 
 /**
  * The limits on rates. Each kind of traffic has its own allowance, so that lookups in a router's name, which anyone
@@ -20,7 +30,7 @@ export class Throttle implements Meter {
 
   constructor(
     private readonly context: Context,
-    limits: () => Limits,
+    limits: () => RateLimits,
   ) {
     const make = (rate: () => number): RateLimiter => new RateLimiter(context.clock, rate, seed);
     const seed = context.random.u32();
@@ -37,7 +47,7 @@ export class Throttle implements Meter {
   }
 
   /** For a request that makes the work of `count` more. */
-  allowsMore({ datagram: { from } }: Query, count: number): boolean {
+  allowsMore(from: Endpoint, count: number): boolean {
     return this.isSelf(from) || this.charge(this.lookups, from, count);
   }
 

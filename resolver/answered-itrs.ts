@@ -4,6 +4,7 @@
  */
 import type { Context } from "../host/context.ts";
 import type { Alarm, Disk } from "../host/host.ts";
+import type { Meter } from "../peer/throttle.ts";
 import { Handles } from "../store/handles.ts";
 import { LazyFile } from "../store/lazy-file.ts";
 import { sameBytes } from "../wire/bytes.ts";
@@ -22,7 +23,6 @@ import { EVERYTHING, RequestFlag } from "../wire/map-request.ts";
 import { ttlMilliseconds } from "../wire/record.ts";
 import { HeldAnswers } from "./held-answers.ts";
 import { itrEndpoints, type Query } from "./query.ts";
-import type { Meter } from "./reply.ts";
 import { type RemoteItr, Solicitations } from "./solicitations.ts";
 
 /**

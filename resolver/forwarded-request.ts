@@ -7,7 +7,7 @@ import type { MapRequest, RequestRecord } from "../wire/map-request.ts";
 import type { Query } from "./query.ts";
 
 /** A client's Map-Request, with one record, on its way to a Map-Server or ETR. */
-export interface Errand {
+export interface ForwardedRequest {
   readonly eid: Eid;
   readonly request: MapRequest;
   readonly replyPort: number;
@@ -22,11 +22,11 @@ export interface Errand {
 }
 
 /** A request with several records is split, since each may belong somewhere else. */
-export function errandFor(
+export function forwardedRequest(
   { request, datagram, ecm, replyPort }: Query,
   record: RequestRecord,
   ad: EcmAd | undefined,
-): Errand {
+): ForwardedRequest {
   const { eid } = record;
   const split = request.records.length > 1;
   if (!ecm || split)
@@ -42,7 +42,11 @@ export function errandFor(
   return { eid, request, replyPort, unaltered, ad, split };
 }
 
-export function writeErrand(writer: Writer, { unaltered, ad, request, replyPort }: Errand, to: Ip): void {
+export function writeForwardedRequest(
+  writer: Writer,
+  { unaltered, ad, request, replyPort }: ForwardedRequest,
+  to: Ip,
+): void {
   if (unaltered && ad) writeEcmHeader(writer, ad);
   if (unaltered) writer.bytes(unaltered);
   else writeEncapsulatedRequest(writer, request, replyPort, to, ad);

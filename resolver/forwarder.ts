@@ -2,12 +2,12 @@ import type { Rotation } from "../decent/rotation.ts";
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
 import type { Ends } from "../peer/path.ts";
+import type { Meter } from "../peer/throttle.ts";
 import { PrefixTable } from "../store/prefix-table.ts";
 import { type Eid, ipEid, sameEid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import type { Question, Requester } from "../xtr/itr/requester.ts";
-import { type Errand, writeErrand } from "./forwarded-request.ts";
-import type { Meter } from "./reply.ts";
+import { type ForwardedRequest, writeForwardedRequest } from "./forwarded-request.ts";
 
 /** Half of a client's retry interval, so that its first request still succeeds. */
 const CHECK_TIMEOUT = 500;
@@ -18,7 +18,7 @@ const REPEAT_INTERVAL = 1000;
 const MAX_HELD = 256;
 
 interface Held {
-  readonly errand: Errand;
+  readonly request: ForwardedRequest;
   readonly servers: readonly Ip[];
   readonly tried: readonly Ip[];
 }
@@ -51,26 +51,26 @@ export class Forwarder {
     private readonly meter: Meter,
   ) {}
 
-  forward(errand: Errand, servers: readonly Ip[], tried: readonly Ip[] = []): void {
+  forward(request: ForwardedRequest, servers: readonly Ip[], tried: readonly Ip[] = []): void {
     const server = this.rotation.pick(servers, tried);
     const paths = server ? this.context.peers.pathsTo(server) : [];
     const [path] = paths;
     if (!server || !path) {
-      errand.lastResort?.();
+      request.lastResort?.();
       return;
     }
-    this.send(errand, path);
-    if (tried.length + 1 >= servers.length && !errand.lastResort && paths.length === 1) return;
+    this.send(request, path);
+    if (tried.length + 1 >= servers.length && !request.lastResort && paths.length === 1) return;
     const watch = this.watchOf(server);
-    if (watch.waiting.length < MAX_HELD) watch.waiting.push({ errand, servers, tried: [...tried, server] });
+    if (watch.waiting.length < MAX_HELD) watch.waiting.push({ request, servers, tried: [...tried, server] });
     if (!watch.check) watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
   }
 
-  send(errand: Errand, { from, to }: Ends): void {
+  send(request: ForwardedRequest, { from, to }: Ends): void {
     const { network } = this.context;
     const [writer, endpoint] = [network.begin(), { ip: to, port: CONTROL_PORT }];
-    writeErrand(writer, errand, to);
-    if (!errand.split || this.meter.allowsBytes(endpoint, writer.length, errand.ad !== undefined))
+    writeForwardedRequest(writer, request, to);
+    if (!request.split || this.meter.allowsBytes(endpoint, writer.length, request.ad !== undefined))
       network.send(endpoint, from);
   }
 
@@ -94,7 +94,7 @@ export class Forwarder {
   private check(watch: Watch): void {
     const now = this.context.clock.now();
     const recent = now < watch.checkedAt + REPEAT_INTERVAL ? watch.checked : undefined;
-    const last = watch.waiting.findLast(({ errand }) => !recent || !sameEid(errand.eid, recent));
+    const last = watch.waiting.findLast(({ request }) => !recent || !sameEid(request.eid, recent));
     if (!last) {
       if (recent) watch.alarm.by(watch.checkedAt + REPEAT_INTERVAL);
       else this.watches.delete(ipEid(0, watch.server));
@@ -102,7 +102,7 @@ export class Forwarder {
     }
     watch.covered = watch.waiting.splice(0);
     watch.checkedAt = now;
-    watch.checked = last.errand.eid;
+    watch.checked = last.request.eid;
     const { peers } = this.context;
     watch.path = peers.pathTo([watch.server]);
     const alive = (): void => {
@@ -110,7 +110,7 @@ export class Forwarder {
       if (watch.path) peers.answered(watch.path);
       this.endCheck(watch);
     };
-    watch.check = this.requester.ask(last.errand.eid, alive, { onDowngrade: alive });
+    watch.check = this.requester.ask(last.request.eid, alive, { onDowngrade: alive });
     watch.alarm.by(watch.checkedAt + CHECK_TIMEOUT);
     watch.check.send(watch.path?.to ?? watch.server, watch.path?.from);
   }
@@ -120,7 +120,7 @@ export class Forwarder {
     this.rotation.silent(watch.server);
     if (watch.path) this.context.peers.unanswered(watch.path);
     this.endCheck(watch);
-    for (const { errand, servers, tried } of held) this.forward(errand, servers, tried);
+    for (const { request, servers, tried } of held) this.forward(request, servers, tried);
   }
 
   private endCheck(watch: Watch): void {

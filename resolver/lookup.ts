@@ -6,18 +6,24 @@ import type { Sites } from "../mapserver/sites.ts";
 import { type Entry, type Mapping, sameXtr } from "../store/mapping.ts";
 import { withReceivers } from "../store/merge.ts";
 import { answerFrom, around, uncacheable } from "../store/overlap.ts";
-import { isDecentOwner } from "../store/owner.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Key } from "../wire/auth.ts";
 import { asGroup, type Eid, firstAddress, isGroupEid } from "../wire/eid.ts";
 import { emptyRecord, MAX_COUNT, type MappingRecord } from "../wire/record.ts";
+import { registersEverywhere } from "../wire/site-id.ts";
 
 /** Minutes: configured but unregistered, and not an EID at all. */
 const UNREGISTERED_TTL = 1;
 const NOT_EID_TTL = 15;
 
-/** The records to reply with, or the registration whose ETR must answer. */
-export type Verdict = MappingRecord[] | Mapping;
+/** Who answers: this Map-Server with these records, or the ETR that made this registration. */
+export type Verdict =
+  | { readonly by: "map-server"; readonly records: MappingRecord[] }
+  | { readonly by: "etr"; readonly mapping: Mapping };
+
+function answerWith(records: MappingRecord[] | undefined): Verdict | undefined {
+  return records && { by: "map-server", records };
+}
 
 export class Lookup {
   constructor(
@@ -25,7 +31,7 @@ export class Lookup {
     private readonly sites: Sites,
     private readonly directory: Pick<Directory, "blockLength">,
     /** The shortest prefix around an EID that hides nothing of the node's other mapping systems. */
-    private readonly neighbours: (eid: Eid) => number,
+    private readonly minPrefixLength: (eid: Eid) => number,
     private readonly gaps: Pick<Gaps, "isEmpty" | "causeFor" | "clearance">,
   ) {}
 
@@ -54,7 +60,7 @@ export class Lookup {
   /** The negative answer for an address that no registration covers. */
   denial(eid: Eid): MappingRecord {
     const verdict = this.attempt(eid, 0, true);
-    return (Array.isArray(verdict) && verdict[0]) || emptyRecord(eid, UNREGISTERED_TTL);
+    return (verdict?.by === "map-server" && verdict.records[0]) || emptyRecord(eid, UNREGISTERED_TTL);
   }
 
   /** The length of the registration that answers for `eid`. */
@@ -65,20 +71,20 @@ export class Lookup {
   /** A range that has no single answer is answered for its first address. With `byProxy` no ETR is to answer. */
   decide(eid: Eid, room: number, byProxy = false): Verdict {
     const verdict =
-      this.bareGroup(eid) ??
+      answerWith(this.bareGroup(eid)) ??
       this.attempt(eid, room, byProxy) ??
       this.attempt(firstAddress(eid), room, byProxy);
     if (verdict) return verdict;
     const best = this.store.match("registered", eid);
     return best && !best.proxy && !this.isShared(best, eid, 0)
-      ? best
-      : uncacheable(best ? this.recordOf(best) : emptyRecord(eid, 0), eid);
+      ? { by: "etr", mapping: best }
+      : { by: "map-server", records: uncacheable(best ? this.recordOf(best) : emptyRecord(eid, 0), eid) };
   }
 
   /** What the ETR of `mapping`, which `decide` gave for `eid`, may answer for. */
   scopeOf(mapping: Mapping, eid: Eid): Eid {
     const address = firstAddress(eid);
-    const floor = Math.max(this.directory.blockLength(address), this.neighbours(address));
+    const floor = Math.max(this.directory.blockLength(address), this.minPrefixLength(address));
     return floor > mapping.eid.length ? around(address, floor) : mapping.eid;
   }
 
@@ -89,24 +95,27 @@ export class Lookup {
 
   private attempt(eid: Eid, room: number, byProxy: boolean): Verdict | undefined {
     const space = this.sites.spaceOf(eid);
-    const hidden = Math.max(this.neighbours(eid), this.gaps.clearance(eid));
+    const hidden = Math.max(this.minPrefixLength(eid), this.gaps.clearance(eid));
     // In pull mode this node knows one block of the sites' space, and must say nothing of the others.
     const floor = Math.max(space ? this.directory.blockLength(eid) : this.sites.clearance(eid), hidden);
     if (floor > eid.length) return undefined;
-    if (!space) return this.sites.hasInside(eid) ? undefined : [this.hole(eid, floor, NOT_EID_TTL)];
+    if (!space) return this.sites.hasInside(eid) ? undefined : this.hole(eid, floor, NOT_EID_TTL);
     const best = this.store.match("registered", eid);
     if (best)
       return best.proxy || byProxy || this.overreaches(best, floor, hidden) || this.isShared(best, eid, floor)
-        ? answerFrom(this.store, best, eid, floor, room, this.recordOf)
-        : best;
+        ? answerWith(answerFrom(this.store, best, eid, floor, room, this.recordOf))
+        : { by: "etr", mapping: best };
     if (this.store.hasInside("registered", eid)) return undefined;
     const length = Math.max(space.length, floor, this.store.clearance("registered", eid));
-    return [this.hole(eid, length, UNREGISTERED_TTL)];
+    return this.hole(eid, length, UNREGISTERED_TTL);
   }
 
   /** An ETR answers with its whole prefix, unless it hashes for itself and so keeps to the block. */
   private overreaches({ eid, active }: Mapping, floor: number, hidden: number): boolean {
-    return hidden > eid.length || (floor > eid.length && !active.every(({ owner }) => isDecentOwner(owner)));
+    return (
+      hidden > eid.length ||
+      (floor > eid.length && !active.every(({ owner }) => registersEverywhere(owner.identity)))
+    );
   }
 
   /**
@@ -135,7 +144,7 @@ export class Lookup {
     return [{ ...(best ? this.recordOf(best) : emptyRecord(eid, UNREGISTERED_TTL)), eid }];
   }
 
-  private hole(eid: Eid, length: number, ttl: number): MappingRecord {
-    return emptyRecord(around(eid, length), ttl);
+  private hole(eid: Eid, length: number, ttl: number): Verdict {
+    return { by: "map-server", records: [emptyRecord(around(eid, length), ttl)] };
   }
 }

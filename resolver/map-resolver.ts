@@ -1,115 +1,75 @@
+/**
+ * The Map-Resolver decides what becomes of each record of a Map-Request (RFC 9301 §8.3, §8.4). It sends
+ * nothing and changes nothing, so `explain` can ask it too. A Map-Request passes through three steps:
+ *
+ *  1. node/request-handler.ts checks the request and chooses the mapping system.
+ *  2. This file decides. The directory says whether this node is the EID's Map-Server. If it is,
+ *     lookup.ts finds the answer in the store, or the ETR that must give it.
+ *  3. responder.ts carries the decision out: it replies, forwards the request or counts a drop.
+ */
+
 import type { Directory } from "../decent/directory.ts";
 import type { Context } from "../host/context.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
-import type { Publisher } from "../mapserver/pubsub/publisher.ts";
-import type { Ends } from "../peer/path.ts";
 import type { Entry, Mapping } from "../store/mapping.ts";
-import { around } from "../store/overlap.ts";
-import { isOwnKindOwner } from "../store/owner.ts";
 import { ipOf } from "../wire/address.ts";
 import { sameBytes } from "../wire/bytes.ts";
-import { covers, type Eid, firstAddress } from "../wire/eid.ts";
-import { formatEid } from "../wire/eid-text.ts";
+import type { Eid } from "../wire/eid.ts";
 import { CONTROL_PORT, type Ip, includesIp } from "../wire/ip.ts";
 import { isUnsubscribe, type RequestRecord } from "../wire/map-request.ts";
-import type { SecPolicy } from "../wire/otk.ts";
-import { Action, compareAddresses, emptyRecord, type MappingRecord } from "../wire/record.ts";
-import { wantsLengths, withRegisteredLength } from "../wire/registered-length.ts";
+import { withRegisteredLength } from "../wire/map-version.ts";
+import { compareAddresses } from "../wire/record.ts";
+import { hasDecentSiteId, wantsRegisteredLength } from "../wire/site-id.ts";
 import type { Etr } from "../xtr/etr/etr.ts";
-import type { Itr } from "../xtr/itr/itr.ts";
-import type { AnsweredItrs } from "./answered-itrs.ts";
-import { errandFor } from "./forwarded-request.ts";
-import type { Forwarder } from "./forwarder.ts";
+import type { Decision, EtrPath } from "./decision.ts";
 import type { Lookup } from "./lookup.ts";
-import type { LoopGuard } from "./loop-guard.ts";
-import { forEtr, forMapServer } from "./protection.ts";
-import { isFirstHand, itrEndpoints, type Query } from "./query.ts";
-import type { Reply } from "./reply.ts";
+import { isFirstHand, type Query } from "./query.ts";
 
-/** Minutes. */
-const CANT_SIGN_TTL = 1;
-/** Minutes for which an ITR that got no answer is told when there is one, and for which a subscriber is remembered. */
-const [UNANSWERED_TTL, SUBSCRIBER_TTL] = [1, 24 * 60];
-/**
- * What forwarding adds to a request's cost, in messages. The next router holds this one to a rate too, and no single
- * client may use that up: neither at a Map-Server, nor at the ETR behind it.
- */
-const [MAP_SERVER_COST, ETR_COST] = [4, 1];
+/** Minutes for which an ITR that got no answer is told when there is one. */
+const UNANSWERED_TTL = 1;
 
 export interface ResolverParts {
   readonly directory: Pick<Directory, "mapResolversFor" | "addressFor">;
   readonly lookup: Lookup;
-  readonly forwarder: Forwarder;
-  readonly loops: LoopGuard;
   readonly etr: Pick<Etr, "match" | "answer">;
-  readonly itr: Pick<Itr, "resolve" | "isBusy">;
   /** A plain xTR is sent requests only because of its own EIDs. */
   readonly plainXtr: boolean;
-  readonly publisher: Pick<Publisher, "subscribe" | "unsubscribe"> | undefined;
-  readonly neighbours: (eid: Eid) => number;
-  readonly answered: Pick<AnsweredItrs, "note" | "noteAsker">;
-  readonly security: () => SecPolicy | undefined;
-  readonly throttle: { allowsMore(query: Query, count: number): boolean };
+  /** The shortest prefix around an EID that covers no mapping of the node's other mapping systems. */
+  readonly minPrefixLength: (eid: Eid) => number;
 }
 
-/** Answers, forwards or denies each record of a Map-Request (RFC 9301 §8.3, §8.4). */
 export class MapResolver {
   constructor(
-    private readonly context: Pick<Context, "network" | "peers" | "drops">,
+    private readonly context: Pick<Context, "network" | "peers">,
     private readonly parts: ResolverParts,
   ) {}
 
-  /** Adds to `reply` whatever can be answered now. */
-  resolve(query: Query, record: RequestRecord, reply: Reply): void {
-    const { directory, etr, answered } = this.parts;
-    const { eid } = record;
+  /** @param room the bytes that the answer may take */
+  decide(query: Query, { eid, subscribe }: RequestRecord, room: number): Decision {
+    const { directory, etr, lookup } = this.parts;
     const resolvers = directory.mapResolversFor(eid);
     const local = query.protection || (resolvers === "self" && query.ecm) ? undefined : etr.match(eid);
-    if (local && this.isForEtr(query, local, resolvers)) reply.add(etr.answer(local, eid, reply.room));
-    else if (resolvers !== "self") this.toResolvers(query, record, resolvers, reply);
-    else if (!isUnsubscribe(query.request) && this.holdsBack(query, eid, reply)) return;
-    else if (record.subscribe && this.toPublisher(query, eid, reply))
-      answered.noteAsker(query, reply.to, eid, eid, SUBSCRIBER_TTL);
-    else this.fromStore(query, record, reply);
+    if (local && this.isForEtr(query, local, resolvers))
+      return { action: "authoritative-reply", records: etr.answer(local, eid, room) };
+    if (resolvers !== "self") return this.toResolvers(query, eid, resolvers);
+    const cause = isUnsubscribe(query.request) ? undefined : lookup.lacks(eid);
+    if (cause) return { action: "silence", cause, held: { eid, ttl: UNANSWERED_TTL } };
+    if (subscribe) return { action: "subscription", otherwise: () => this.fromStore(query, eid, room) };
+    return this.fromStore(query, eid, room);
   }
 
-  private fromStore(query: Query, record: RequestRecord, reply: Reply): void {
+  private fromStore(query: Query, eid: Eid, room: number): Decision {
     const { lookup } = this.parts;
-    const { eid } = record;
-    const lengths = wantsLengths(query.request.identity);
-    const verdict = lookup.decide(eid, reply.room, lengths);
-    if (!Array.isArray(verdict)) {
-      this.note(query, reply, eid, { eid: lookup.scopeOf(verdict, eid), ttl: verdict.record.ttl });
-      this.toEtr(query, record, verdict, reply);
-      return;
-    }
-    const [best] = verdict;
-    this.note(query, reply, eid, best);
-    reply.add(lengths && best ? withRegisteredLength(verdict, lookup.matchedLength(best.eid)) : verdict);
-  }
-
-  private note(query: Query, reply: Reply, asked: Eid, answer?: Pick<MappingRecord, "eid" | "ttl">): void {
-    if (answer) this.parts.answered.note(query, reply.to, asked, answer.eid, answer.ttl);
-  }
-
-  /** Silence makes the ITR ask again, or ask elsewhere; a wrong reply it would believe. */
-  private holdsBack(query: Query, eid: Eid, reply: Reply): boolean {
-    if (!this.parts.lookup.lacks(eid)) return false;
-    this.context.drops.tally("aligning", "a Map-Request for an EID whose registration may be about to come");
-    this.note(query, reply, eid, { eid, ttl: UNANSWERED_TTL });
-    return true;
-  }
-
-  /** Returns whether it was taken as a subscription, or the end of one. */
-  private toPublisher(query: Query, eid: Eid, { to: from }: Reply): boolean {
-    const { publisher } = this.parts;
-    const { identity, nonce } = query.request;
-    if (!publisher || !identity) return false;
-    const request = { identity, nonce, eid, from, sender: query.datagram.from.ip };
-    if (!isUnsubscribe(query.request))
-      return publisher.subscribe(request, itrEndpoints(query, this.context.network));
-    publisher.unsubscribe(request);
-    return true;
+    const withLength = wantsRegisteredLength(query.request.identity);
+    const verdict = lookup.decide(eid, room, withLength);
+    if (verdict.by === "etr") return this.toEtr(query, eid, verdict.mapping, room);
+    const { records } = verdict;
+    const held = records[0];
+    return {
+      action: "map-server-reply",
+      records: withLength && held ? withRegisteredLength(records, lookup.matchedLength(held.eid)) : records,
+      held,
+    };
   }
 
   /**
@@ -121,44 +81,33 @@ export class MapResolver {
     return !local.proxy && resolvers !== "self" && (!isFirstHand(query) || isFrom(query, resolvers));
   }
 
-  private toEtr(query: Query, record: RequestRecord, mapping: Mapping, reply: Reply): void {
-    const { etr, forwarder, directory, lookup } = this.parts;
-    const { eid } = record;
-    const { protection, request } = query;
+  private toEtr({ protection }: Query, eid: Eid, mapping: Mapping, room: number): Decision {
+    const { etr, directory, lookup } = this.parts;
+    const scope = lookup.scopeOf(mapping, eid);
+    const held = { eid: scope, ttl: mapping.record.ttl };
     const local = etr.match(eid);
-    if (local && local.eid.length >= mapping.eid.length) {
-      reply.add(etr.answer(local, eid, reply.room));
-      return;
-    }
+    if (local && local.eid.length >= mapping.eid.length)
+      return { action: "authoritative-reply", records: etr.answer(local, eid, room), held };
     const able = protection ? mapping.active.filter((entry) => lookup.secKeyOf(entry)) : mapping.active;
+    if (able.length === 0) return { action: "cannot-sign", scope, held };
     const paths = this.pathsToEtr(mapping, able, directory.addressFor?.(eid));
-    if (able.length === 0) denyUnsigned(reply, lookup.scopeOf(mapping, eid));
-    else if (paths.length === 0 && able.every(({ owner }) => isOwnKindOwner(owner))) {
-      // It is in the other address family, and has registered all its locators.
-      const verdict = lookup.decide(eid, reply.room, true);
-      if (Array.isArray(verdict)) reply.add(verdict);
-    } else if (paths.length === 0)
-      this.drop("no-route", query, eid, "its ETR has no locator that this node can reach");
-    else {
-      // The reply does not come here, so only the ITR's retry shows that a path has failed.
-      const tries = this.admit(query, eid, ETR_COST);
-      const to = tries === undefined ? undefined : paths[tries % paths.length];
-      if (!to) return;
-      const key = protection && lookup.secKeyOf(to.entry);
-      const etrCantSign = able.length < mapping.active.length;
-      const ad =
-        key &&
-        forEtr(protection, { prefixes: [lookup.scopeOf(mapping, eid)], etrCantSign }, key, request.nonce);
-      forwarder.send(errandFor(query, record, ad), to.path);
-    }
+    if (paths.length > 0)
+      return {
+        action: "forward-to-etr",
+        paths,
+        scope,
+        etrCantSign: able.length < mapping.active.length,
+        held,
+      };
+    if (!able.every(({ owner }) => hasDecentSiteId(owner.identity)))
+      return { ...drop("no-route", "its ETR has no locator that this node can reach"), held };
+    // The ETR is in the other address family. It has registered all its locators, so this node can answer for it.
+    const verdict = lookup.decide(eid, room, true);
+    return { action: "map-server-reply", records: verdict.by === "map-server" ? verdict.records : [], held };
   }
 
   /** The ways to the ETRs that have made these entries of `mapping`, best first. They know this node by `local`. */
-  private pathsToEtr(
-    mapping: Mapping,
-    entries: readonly Entry[],
-    local: Ip | undefined,
-  ): { path: Ends; entry: Entry }[] {
+  private pathsToEtr(mapping: Mapping, entries: readonly Entry[], local: Ip | undefined): EtrPath[] {
     const { network, peers } = this.context;
     const candidates = mapping.record.locators
       .toSorted((a, b) => Number(b.reachable) - Number(a.reachable) || a.priority - b.priority)
@@ -184,77 +133,20 @@ export class MapResolver {
     return candidates.sort((a, b) => a.rank - b.rank);
   }
 
-  private toResolvers(query: Query, record: RequestRecord, resolvers: readonly Ip[], reply: Reply): void {
-    const { eid } = record;
-    if (resolvers.length === 0) {
-      this.drop("no-route", query, eid, "no Map-Server is known for it; see `show sets`");
-      return;
-    }
-    if (isFrom(query, resolvers) && !isFirstHand(query)) {
-      this.drop("not-our-eid", query, eid, "its own Map-Server sent it here, and it is not this ETR's");
-      return;
-    }
+  private toResolvers(query: Query, eid: Eid, resolvers: readonly Ip[]): Decision {
+    if (resolvers.length === 0) return drop("no-route", 'no Map-Server is known for it; see "show sets"');
+    if (isFrom(query, resolvers) && !isFirstHand(query))
+      return drop("not-our-eid", "its own Map-Server sent it here, and it is not this ETR's");
     const families = query.request.itrRlocs.map((rloc) => ipOf(rloc)?.length);
     const able = resolvers.filter((ip) => families.includes(ip.length) || isUnsubscribe(query.request));
-    const floor = this.parts.neighbours(eid);
-    if (this.admit(query, eid, MAP_SERVER_COST) === undefined) return;
-    const relay = (): void => this.relay(query, eid, floor, reply);
-    const lastResort = able.length < resolvers.length ? relay : undefined;
-    const key = this.parts.security()?.key;
-    const ad = query.protection && key && forMapServer(query.protection, key, query.request.nonce);
-    if (floor > 0) relay();
-    else this.parts.forwarder.forward({ ...errandFor(query, record, ad), lastResort }, able);
+    return { action: "forward", resolvers, able, minPrefixLength: this.parts.minPrefixLength(eid) };
   }
+}
 
-  /**
-   * Asks in the client's place: where the client and the living servers share no address family, or where the
-   * answer must be cut to `floor` bits so that it hides none of this node's layers.
-   */
-  private relay(query: Query, eid: Eid, floor: number, reply: Reply): void {
-    const { protection } = query;
-    if (this.parts.itr.isBusy) {
-      this.drop("table-full", query, eid, "too many lookups are in flight to make one for a client");
-      return;
-    }
-    this.parts.itr.resolve(eid, (outcome) => {
-      if ("failure" in outcome) return;
-      const [best, ...inside] = outcome.records;
-      if (!best) return;
-      const top = best.eid.length < floor ? around(firstAddress(eid), floor) : best.eid;
-      const records = [{ ...best, eid: top }, ...inside.filter((record) => covers(top, record.eid))];
-      const answer = records.map((record) => ({ ...record, authoritative: false }));
-      this.note(query, reply, eid, answer[0]);
-      // This node vouches for nothing that it was told unprotected, not even the prefix.
-      if (protection && !outcome.protected) denyUnsigned(reply, eid);
-      else if (outcome.etrCantSign) reply.sendCannotSign(answer);
-      else reply.add(answer);
-      reply.send();
-    });
-  }
-
-  /** How often the request has been forwarded before, or undefined where it may not be forwarded. */
-  private admit(query: Query, eid: Eid, cost: number): number | undefined {
-    if (!this.parts.throttle.allowsMore(query, cost)) return undefined;
-    const tries = this.parts.loops.admit(query.request.nonce, eid);
-    if (tries === undefined)
-      this.drop("loop", query, eid, "it keeps coming back; compare the routers' settings and DNS answers");
-    return tries;
-  }
-
-  private drop(reason: DropReason, query: Query, eid: Eid, cause: string): void {
-    this.context.drops.count(
-      reason,
-      query.datagram.from,
-      () => `a Map-Request for ${formatEid(eid)}: ${cause}`,
-    );
-  }
+function drop(reason: DropReason, cause: string): Decision {
+  return { action: "drop", reason, cause };
 }
 
 function isFrom({ datagram }: Query, servers: readonly Ip[]): boolean {
   return datagram.from.port === CONTROL_PORT && includesIp(servers, datagram.from.ip);
-}
-
-/** RFC 9303 §6.7, the third rule: a Protected Map-Request has no protected answer. */
-function denyUnsigned(reply: Reply, scope: Eid): void {
-  reply.sendCannotSign([{ ...emptyRecord(scope, CANT_SIGN_TTL), action: Action.policyDenied }]);
 }

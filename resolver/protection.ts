@@ -1,42 +1,16 @@
 /** Opens the One-Time Key of a Protected Map-Request, and wraps it for the next hop (RFC 9303 §6.5 to §6.8). */
-import type { Refusal } from "../mapserver/authorise.ts";
+
+import type { Refusal } from "../host/drop-reasons.ts";
+import { openOtk } from "../peer/open-otk.ts";
 import type { Key } from "../wire/auth.ts";
 import type { Nonce } from "../wire/header.ts";
 import { type Ip, includesIp } from "../wire/ip.ts";
 import { type EcmAd, OTK_SIZE, WrapId } from "../wire/lisp-sec.ts";
-import {
-  authorise,
-  type Preferences,
-  type SecPolicy,
-  unwrapOtk,
-  type Vouched,
-  wrapOtk,
-} from "../wire/otk.ts";
+import { authorise, type Preferences, type SecPolicy, type Vouched, wrapOtk } from "../wire/otk.ts";
 
 /** A request that is on its way to a Map-Server, which alone may vouch with the ITR's key. */
 export interface Protection extends Preferences {
   readonly itrOtk: Uint8Array;
-}
-
-function refuse(reason: Refusal["reason"], cause: string): Refusal {
-  return { reason, detail: () => `a Protected Map-Request ${cause}` };
-}
-
-/** `owner` names whose `keys` they are. */
-export function openOtk(
-  { otk }: EcmAd,
-  nonce: Nonce,
-  keys: readonly Key[],
-  owner: string,
-): Uint8Array | Refusal {
-  if (otk.wrapId === WrapId.none) return refuse("algorithm-refused", "has its key in the clear");
-  if (otk.wrapId !== WrapId.aes) return refuse("algorithm-refused", `has OTK Wrapping ID ${otk.wrapId}`);
-  const key = keys.find(({ id }) => id === otk.keyId);
-  if (!key) return refuse("unknown-key-id", `uses key-id ${otk.keyId}, which ${owner} does not have`);
-  return (
-    unwrapOtk(otk, key, nonce) ??
-    refuse("bad-mac", `has a wrong key; compare key-id ${otk.keyId} of ${owner} at both ends`)
-  );
 }
 
 export function openProtection(ad: EcmAd, nonce: Nonce, from: Ip, policy: SecPolicy): Protection | Refusal {

@@ -1,16 +1,11 @@
 import type { Network } from "../host/host.ts";
+import type { Meter } from "../peer/throttle.ts";
 import { covers, type Eid, inFormOf, isGroupEid } from "../wire/eid.ts";
 import type { Endpoint } from "../wire/ip.ts";
 import { REPLY_HEADER_SIZE, writeMapReply } from "../wire/map-reply.ts";
 import { authorise, type Seal, sealSize, writeProtectedReply } from "../wire/otk.ts";
 import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
 import type { Query } from "./query.ts";
-
-/** Keeps the node a poor reflector. */
-export interface Meter {
-  /** Whether so many more bytes may go to an address that may never have asked. If so, they are counted. */
-  allowsBytes(to: Endpoint, bytes: number, isProtected: boolean): boolean;
-}
 
 function outermost(records: readonly MappingRecord[]): Eid[] {
   const prefixes: Eid[] = [];

@@ -1,11 +1,11 @@
 import type { Context } from "../host/context.ts";
 import type { Alarm } from "../host/host.ts";
+import type { Meter } from "../peer/throttle.ts";
 import { ExpiryQueue } from "../store/expiry-queue.ts";
 import { covers, type Eid, eidKey, firstAddress, isRange } from "../wire/eid.ts";
 import { type Nonce, randomNonce } from "../wire/header.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import { EVERYTHING, isEverything, writeSolicitation } from "../wire/map-request.ts";
-import type { Meter } from "./reply.ts";
 
 /** After each SMR. They outlast the time in which an ITR finds out that it has lost this server. */
 const WAITS = [500, 1000, 2000, 4000, 8000, 16_000];

@@ -21,7 +21,7 @@ const MAX_PACKED = 256;
 
 /** What all of one xTR's registrations have in common. */
 interface Registrant extends Pick<Entry, "owner" | "source" | "direct" | "proxy" | "secKeyId" | "site"> {
-  readonly signer: Pick<Stamp, "originator" | "keyId" | "checked"> | undefined;
+  readonly signer: Pick<Stamp, "originator" | "keyId" | "replayProtected"> | undefined;
   readonly key: string;
   uses: number;
 }
@@ -135,13 +135,16 @@ export class Cells extends PrefixCells implements Order {
     this.arena.words[cell + SLOT] = slot;
   }
 
-  private stampOf(cell: number, { originator, keyId, checked }: NonNullable<Registrant["signer"]>): Stamp {
+  private stampOf(
+    cell: number,
+    { originator, keyId, replayProtected }: NonNullable<Registrant["signer"]>,
+  ): Stamp {
     const { arena } = this;
     const end = cell + this.sizeOf(cell);
     const nonce = { high: arena.at(end + NONCE) >>> 0, low: arena.at(end + NONCE + 1) >>> 0 };
     const time = arena.floats[(end + TIME) / 2] ?? 0;
     const horizon = arena.floats[(end + HORIZON) / 2] ?? 0;
-    return { originator, sequence: arena.at(end + SEQUENCE), keyId, checked, nonce, time, horizon };
+    return { originator, sequence: arena.at(end + SEQUENCE), keyId, replayProtected, nonce, time, horizon };
   }
 
   private setTimes(cell: number, entries: readonly Entry[]): void {
@@ -163,18 +166,22 @@ export class Cells extends PrefixCells implements Order {
   private hold({ owner, source, direct, proxy, secKeyId, site, stamp }: Entry): number {
     let registrant = this.registrants.find(this.lastRegistrant);
     if (
-      registrant?.owner !== owner ||
+      registrant?.owner.key !== owner.key ||
       !(registrant.source && source ? sameBytes(registrant.source, source) : registrant.source === source) ||
       registrant.signer?.originator !== stamp?.originator ||
       registrant.signer?.keyId !== stamp?.keyId ||
-      registrant.signer?.checked !== stamp?.checked ||
+      registrant.signer?.replayProtected !== stamp?.replayProtected ||
       registrant.direct !== direct ||
       registrant.secKeyId !== secKeyId ||
       registrant.site !== site ||
       registrant.proxy !== proxy
     ) {
-      const signer = stamp && { originator: stamp.originator, keyId: stamp.keyId, checked: stamp.checked };
-      const key = `${owner} ${direct} ${proxy} ${source && ipKey(source)} ${signer && Object.values(signer)} ${secKeyId} ${site}`;
+      const signer = stamp && {
+        originator: stamp.originator,
+        keyId: stamp.keyId,
+        replayProtected: stamp.replayProtected,
+      };
+      const key = `${owner.key} ${direct} ${proxy} ${source && ipKey(source)} ${signer && Object.values(signer)} ${secKeyId} ${site}`;
       this.lastRegistrant =
         this.registrantsByKey.get(key) ??
         this.registrants.add({ key, owner, source, direct, proxy, secKeyId, site, signer, uses: 0 });

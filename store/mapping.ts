@@ -4,6 +4,8 @@ import type { Eid } from "../wire/eid.ts";
 import type { Nonce } from "../wire/header.ts";
 import type { Ip } from "../wire/ip.ts";
 import type { MappingRecord } from "../wire/record.ts";
+import type { Owner } from "./owner.ts";
+import { NO_OWNER, sameOwner } from "./owner.ts";
 
 /** Where a mapping came from, in order of precedence. */
 export const ORIGINS = ["local", "registered", "cached"] as const;
@@ -14,9 +16,9 @@ export interface Stamp {
   /** Its SCSP version. The originator is "" where every Map-Server was sent the Map-Register itself. */
   readonly originator: string;
   readonly sequence: number;
-  /** Of its Map-Register. `checked` says that the nonce had to rise. */
+  /** Of its Map-Register. `replayProtected` says that the nonce had to rise. */
   readonly keyId: number;
-  readonly checked: boolean;
+  readonly replayProtected: boolean;
   readonly nonce: Nonce;
   /** When its first Map-Server took it, in milliseconds since 1970. */
   readonly time: number;
@@ -28,7 +30,7 @@ export interface Stamp {
 export interface Entry {
   readonly origin: Origin;
   /** Tells the parties apart; for a registration, the xTR. */
-  readonly owner: string;
+  readonly owner: Owner;
   readonly record: MappingRecord;
   /** The merge-request and proxy Map-Reply bits of RFC 9301 §5.6. */
   readonly merge: boolean;
@@ -83,5 +85,8 @@ export function addressesOf({ source, record }: Entry): Ip[] {
 
 /** Where neither has an xTR-ID, their addresses are all there is to go by. */
 export function sameXtr(a: Entry, b: Entry): boolean {
-  return a.owner === b.owner && (a.owner !== "" || !a.source || !b.source || sameBytes(a.source, b.source));
+  return (
+    sameOwner(a.owner, b.owner) &&
+    (!sameOwner(a.owner, NO_OWNER) || !a.source || !b.source || sameBytes(a.source, b.source))
+  );
 }

@@ -40,7 +40,7 @@ export function shortestTtl(records: readonly MappingRecord[]): number {
 }
 
 /** A registration as a Map-Server holds it: sorted, with none of the bits that only an ETR may set (RFC 9301 §5.4). */
-export function asRegistered(record: MappingRecord, version: number): MappingRecord {
+export function asRegistered(record: MappingRecord): MappingRecord {
   const { eid, ttl, action, locators } = record;
   const sorted = locators.length > 1 ? distinct(locators) : locators;
   return {
@@ -48,7 +48,7 @@ export function asRegistered(record: MappingRecord, version: number): MappingRec
     ttl,
     action: locators.length === 0 ? action : Action.none,
     authoritative: false,
-    version,
+    version: record.version,
     locators: sorted.map(({ address, priority, weight, multicastPriority, multicastWeight, reachable }) => ({
       address,
       priority,
@@ -64,9 +64,11 @@ export function asRegistered(record: MappingRecord, version: number): MappingRec
 
 /** The order of arrival plays no part, so Map-Servers with the same registrations give the same answer. */
 function mergeRecords(newest: MappingRecord, entries: readonly Entry[]): MappingRecord {
-  const records = entries.toSorted((a, b) => (a.owner < b.owner ? -1 : 1)).map((entry) => entry.record);
+  const records = entries
+    .toSorted((a, b) => (a.owner.key < b.owner.key ? -1 : 1))
+    .map((entry) => entry.record);
   const locators = distinct(consolidate(records.flatMap((record) => record.locators))).slice(0, MAX_COUNT);
-  return asRegistered({ ...newest, ttl: shortestTtl(records), locators }, 0);
+  return asRegistered({ ...newest, version: 0, ttl: shortestTtl(records), locators });
 }
 
 /** The record of a group, with the receivers of `wider` groups too, each once. */
@@ -76,7 +78,7 @@ export function withReceivers(record: MappingRecord, wider: readonly MappingReco
   );
   if (lists.length === 0) return record;
   const locators = consolidate([...record.locators, ...lists]);
-  return asRegistered({ ...record, ttl: shortestTtl([record, ...wider]), locators }, 0);
+  return asRegistered({ ...record, version: 0, ttl: shortestTtl([record, ...wider]), locators });
 }
 
 /** A mapping of any number of entries. Their record is made when it is first asked for. */

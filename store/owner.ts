@@ -1,29 +1,40 @@
-/** A registration's owner: its xTR-ID and Site-ID, or without them its address or "". */
+/** Whose registration an entry is. */
 import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
-import { type Identity, isDecentXtr, isOwnKind } from "../wire/header.ts";
+import type { Identity } from "../wire/header.ts";
+import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
 
-/** The xTR that a message says it is from, or "" where it does not say. */
-export function senderOf({ identity }: { readonly identity?: Identity | undefined }): string {
-  return identity ? `${bytesToHex(identity.xtrId)}/${bytesToHex(identity.siteId)}` : "";
+/** A router is known by its xTR-ID and Site-ID, or where it sends none, by its address. */
+export interface Owner {
+  /** Equal for equal owners. It is also how an owner is shown, sorted and saved. */
+  readonly key: string;
+  readonly identity: Identity | undefined;
+  readonly address: Ip | undefined;
 }
 
-/** What `senderOf` was given, in hex. */
-export function identityOf(owner: string): { readonly xtrId: string; readonly siteId: string } | undefined {
-  const [xtrId, siteId] = owner.split("/");
-  return xtrId && siteId ? { xtrId, siteId } : undefined;
+/** For local and cached entries, and for a router of which neither xTR-ID nor address is known. */
+export const NO_OWNER: Owner = { key: "", identity: undefined, address: undefined };
+
+/** The xTR that a message with this trailer says it is from. */
+export function ownerWith(identity: Identity | undefined): Owner {
+  if (!identity) return NO_OWNER;
+  return {
+    key: `${bytesToHex(identity.xtrId)}/${bytesToHex(identity.siteId)}`,
+    identity,
+    address: undefined,
+  };
 }
 
-function trailerOf(owner: string): Identity | undefined {
-  const identity = identityOf(owner);
-  return identity && { xtrId: hexToBytes(identity.xtrId), siteId: hexToBytes(identity.siteId) };
+export function ownerAt(address: Ip): Owner {
+  return { key: formatIp(address), identity: undefined, address };
 }
 
-/** Whether the owner is a router that runs this program. All the locators that it registers are its own. */
-export function isOwnKindOwner(owner: string): boolean {
-  return isOwnKind(trailerOf(owner));
+export function sameOwner(a: Owner, b: Owner): boolean {
+  return a.key === b.key;
 }
 
-/** Whether the owner is a router that registers with every Map-Server itself. */
-export function isDecentOwner(owner: string): boolean {
-  return isDecentXtr(trailerOf(owner));
+/** Reads a `key` from a state file. Throws a `TextError` where it is none. */
+export function parseOwner(key: string): Owner {
+  const [, xtrId, siteId] = /^([\da-f]{32})\/([\da-f]{16})$/.exec(key) ?? [];
+  if (xtrId && siteId) return ownerWith({ xtrId: hexToBytes(xtrId), siteId: hexToBytes(siteId) });
+  return key === "" ? NO_OWNER : ownerAt(parseIp(key));
 }

@@ -5,6 +5,8 @@ import { Cells } from "./cells.ts";
 import { Heap } from "./heap.ts";
 import { type Change, type Entry, type Mapping, ORIGINS, type Origin } from "./mapping.ts";
 import { answerGiven } from "./merge.ts";
+import type { Owner } from "./owner.ts";
+import { sameOwner } from "./owner.ts";
 import { Trie } from "./trie.ts";
 
 /** Entries that expire before the event loop gets its turn again. */
@@ -14,7 +16,9 @@ const EXPIRY_SLICE = 1000;
 function placeOf({ stamp, owner }: Entry, others: readonly Entry[]): number {
   if (!stamp) return others.length;
   const isEarlier = (other: Entry): boolean =>
-    !other.stamp || other.stamp.time < stamp.time || (other.stamp.time === stamp.time && other.owner < owner);
+    !other.stamp ||
+    other.stamp.time < stamp.time ||
+    (other.stamp.time === stamp.time && other.owner.key < owner.key);
   return others.findLastIndex(isEarlier) + 1;
 }
 
@@ -74,7 +78,7 @@ export class MappingStore {
     const cell = table.trie.get(record.eid);
     const mapping = table.read(cell);
     const entries = mapping?.entries ?? [];
-    const before = entries.find((held) => held.owner === owner);
+    const before = entries.find((held) => sameOwner(held.owner, owner));
     const unchanged = before?.merge === merge && before.proxy === proxy && sameRecord(before.record, record);
     this.alarm.by(entry.expires);
     if (before?.site !== entry.site) {
@@ -107,8 +111,10 @@ export class MappingStore {
   }
 
   /** Returns whether there was such an entry. */
-  remove(origin: Origin, eid: Eid, owner: string): boolean {
-    return this.release(origin, this.tables[origin].trie.get(eid), false, (entry) => entry.owner === owner);
+  remove(origin: Origin, eid: Eid, owner: Owner): boolean {
+    return this.release(origin, this.tables[origin].trie.get(eid), false, (entry) =>
+      sameOwner(entry.owner, owner),
+    );
   }
 
   get(origin: Origin, eid: Eid): Mapping | undefined {

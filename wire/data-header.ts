@@ -1,6 +1,9 @@
 /** The LISP header of a data packet (RFC 9300 §5.3). */
+
 import type { Reader, Writer } from "./bytes.ts";
+import { byteAt, u16At } from "./bytes.ts";
 import { CONTROL_PORT, type Ip } from "./ip.ts";
+import type { Packet } from "./ip-header.ts";
 import { flag } from "./record.ts";
 import { udpOverhead, writeUdp } from "./udp.ts";
 
@@ -9,6 +12,7 @@ export const CONTROL_INSTANCE = 0xffffff;
 
 export const DATA_HEADER_SIZE = 8;
 const [N, L, E, V, I] = [0x80, 0x40, 0x20, 0x10, 0x08];
+const KEY_ID = 3;
 
 /** A field is absent where its flag is clear. */
 export interface DataHeader {
@@ -32,8 +36,17 @@ export function readDataHeader(reader: Reader): DataHeader {
     versions: versioned ? { source: (first >> 12) & 0xfff, destination: first & 0xfff } : undefined,
     iid: flags & I ? second >>> 8 : undefined,
     locatorStatusBits: flags & L ? (flags & I ? second & 0xff : second) : undefined,
-    keyId: flags & 3 || undefined,
+    keyId: flags & KEY_ID || undefined,
   };
+}
+
+/** Whether a datagram on the data port is a control message to a group: it is in that instance, and not encrypted. */
+export function carriesControl({ buffer, start, end }: Packet): boolean {
+  return (
+    end - start >= DATA_HEADER_SIZE &&
+    (byteAt(buffer, start) & (I | KEY_ID)) === I &&
+    ((u16At(buffer, start + 4) << 8) | byteAt(buffer, start + 6)) === CONTROL_INSTANCE
+  );
 }
 
 export function writeDataHeader(writer: Writer, header: DataHeader): void {

@@ -63,24 +63,6 @@ export const XTR_ID_SIZE = 16;
 export const SITE_ID_SIZE = 8;
 export const IDENTITY_SIZE = XTR_ID_SIZE + SITE_ID_SIZE;
 
-const OUR_MARK = [0x64, 0x65, 0x63, 0x65, 0x6e, 0x74, 0];
-
-/**
- * This program's Site-ID: "decent", 0, and then 1 where the router registers with every Map-Server
- * itself, so that none need pass its Map-Registers on.
- */
-export function ownSiteId(everywhere: boolean): Uint8Array {
-  return Uint8Array.of(...OUR_MARK, Number(everywhere));
-}
-
-export function isOwnKind(identity: Identity | undefined): boolean {
-  return identity !== undefined && OUR_MARK.every((byte, index) => identity.siteId[index] === byte);
-}
-
-export function isDecentXtr(identity: Identity | undefined): boolean {
-  return isOwnKind(identity) && identity?.siteId[OUR_MARK.length] === 1;
-}
-
 export function readIdentity(reader: Reader): Identity {
   return { xtrId: reader.bytes(XTR_ID_SIZE), siteId: reader.bytes(SITE_ID_SIZE) };
 }

@@ -50,8 +50,8 @@ function isSaved(data: unknown): data is Saved {
 export class XtrIdentity {
   readonly xtrId: Uint8Array;
 
-  /** Differs from one start to the next, and fits a Map-Version. */
-  readonly incarnation: number;
+  /** How many times the node has started with this state directory. */
+  readonly starts: number;
   readonly ranBefore: boolean;
   private saved: Saved;
   private last: number;
@@ -86,7 +86,7 @@ export class XtrIdentity {
       secondsCeiling: saved?.secondsCeiling,
       router,
     };
-    this.incarnation = (this.saved.starts % 0xfff) + 1;
+    this.starts = this.saved.starts;
     host.disk.writeNow(FILE, this.saved);
   }
 

@@ -184,7 +184,7 @@ export const METRICS: readonly Metric[] = [
     help: "SCSP neighbours.",
     labels: ["layer", "state"],
     read: byLayer(({ system }) =>
-      census(["aligned", "aligning", "down"], system.sync?.list().map(neighbourState)),
+      census(["aligned", "aligning", "down"], system.scsp?.list().map(neighbourState)),
     ),
   },
   {
@@ -194,7 +194,7 @@ export const METRICS: readonly Metric[] = [
     read: ({ node }) =>
       census(
         ["agreeing", "differing"],
-        node.agreement?.list().map(({ differences }) => (differences.length > 0 ? "differing" : "agreeing")),
+        node.dncp?.list().map(({ differences }) => (differences.length > 0 ? "differing" : "agreeing")),
       ),
   },
   {

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Loaded } from "../../config/load.ts";
-import type { Prepared, Reloadable } from "../../daemon/reloader.ts";
+import type { Prepared, Reloadable } from "../../config/reloadable.ts";
 import { errorMessage } from "../../host/errors.ts";
 import type { Listener } from "../../host/system/http-listener.ts";
 import type { LispNode } from "../../node/node.ts";

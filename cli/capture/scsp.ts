@@ -1,4 +1,5 @@
 /** One SCSP datagram as plain data. */
+
 import { Authenticator, SCSP_ALGORITHMS } from "../../mapserver/scsp/authentication.ts";
 import { readBody } from "../../mapserver/scsp/body.ts";
 import { CacheKeys } from "../../mapserver/scsp/cache-key.ts";
@@ -15,8 +16,8 @@ import { familyOf } from "../../mapserver/scsp/scsp-server.ts";
 import type { Key } from "../../wire/auth.ts";
 import { byteAt, Reader, WireError } from "../../wire/bytes.ts";
 import { describeRecord, type RecordView } from "../../wire/describe.ts";
+import type { MessageView } from "../../wire/dissect.ts";
 import { formatEid } from "../../wire/eid-text.ts";
-import type { Dissection } from "./dissect.ts";
 
 const TYPES = ["ca", "csu-request", "csu-reply", "csus", "hello"] as const;
 
@@ -60,14 +61,18 @@ function entryOf(record: CsaRecord, keys: CacheKeys): EntryView {
   const version = { originator: hexOf(record.originator), sequence: record.sequence };
   try {
     const { eid, owner } = keys.parse(record.key);
-    return { eid: eid && formatEid(eid), owner, ...version, ...contentOf(record) };
+    return { eid: eid && formatEid(eid), owner: owner.key, ...version, ...contentOf(record) };
   } catch (error) {
     if (error instanceof WireError) return { ...version, error: error.message };
     throw error;
   }
 }
 
-function authenticationOf(packet: Packet, bytes: Uint8Array, keys: readonly Key[]): Dissection {
+function authenticationOf(
+  packet: Packet,
+  bytes: Uint8Array,
+  keys: readonly Key[],
+): Omit<MessageView, "type"> {
   const value = packet.extensions.find(({ type }) => type === ExtensionType.authentication)?.value;
   if (!value) return { mac: "none" };
   const [algorithm, keyId] = [byteAt(value, 2), byteAt(value, 3)];
@@ -80,7 +85,10 @@ function authenticationOf(packet: Packet, bytes: Uint8Array, keys: readonly Key[
   return { keyId, algorithm, mac: keys.length === 0 ? "unchecked" : keys.some(fits) ? "valid" : "invalid" };
 }
 
-export function dissectScsp(reader: Reader, keys: readonly Key[]): Dissection {
+export function dissectScsp(
+  reader: Reader,
+  keys: readonly Key[],
+): Partial<Omit<MessageView, "type">> & { readonly scsp: ScspView } {
   const bytes = reader.bytes(reader.remaining);
   const packet = readPacket(bytes);
   const { type, flags = 0, serverGroup, caSequence, hello } = packet;

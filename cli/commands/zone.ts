@@ -1,10 +1,11 @@
-import type { Config, PullMode } from "../../config/config.ts";
+import type { Config } from "../../config/config.ts";
 import { Phase } from "../../decent/dncp/plan.ts";
 import { isSavedModulus, modulusFile } from "../../decent/dncp/resharder.ts";
 import { DnsClient } from "../../decent/dns/dns-client.ts";
+import type { PullMode } from "../../decent/modes.ts";
 import { setName } from "../../decent/pull/pull-directory.ts";
 import { SystemClock } from "../../host/system/clock.ts";
-import { SystemExchanger } from "../../host/system/dns-transport.ts";
+import { SystemDnsTransport } from "../../host/system/dns-transport.ts";
 import { SystemRandom } from "../../host/system/random.ts";
 import { readState } from "../../host/system/state-dir.ts";
 import { clockReading, isClockUnset } from "../../host/system/wall-clock.ts";
@@ -61,8 +62,8 @@ async function readPublished(
   const clock = new SystemClock((error) => {
     throw error;
   });
-  const exchanger = new SystemExchanger();
-  const dns = new DnsClient({ clock, random: new SystemRandom(), exchanger }, pull.dns);
+  const dnsTransport = new SystemDnsTransport();
+  const dns = new DnsClient({ clock, random: new SystemRandom(), dnsTransport }, pull.dns);
   const search = {
     dns,
     domain,
@@ -78,7 +79,7 @@ async function readPublished(
     options.afresh ? [] : findSets(search),
   ]).finally(() => {
     clock.close();
-    exchanger.close();
+    dnsTransport.close();
   });
   // With DNCP the file's modulus may be out of date, so only a finished change shows that a set is unused.
   const settled = config.dncp ? plan && !underWay : true;

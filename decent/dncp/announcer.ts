@@ -2,7 +2,7 @@ import type { Alarm, Clock, Random } from "../../host/host.ts";
 import type { Profile } from "./profile.ts";
 import { Trickle } from "./trickle.ts";
 
-export interface Timing {
+export interface ClockAndRandom {
   readonly clock: Clock;
   readonly random: Random;
 }
@@ -17,7 +17,7 @@ export class Announcer {
 
   /** @param keepAlive the interval, or 0 for none */
   constructor(
-    private readonly timing: Timing,
+    private readonly timing: ClockAndRandom,
     private readonly profile: Profile,
     private readonly options: { readonly reliable: boolean; readonly keepAlive: number },
     transmit: () => void,

@@ -18,7 +18,7 @@ const MAX_CALLS = 16;
 const MAX_CONNECTIONS = 1024;
 
 export interface ConnectionOptions {
-  readonly listed: readonly Ip[];
+  listed(): readonly Ip[];
   /** The group or the sets, for where none are listed. */
   readonly candidates: () => readonly Ip[];
   readonly readOnly: boolean;
@@ -105,7 +105,8 @@ export class Connections {
   private choose(): Ip[] {
     const { network } = this.context;
     const usable = (ip: Ip): boolean => network.canReach(ip) && !includesIp(network.rlocs, ip);
-    if (this.options.listed.length > 0) return this.options.listed.filter(usable);
+    const listed = this.options.listed();
+    if (listed.length > 0) return listed.filter(usable);
     const sorted = [
       ...new Map(
         this.options

@@ -1,16 +1,13 @@
 import { bytesToHex } from "@noble/hashes/utils.js";
-import type { DncpConfig } from "../../config/config.ts";
+import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
-import type { Streams } from "../../host/streams.ts";
-import { VERSION } from "../../host/system/version.ts";
-import type { MappingSystem } from "../../node/mapping-system.ts";
-import type { Shared } from "../../node/shared.ts";
-import { formatIp, type Ip, parseIp } from "../../wire/ip.ts";
+import { formatIp, type Ip } from "../../wire/ip.ts";
 import { Connections } from "./connections.ts";
 import { Engine } from "./engine.ts";
 import { type Member, memberOf, memberTlv } from "./member.ts";
+import type { DncpConfig, DncpParts } from "./options.ts";
 import { LISP_PROFILE } from "./profile.ts";
-import { ReshardWiring } from "./reshard-conditions.ts";
+import { ReshardConditions } from "./reshard-conditions.ts";
 import { Resharder } from "./resharder.ts";
 import { FINGERPRINTED, Settings } from "./settings.ts";
 import { Trust } from "./trust.ts";
@@ -35,7 +32,7 @@ export interface AgreementView {
 }
 
 /** The node's part in DNCP: what it publishes of the core system, and what it does with the others' data. */
-export class Agreement {
+export class DncpNode {
   readonly engine: Engine;
   readonly connections: Connections;
   /** Present with trust by consensus. */
@@ -47,12 +44,11 @@ export class Agreement {
   private readonly alarm: Alarm;
 
   constructor(
-    private readonly shared: Shared,
-    private readonly system: MappingSystem,
+    private readonly context: Context,
     public config: DncpConfig,
-    private readonly streams: Streams,
+    private readonly parts: DncpParts,
   ) {
-    const { context, host, identity } = shared;
+    const { host, streams, xtrId, system } = parts;
     const { trust, readOnly } = config;
     const { pull, directory } = system.decent;
     const mode = system.config.directory;
@@ -71,18 +67,16 @@ export class Agreement {
         : undefined;
     this.resharder =
       pull && mode.mode === "pull"
-        ? new Resharder(host, new ReshardWiring(shared, system, pull, mode))
+        ? new Resharder(host, new ReshardConditions(context.clock, parts, pull, mode))
         : undefined;
     this.engine = new Engine(context, LISP_PROFILE, {
-      id: bytesToHex(identity.xtrId.subarray(0, LISP_PROFILE.nodeIdLength)),
+      id: bytesToHex(xtrId.subarray(0, LISP_PROFILE.nodeIdLength)),
       readOnly,
       onChange,
       onRefusal: (reason, detail) => context.drops.count(reason, undefined, () => detail),
     });
     this.connections = new Connections(context, streams, this.engine, {
-      get listed(): readonly Ip[] {
-        return shared.config.dncp?.peers ?? [];
-      },
+      listed: () => this.config.peers,
       candidates: () => this.candidates(),
       readOnly,
       vet: ({ chain, address }, standing) => this.trust?.vet(chain, formatIp(address), standing),
@@ -103,7 +97,7 @@ export class Agreement {
   /** The system has its new configuration already. */
   reconfigure(config: DncpConfig): void {
     this.config = config;
-    this.settings = new Settings(this.system.config);
+    this.settings = new Settings(this.parts.system.config);
     if (config.trust.method === "consensus")
       this.trust?.reconfigure(config.trust.trusted, config.trust.firstUse);
     this.connections.refresh();
@@ -113,7 +107,7 @@ export class Agreement {
   /** Something that this node publishes has changed. */
   update(): void {
     const { engine, trust, resharder, others } = this;
-    const { clock } = this.shared.context;
+    const { clock } = this.context;
     if (trust) this.applyVerdicts(trust);
     resharder?.step(others, this.config.readOnly);
     engine.publish([memberTlv(this.self()), ...(trust?.tlvs() ?? [])]);
@@ -148,7 +142,7 @@ export class Agreement {
   }
 
   private settingsUnder(salt: string): Map<string, string> {
-    const { mapServer, decent } = this.system;
+    const { mapServer, decent } = this.parts.system;
     const settings = this.settings.under(salt, Boolean(mapServer) && (decent.pull?.inAnySet ?? true));
     const { modulus, isAdopted } = this.resharder ?? {};
     if (modulus) settings.set("modulus", String(modulus));
@@ -156,14 +150,14 @@ export class Agreement {
   }
 
   private self(): Member {
-    const { context, identity } = this.shared;
+    const { host, xtrId } = this.parts;
     return {
-      rlocs: context.network.rlocs,
-      xtrId: bytesToHex(identity.xtrId),
-      chain: this.streams.chain.map(({ fingerprint }) => fingerprint),
+      rlocs: this.context.network.rlocs,
+      xtrId: bytesToHex(xtrId),
+      chain: this.parts.streams.chain.map(({ fingerprint }) => fingerprint),
       outcasts: this.trust?.outcasts() ?? new Map(),
       salt: this.salt,
-      version: VERSION,
+      version: host.version,
       settings: this.settingsUnder(this.salt),
       plan: this.resharder?.plan,
       waiting: this.resharder?.waiting,
@@ -182,12 +176,10 @@ export class Agreement {
   }
 
   private candidates(): Ip[] {
-    const { push, client, pull } = this.system.decent;
-    const texts =
-      pull?.list().flatMap(({ servers }) => servers) ??
-      (push ?? client)?.list().map(({ address }) => address) ??
-      [];
-    return texts.map(parseIp).filter((ip) => !this.shared.outcasts.hasAddress(ip));
+    const { push, client, pull } = this.parts.system.decent;
+    const known =
+      pull?.allSets().flatMap(({ servers }) => servers) ?? (push ?? client)?.knownAddresses() ?? [];
+    return known.filter((ip) => !this.parts.denyList.hasAddress(ip));
   }
 
   private applyVerdicts(trust: Trust): void {
@@ -207,6 +199,6 @@ export class Agreement {
     );
     trust.save();
     this.connections.vetAgain();
-    this.shared.outcasts.set(trust.distrusted().flatMap(({ holders }) => holders));
+    this.parts.denyList.set(trust.distrusted().flatMap(({ holders }) => holders));
   }
 }

@@ -1,4 +1,5 @@
-import { Announcer, type Timing } from "./announcer.ts";
+import type { ClockAndRandom } from "./announcer.ts";
+import { Announcer } from "./announcer.ts";
 import type { Profile } from "./profile.ts";
 
 /** The unicast way to one other node: a connection, or an address. */
@@ -29,7 +30,7 @@ export interface Peer {
 }
 
 export interface EndpointOwner {
-  readonly timing: Timing;
+  readonly timing: ClockAndRandom;
   readonly profile: Profile;
   readonly id: string;
   /** Sends the Network State to one channel, or with none, to the link. */

@@ -2,7 +2,7 @@ import { bytesToHex, concatBytes, hexToBytes } from "@noble/hashes/utils.js";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { Alarm } from "../../host/host.ts";
 import { Reader, sameBytes, WireError } from "../../wire/bytes.ts";
-import type { Timing } from "./announcer.ts";
+import type { ClockAndRandom } from "./announcer.ts";
 import { type Channel, Endpoint, type EndpointOptions, type EndpointOwner } from "./endpoint.ts";
 import { isOlder, keepAliveOf, type NodeState, NodeTable, nodeStateTlv, peerTlv } from "./node-table.ts";
 import type { Profile } from "./profile.ts";
@@ -52,7 +52,7 @@ export class Engine implements EndpointOwner {
   private readonly tick: Alarm;
 
   constructor(
-    readonly timing: Timing,
+    readonly timing: ClockAndRandom,
     readonly profile: Profile,
     private readonly options: EngineOptions,
   ) {

@@ -1,10 +1,11 @@
 /** The settings on which members must agree, as text that can be published and compared. */
+
 import { hmac } from "@noble/hashes/hmac.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
-import type { SystemConfig } from "../../config/config.ts";
 import type { Site } from "../../mapserver/sites.ts";
 import { formatEid } from "../../wire/eid-text.ts";
+import type { Mode } from "../modes.ts";
 import { formatGroupName } from "../push/group.ts";
 
 /** Published only as fingerprints. */
@@ -21,11 +22,16 @@ function summarise(sites: readonly Site[], detail: (site: Site) => string): stri
   return bytesToHex(sha256(utf8ToBytes(lines.sort().join("\n"))));
 }
 
+export interface SystemSettings {
+  readonly directory: Mode;
+  readonly sites: readonly Site[];
+}
+
 export class Settings {
   private readonly plain = new Map<string, string>();
   private readonly secret: ReadonlyMap<string, string>;
 
-  constructor({ directory, sites }: SystemConfig) {
+  constructor({ directory, sites }: SystemSettings) {
     const { plain } = this;
     plain.set("mode", directory.mode === "client" ? "push" : directory.mode);
     if ("group" in directory) plain.set("group", formatGroupName(directory.group));

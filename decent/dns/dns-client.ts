@@ -6,7 +6,7 @@ import {
   encode,
   RECURSION_DESIRED,
 } from "dns-packet";
-import type { Clock, Exchanger, Random } from "../../host/host.ts";
+import type { Clock, DnsTransport, Random } from "../../host/host.ts";
 import { type Endpoint, formatEndpoint, type Ip, tryParseIp } from "../../wire/ip.ts";
 
 const TIMEOUT = 1500;
@@ -98,7 +98,11 @@ export class DnsClient {
   private preferred = 0;
 
   constructor(
-    private readonly host: { readonly clock: Clock; readonly random: Random; readonly exchanger: Exchanger },
+    private readonly host: {
+      readonly clock: Clock;
+      readonly random: Random;
+      readonly dnsTransport: DnsTransport;
+    },
     public options: DnsOptions,
   ) {}
 
@@ -141,7 +145,7 @@ export class DnsClient {
   /** Tries each server in turn until one gives an answer or NXDOMAIN. */
   private ask(question: Question, done: (outcome: DecodedPacket | string) => void): void {
     const servers =
-      this.options.servers.length > 0 ? this.options.servers : this.host.exchanger.systemServers();
+      this.options.servers.length > 0 ? this.options.servers : this.host.dnsTransport.systemServers();
     const first = this.preferred;
     const next = (tries: number, failure: string): void => {
       const index = (first + tries) % servers.length;
@@ -187,7 +191,7 @@ export class DnsClient {
   }
 
   private exchange(question: Question, attempt: Attempt, done: (packet?: DecodedPacket) => void): void {
-    const { clock, random, exchanger } = this.host;
+    const { clock, random, dnsTransport } = this.host;
     const id = random.u32() & 0xffff;
     const opt = { type: "OPT", name: ".", udpPayloadSize: UDP_PAYLOAD_SIZE } as Answer;
     // RFC 6840 §5.7: AD in a query asks for AD in the answer.
@@ -205,7 +209,7 @@ export class DnsClient {
       done(packet);
     };
     const timeout = clock.alarm(finish);
-    const close = exchanger.open(attempt.server, attempt.tcp, query, (bytes) => {
+    const close = dnsTransport.open(attempt.server, attempt.tcp, query, (bytes) => {
       const packet = bytes && tryDecode(bytes);
       // Anything else may be a forgery, so the real answer is still awaited.
       if (!bytes || (packet && answersQuestion(packet, id, question))) finish(packet);

@@ -168,11 +168,16 @@ export class PullDirectory implements Directory {
     return distinctIps(servers).filter((ip) => !includesIp(this.context.network.rlocs, ip));
   }
 
+  /** The rows of `show sets`. */
   list(): SetView[] {
+    return this.allSets().map((set) => ({ ...set, servers: set.servers.map(formatIp) }));
+  }
+
+  allSets(): (Omit<SetView, "servers"> & { readonly servers: readonly Ip[] })[] {
     return this.sets.map(({ dns, self, reachable }, index) => ({
       index,
       name: dns.name,
-      servers: dns.addresses.map(formatIp),
+      servers: dns.addresses,
       self,
       problem:
         dns.problem ?? (reachable.length === 0 ? "no server is reachable from this node's RLOCs" : undefined),

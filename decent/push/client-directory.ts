@@ -77,6 +77,10 @@ export class ClientDirectory implements Directory {
     this.use(this.members[(index + 1) % this.members.length]);
   }
 
+  knownAddresses(): readonly Ip[] {
+    return this.members;
+  }
+
   list(): MemberView[] {
     return this.members.map((ip) => {
       const state = this.contacts.isKnown(ip) ? "listed" : "seed";

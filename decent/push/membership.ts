@@ -17,19 +17,18 @@ const TTL_MINUTES = 1;
 const RLE_ENTRY_OVERHEAD = 6;
 
 /**
- * `version` tells one run of a node from the next, so that members see a restart. `spares` are a
- * multi-homed member's other RLOCs. They stay out of the RLE, which would send it every packet twice.
+ * `spares` are a multi-homed member's other RLOCs. They stay out of the RLE, which would send it every
+ * packet twice.
  */
 export function membershipRecord(
   group: Eid,
   addresses: readonly Ip[],
-  version: number,
   spares: readonly Ip[] = [],
 ): MappingRecord {
   const entries = addresses.map((ip) => ({ level: RECEIVER_LEVEL, address: ipAddress(ip) }));
   const others = sortLocators(spares.map((ip) => ownLocator(ipAddress(ip), UNUSABLE, 0)));
   const locators = [...others, ownLocator({ kind: "rle", entries }, 1, 100)];
-  return { eid: group, ttl: TTL_MINUTES, action: Action.none, authoritative: true, version, locators };
+  return { eid: group, ttl: TTL_MINUTES, action: Action.none, authoritative: true, version: 0, locators };
 }
 
 const addressLists = new WeakMap<MappingRecord, readonly Ip[]>();
@@ -48,9 +47,9 @@ export function addressesIn(record: MappingRecord): readonly Ip[] {
 /** The member list in records of at most `room` bytes, so that no message needs fragments. */
 export function memberLists(group: Eid, addresses: readonly Ip[], room: number): MappingRecord[] {
   const entrySize = RLE_ENTRY_OVERHEAD + Math.max(...addresses.map((ip) => ip.length), 4);
-  const each = Math.floor((room - recordSize(membershipRecord(group, [], 0))) / entrySize);
+  const each = Math.floor((room - recordSize(membershipRecord(group, []))) / entrySize);
   return Array.from({ length: Math.ceil(addresses.length / each) }, (_, part) => ({
-    ...membershipRecord(group, addresses.slice(part * each, (part + 1) * each), 0),
+    ...membershipRecord(group, addresses.slice(part * each, (part + 1) * each)),
     authoritative: false,
   }));
 }

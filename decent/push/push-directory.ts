@@ -112,7 +112,7 @@ export class PushDirectory implements Directory {
   joinsFamilies(): boolean {
     const dual = this.entries().filter(({ record }) => addressesIn(record).length > 1);
     const own = dual.find((entry) => this.isSelf(entry));
-    return own !== undefined && dual.filter(({ owner }) => owner < own.owner).length < FAMILY_RELAYS;
+    return own !== undefined && dual.filter(({ owner }) => owner.key < own.owner.key).length < FAMILY_RELAYS;
   }
 
   isGroup(address: Ip): boolean {
@@ -153,14 +153,19 @@ export class PushDirectory implements Directory {
     this.hearOf(lists.flatMap(addressesIn));
   }
 
+  /** One address of each member, and those at which there may be one. */
+  knownAddresses(): Ip[] {
+    return [...this.entries().map((entry) => this.addressOf(entry)), ...this.strangers()];
+  }
+
   list(): MemberView[] {
     const { clock } = this.context;
     const members = this.entries().map((entry): MemberView => {
       const reachable = this.reachableAddress(entry);
       return {
-        address: formatIp(reachable ?? addressesIn(entry.record)[0] ?? entry.source ?? new Uint8Array(4)),
+        address: formatIp(this.addressOf(entry)),
         state: this.isSelf(entry) ? "self" : reachable ? "member" : "unreachable",
-        xtrId: entry.owner,
+        xtrId: entry.owner.key,
         expiresIn: Math.ceil((entry.expires - clock.now()) / 1000),
       };
     });
@@ -171,6 +176,10 @@ export class PushDirectory implements Directory {
     const byAddress = (a: MemberView, b: MemberView): number =>
       a.address.localeCompare(b.address, "en", { numeric: true });
     return [...members.sort(byAddress), ...others.sort(byAddress)];
+  }
+
+  private addressOf(entry: Entry): Ip {
+    return this.reachableAddress(entry) ?? addressesIn(entry.record)[0] ?? entry.source ?? new Uint8Array(4);
   }
 
   private entries(): readonly Entry[] {
@@ -235,7 +244,7 @@ export class PushDirectory implements Directory {
     if (after) {
       const former = before && this.reachableAddress(before);
       if (former && !sameBytes(former, address)) this.contacts.forget(former);
-      this.contacts.joined(address, { identity: entry.owner, addresses: allAddressesIn(entry.record) });
+      this.contacts.joined(address, { identity: entry.owner.key, addresses: allAddressesIn(entry.record) });
       this.context.log.info(fields, before ? "member restarted" : "member joined");
       for (const watcher of this.watchers) watcher.restarted(address);
     } else if (!this.isMember(address)) {

@@ -116,8 +116,7 @@ export class BatchTransport implements BoundTransport {
     this.report = report;
   }
 
-  /** For others that hold output back while a batch is handled. */
-  afterEachBatch(flush: () => void): void {
+  onBatchEnd(flush: () => void): void {
     this.batchEnds.push(flush);
   }
 

@@ -1,11 +1,10 @@
-import { MAX_DATAGRAM, sameBytes } from "../../wire/bytes.ts";
+import { sameBytes } from "../../wire/bytes.ts";
 import { DATA_PORT, type Ip } from "../../wire/ip.ts";
 import { errorCode, errorMessage } from "../errors.ts";
 import { SOCKET_BUFFER } from "../system/udp-socket.ts";
-import type { Outbound, Outer } from "../tunnels.ts";
+import type { Outer, SendFailure } from "../tunnels.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { Messages } from "./messages.ts";
-import { writeSegment } from "./offload.ts";
 import { optionsOf, SOCKET, Socket } from "./socket.ts";
 
 /** Source ports for each RLOC. A socket each, since a raw one would need CAP_NET_RAW and could not use GSO. */
@@ -26,7 +25,7 @@ interface Source {
 export class DataSender {
   private readonly sources: Source[];
   private readonly messages: Messages;
-  private readonly arena: Pinned;
+  readonly outbox: Pinned;
   private segmentation = true;
   private confined = false;
 
@@ -36,27 +35,18 @@ export class DataSender {
   ) {
     this.sources = sources.map((source) => ({ ...source, sockets: [] }));
     this.messages = new Messages(libc, MAX_SEGMENTS);
-    this.arena = libc.pin(2 * 65_536);
+    this.outbox = libc.pin(2 * 65_536);
   }
 
-  encapsulate(packet: Outbound, outer: Outer): string | undefined {
+  send(outer: Outer, size: number, end: number): SendFailure | undefined {
     try {
-      const socket = this.socketFor(outer);
-      const size = outer.lispHeader.length + packet.largest;
-      const most = Math.max(Math.min(MAX_SEGMENTS, Math.floor(MAX_DATAGRAM / size)), 1);
-      for (let first = 0; first < packet.count; first += most) {
-        const count = Math.min(most, packet.count - first);
-        let end = 0;
-        for (let index = first; index < first + count; index++) {
-          this.arena.bytes.set(outer.lispHeader, end);
-          end += outer.lispHeader.length;
-          end += writeSegment(packet, index, this.arena, end);
-        }
-        this.transmit(socket, outer, size, end);
-      }
+      this.transmit(this.socketFor(outer), outer, size, end);
       return undefined;
     } catch (error) {
-      return errorCode(error) ?? errorMessage(error);
+      const code = errorCode(error);
+      return code === "EMSGSIZE"
+        ? { kind: "path-mtu" }
+        : { kind: "failed", cause: code ?? errorMessage(error) };
     }
   }
 
@@ -83,7 +73,7 @@ export class DataSender {
     for (const socket of this.sources.flatMap(({ sockets }) => sockets)) socket?.close();
   }
 
-  /** The arena holds datagrams of `size` bytes up to `end`; the last may be shorter. */
+  /** The outbox holds datagrams of `size` bytes up to `end`; the last may be shorter. */
   private transmit(socket: Socket, outer: Outer, size: number, end: number): void {
     const { libc, messages } = this;
     if (end > size && this.segmentation && !outer.mayFragment) {
@@ -103,7 +93,7 @@ export class DataSender {
   private prepare(index: number, { to, ttl, tos }: Outer, offset: number, size: number): void {
     const { messages } = this;
     messages.setPeer(index, { ip: to, port: DATA_PORT });
-    messages.setData(index, this.arena.address + offset, size);
+    messages.setData(index, this.outbox.address + offset, size);
     messages.addControl(index, optionsOf(to).ttl, Math.max(ttl, 1), 4);
     messages.addControl(index, optionsOf(to).tos, tos, 4);
   }

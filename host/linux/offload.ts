@@ -1,14 +1,9 @@
 /** TCP offload: the kernel hands over, and takes back, up to 64 kB of one flow as a single packet. */
+
 import { byteAt, setU16, u16At } from "../../wire/bytes.ts";
 import { complement } from "../../wire/checksum.ts";
-import {
-  fixIpv4Checksum,
-  IPV4_HEADER_SIZE,
-  IPV6_HEADER_SIZE,
-  type Packet,
-  Protocol,
-} from "../../wire/ip-header.ts";
-import type { Outbound } from "../tunnels.ts";
+import { IPV4_HEADER_SIZE, IPV6_HEADER_SIZE, type Packet, Protocol } from "../../wire/ip-header.ts";
+import { isIpv4, pseudoHeader, setLength, sumOf, Tcp, TcpFlag, tcpHeaderEnd } from "../../wire/segment.ts";
 import type { Pinned } from "./libc.ts";
 
 /** `struct virtio_net_hdr`, which precedes each packet on the device. */
@@ -24,77 +19,7 @@ export const Vnet = {
 export const NEEDS_CHECKSUM = 1;
 const GsoType = { tcp4: 1, tcp6: 4 } as const;
 
-const Tcp = { sequence: 4, acknowledgement: 8, dataOffset: 12, flags: 13, checksum: 16, urgent: 18 } as const;
-const TcpFlag = { fin: 1, push: 8, ack: 0x10, cwr: 0x80 } as const;
 const MAX_PACKET = 65_535;
-
-/** The sum of the Internet checksum, four bytes at a time: this is most of what a tunnel computes. */
-export function sumOf(view: DataView, start: number, end: number): number {
-  let total = 0;
-  let at = start;
-  for (; at + 16 <= end; at += 16) {
-    total +=
-      view.getUint32(at, true) +
-      view.getUint32(at + 4, true) +
-      view.getUint32(at + 8, true) +
-      view.getUint32(at + 12, true);
-  }
-  for (; at + 2 <= end; at += 2) total += view.getUint16(at, true);
-  if (at < end) total += view.getUint8(at);
-  // RFC 1071 §2: the sum of swapped words is the swapped sum.
-  return total * 256;
-}
-
-function isIpv4(buffer: Uint8Array, start: number): boolean {
-  return byteAt(buffer, start) >> 4 === 4;
-}
-
-export function tcpHeaderEnd(buffer: Uint8Array, tcp: number): number {
-  return tcp + (byteAt(buffer, tcp + Tcp.dataOffset) >> 4) * 4;
-}
-
-function pseudoHeader({ bytes, view }: Pinned, start: number, tcpSize: number): number {
-  return (
-    (isIpv4(bytes, start) ? sumOf(view, start + 12, start + 20) : sumOf(view, start + 8, start + 40)) +
-    Protocol.tcp +
-    tcpSize
-  );
-}
-
-function setLength(bytes: Uint8Array, start: number, size: number): void {
-  if (isIpv4(bytes, start)) {
-    setU16(bytes, start + 2, size);
-    fixIpv4Checksum(bytes, start);
-  } else setU16(bytes, start + 4, size - IPV6_HEADER_SIZE);
-}
-
-/** Writes the packet that is number `index` of those that `packet` stands for, and returns its size. */
-export function writeSegment(packet: Outbound, index: number, into: Pinned, at: number): number {
-  const { buffer, start, end, segmentSize, transportOffset, count } = packet;
-  const { bytes, view } = into;
-  if (segmentSize === 0) {
-    bytes.set(buffer.subarray(start, end), at);
-    return end - start;
-  }
-  const headers = tcpHeaderEnd(buffer, start + transportOffset) - start;
-  const from = start + headers + index * segmentSize;
-  const size = headers + Math.min(segmentSize, end - from);
-  for (let i = 0; i < headers; i++) bytes[at + i] = byteAt(buffer, start + i);
-  bytes.set(buffer.subarray(from, from + size - headers), at + headers);
-  if (isIpv4(bytes, at)) setU16(bytes, at + 4, u16At(bytes, at + 4) + index);
-  setLength(bytes, at, size);
-  const tcp = at + transportOffset;
-  const cleared = (index > 0 ? TcpFlag.cwr : 0) | (index < count - 1 ? TcpFlag.fin | TcpFlag.push : 0);
-  view.setUint32(tcp + Tcp.sequence, view.getUint32(tcp + Tcp.sequence) + index * segmentSize);
-  bytes[tcp + Tcp.flags] = byteAt(bytes, tcp + Tcp.flags) & ~cleared;
-  setU16(bytes, tcp + Tcp.checksum, 0);
-  setU16(
-    bytes,
-    tcp + Tcp.checksum,
-    complement(pseudoHeader(into, at, at + size - tcp) + sumOf(view, tcp, at + size)),
-  );
-  return size;
-}
 
 /** Where the TCP header is in a packet that may be joined to others: plain data, with a plain IP header. */
 function joinableTcp({ buffer, start, end }: Packet): number | undefined {
@@ -174,9 +99,8 @@ export class Coalescer {
   private isIntact({ buffer: bytes, start, end }: Packet, tcp: number): boolean {
     const view = this.viewOf(bytes);
     return (
-      complement(
-        pseudoHeader({ bytes, view, address: 0 }, start, end - start - tcp) + sumOf(view, start + tcp, end),
-      ) === 0
+      complement(pseudoHeader({ bytes, view }, start, end - start - tcp) + sumOf(view, start + tcp, end)) ===
+      0
     );
   }
 

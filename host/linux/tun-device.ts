@@ -3,12 +3,14 @@ import { setU16 } from "../../wire/bytes.ts";
 import { complement } from "../../wire/checksum.ts";
 import type { Ip } from "../../wire/ip.ts";
 import type { Packet } from "../../wire/ip-header.ts";
-import type { DeviceOptions, Outbound, TunnelDevice } from "../tunnels.ts";
+import type { Outbound } from "../../wire/segment.ts";
+import { sumOf, tcpHeaderEnd } from "../../wire/segment.ts";
+import type { DeviceOptions, TunnelDevice } from "../tunnels.ts";
 import { DeviceRouting } from "./device-routing.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { bringUp } from "./links.ts";
 import { NativeDevice } from "./native-device.ts";
-import { Coalescer, NEEDS_CHECKSUM, sumOf, tcpHeaderEnd, VNET_HEADER_SIZE, Vnet } from "./offload.ts";
+import { Coalescer, NEEDS_CHECKSUM, VNET_HEADER_SIZE, Vnet } from "./offload.ts";
 import { openTun } from "./tun-open.ts";
 
 const SET_OFFLOAD = 0x400454d0;

@@ -1,7 +1,7 @@
 import { getServers } from "node:dns";
 import { connect } from "node:net";
 import { DNS_PORT, type Endpoint, formatIp, parseEndpoint } from "../../wire/ip.ts";
-import type { Exchanger } from "../host.ts";
+import type { DnsTransport } from "../host.ts";
 import { createUdpSocket } from "./udp-socket.ts";
 
 type Receive = (answer?: Uint8Array) => void;
@@ -36,7 +36,7 @@ function openTcp(server: Endpoint, query: Uint8Array, receive: Receive): () => v
   return () => socket.destroy();
 }
 
-export class SystemExchanger implements Exchanger {
+export class SystemDnsTransport implements DnsTransport {
   private readonly pending = new Set<() => void>();
 
   open(server: Endpoint, tcp: boolean, query: Uint8Array, receive: Receive): () => void {

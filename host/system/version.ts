@@ -1,8 +1,8 @@
 import { existsSync, readFileSync } from "node:fs";
 
-/** The compiled files lie one folder deeper than their sources. */
-const manifest = ["../../package.json", "../../package.json"]
-  .map((path) => new URL(path, import.meta.url))
+/** The compiled files lie one or two folders deeper than their sources. */
+const manifest = [2, 3, 4]
+  .map((depth) => new URL(`${"../".repeat(depth)}package.json`, import.meta.url))
   .find(existsSync);
 
 export const VERSION: string = JSON.parse(readFileSync(manifest ?? "", "utf8")).version;

@@ -17,8 +17,9 @@ import {
 import { formatEid } from "../../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../../wire/header.ts";
 import { type Endpoint, formatEndpoint, type Ip, ipKey } from "../../wire/ip.ts";
+import { withRegisteredLength } from "../../wire/map-version.ts";
 import { Action, emptyRecord, type MappingRecord, recordSize, sameRecord } from "../../wire/record.ts";
-import { wantsLengths, withRegisteredLength } from "../../wire/registered-length.ts";
+import { wantsRegisteredLength } from "../../wire/site-id.ts";
 import type { Notifier } from "../notifier.ts";
 import { type Subscription, Subscriptions, subscriberOf } from "./subscriptions.ts";
 
@@ -86,11 +87,11 @@ export class Publisher {
     const xtr = subscriberOf(request.identity);
     const former = this.subscriptions.over(xtr, asked).find((each) => sameEid(each.asked, asked));
     if (former && this.isReplay(request, former)) return true;
-    const lengths = wantsLengths(request.identity);
-    const records = this.lookup.decide(asked, this.roomFor(to), lengths);
-    const answer = Array.isArray(records) ? records[0] : undefined;
-    if (!Array.isArray(records) || !answer || asGroup(asked) !== asked || recordSize(answer) > MAX_RECORD)
-      return false;
+    const lengths = wantsRegisteredLength(request.identity);
+    const verdict = this.lookup.decide(asked, this.roomFor(to), lengths);
+    const records = verdict.by === "map-server" ? verdict.records : [];
+    const [answer] = records;
+    if (!answer || asGroup(asked) !== asked || recordSize(answer) > MAX_RECORD) return false;
     if (former) this.subscriptions.remove(former);
     const sender = ipKey(request.sender);
     const { subscriptions } = this;

@@ -1,10 +1,10 @@
 /** The Authentication Extension (RFC 2334 §B.3.1). */
 import { md5 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
+import type { Refusal } from "../../host/drop-reasons.ts";
 import type { Key } from "../../wire/auth.ts";
 import { Reader, setU16, type Writer } from "../../wire/bytes.ts";
 import { type Hmac, hasMac } from "../../wire/hmac.ts";
-import type { Refusal } from "../authorise.ts";
 import { CHECKSUM_OFFSET, ExtensionType, type Packet, writePacket } from "./packet.ts";
 
 export const SCSP_ALGORITHMS = ["hmac-md5", "hmac-sha-256"] as const;

@@ -10,7 +10,7 @@ const Flag = {
   refresh: 0x80,
   proxy: 0x40,
   merge: 0x20,
-  checked: 0x10,
+  replayProtected: 0x10,
   pushed: 0x08,
   dated: 0x04,
   security: 0x02,
@@ -69,7 +69,7 @@ export function writeBody(entry: Stamped, now: number, full: boolean): Uint8Arra
       flag(digest !== undefined, Flag.refresh) |
         flag(entry.proxy, Flag.proxy) |
         flag(entry.merge, Flag.merge) |
-        flag(stamp.checked, Flag.checked) |
+        flag(stamp.replayProtected, Flag.replayProtected) |
         flag(stamp.originator === "", Flag.pushed) |
         flag(since !== undefined, Flag.dated) |
         flag(entry.secKeyId !== undefined, Flag.security),
@@ -102,7 +102,7 @@ export function readBody(reader: Reader, summary: Summary, now: number): Body {
     originator,
     sequence: summary.sequence,
     keyId,
-    checked: (flags & Flag.checked) !== 0,
+    replayProtected: (flags & Flag.replayProtected) !== 0,
     nonce,
     time,
     horizon,

@@ -1,13 +1,13 @@
 /** The Cache Key: whose registration it is, and of which EID. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { hexToBytes } from "@noble/hashes/utils.js";
-import { identityOf, senderOf } from "../../store/owner.ts";
+import { concatBytes } from "@noble/hashes/utils.js";
+import type { Owner } from "../../store/owner.ts";
+import { NO_OWNER, ownerAt, ownerWith } from "../../store/owner.ts";
 import { Reader, WireError, Writer } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { maskLengthOf, readEid, writeEid } from "../../wire/eid-codec.ts";
 import { IDENTITY_SIZE, readIdentity } from "../../wire/header.ts";
-import { formatIp, parseIp } from "../../wire/ip.ts";
 import { textOf, writeText } from "./packet.ts";
 
 /** A key has at most 255 bytes, and a name may have more. Past this size a hash stands for the EID. */
@@ -17,7 +17,7 @@ const MAX_REMEMBERED = 65_536;
 
 export interface Subject {
   readonly eid: Eid;
-  readonly owner: string;
+  readonly owner: Owner;
 }
 
 function remember<T>(table: Map<string, T>, key: string, value: T): T {
@@ -26,27 +26,22 @@ function remember<T>(table: Map<string, T>, key: string, value: T): T {
   return value;
 }
 
-function encodeOwner(owner: string): string {
-  const identity = identityOf(owner);
-  const bytes = identity
-    ? hexToBytes(identity.xtrId + identity.siteId)
-    : owner
-      ? parseIp(owner)
-      : new Uint8Array();
+function encodeOwner({ identity, address }: Owner): string {
+  const bytes = identity ? concatBytes(identity.xtrId, identity.siteId) : (address ?? new Uint8Array());
   return String.fromCharCode(bytes.length) + textOf(bytes);
 }
 
-function decodeOwner(bytes: Uint8Array): string {
-  if (bytes.length === IDENTITY_SIZE) return senderOf({ identity: readIdentity(new Reader(bytes)) });
-  if (bytes.length === 4 || bytes.length === 16) return formatIp(bytes);
-  if (bytes.length === 0) return "";
+function decodeOwner(bytes: Uint8Array): Owner {
+  if (bytes.length === IDENTITY_SIZE) return ownerWith(readIdentity(new Reader(bytes)));
+  if (bytes.length === 4 || bytes.length === 16) return ownerAt(bytes);
+  if (bytes.length === 0) return NO_OWNER;
   throw new WireError("malformed", `a Cache Key with an owner of ${bytes.length} bytes`);
 }
 
 export class CacheKeys {
   private readonly writer = new Writer(new Uint8Array(512));
   private readonly encoded = new Map<string, string>();
-  private readonly decoded = new Map<string, string>();
+  private readonly decoded = new Map<string, Owner>();
   /** A key is made before a neighbour can ask for it, so these are the hashed EIDs that may be asked for. */
   private readonly hashed = new Map<string, Eid>();
 
@@ -56,7 +51,7 @@ export class CacheKeys {
 
   of({ eid, owner }: Subject): string {
     const writer = this.writer.reset();
-    writeText(writer, this.encoded.get(owner) ?? remember(this.encoded, owner, encodeOwner(owner)));
+    writeText(writer, this.encoded.get(owner.key) ?? remember(this.encoded, owner.key, encodeOwner(owner)));
     const start = writer.offset;
     writer.u8(maskLengthOf(eid));
     writeEid(writer, eid.padded ? { ...eid, padded: false } : eid);
@@ -68,7 +63,7 @@ export class CacheKeys {
   }
 
   /** `eid` is absent where the key has the hash of one that this node has not met. */
-  parse(key: string): { readonly eid: Eid | undefined; readonly owner: string } {
+  parse(key: string): { readonly eid: Eid | undefined; readonly owner: Owner } {
     const { writer } = this;
     writeText(writer.reset(), key);
     const reader = new Reader(writer.buffer, 0, writer.offset);

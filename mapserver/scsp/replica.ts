@@ -2,6 +2,7 @@ import type { Timing } from "../../host/context.ts";
 import type { Clock, Random } from "../../host/host.ts";
 import type { Entry, Stamp } from "../../store/mapping.ts";
 import { asRegistered } from "../../store/merge.ts";
+import { sameOwner } from "../../store/owner.ts";
 import { MappingStore } from "../../store/store.ts";
 import { type Reader, WireError } from "../../wire/bytes.ts";
 import { nonceDistance } from "../../wire/header.ts";
@@ -19,7 +20,7 @@ const PARTITION_MEMORY = 24 * 3_600_000;
 /** A record of an ending that is itself about to end is not worth passing round. */
 const SHORTEST_MEMORY = 1000;
 
-export type Signature = Pick<Stamp, "keyId" | "checked" | "nonce">;
+export type Signature = Pick<Stamp, "keyId" | "replayProtected" | "nonce">;
 
 export interface ReplicaOptions {
   readonly timing: Timing;
@@ -32,7 +33,9 @@ function compare({ stamp: a, record }: Stamped, other: Stamped): number {
   const b = other.stamp;
   if (a.originator !== "" && a.originator === b.originator) return a.sequence - b.sequence;
   const order =
-    a.checked && b.checked && a.keyId === b.keyId ? nonceDistance(b.nonce, a.nonce) : a.time - b.time;
+    a.replayProtected && b.replayProtected && a.keyId === b.keyId
+      ? nonceDistance(b.nonce, a.nonce)
+      : a.time - b.time;
   // One Map-Register that has expired here and not yet there is no news either way.
   if (order !== 0 || (nonceDistance(a.nonce, b.nonce) === 0 && (record.ttl === 0) !== isWithdrawal(other)))
     return order;
@@ -141,7 +144,7 @@ export class Replica implements Cache {
     const held = eid && this.held({ eid, owner });
     if (held && body.stamp.originator === "" && isAsNew(this.summaryOf(held, summary.key), summary))
       return "known";
-    const record = typeof content === "string" ? held?.record : asRegistered(content, content.version);
+    const record = typeof content === "string" ? held?.record : asRegistered(content);
     if (!record) return "lacks";
     // Transit blurs the age of a claim, which must not reorder two of them.
     const since =
@@ -179,7 +182,7 @@ export class Replica implements Cache {
    */
   private keepAhead({ owner, record, stamp, expires }: Stamped): void {
     for (const rival of this.store.get("registered", record.eid)?.entries ?? []) {
-      const own = rival.owner !== owner && rival.stamp?.originator === "" ? rival.stamp : undefined;
+      const own = !sameOwner(rival.owner, owner) && rival.stamp?.originator === "" ? rival.stamp : undefined;
       if (own && own.time <= stamp.time && rival.expires > expires)
         this.store.put({ ...rival, stamp: { ...own, time: stamp.time + 1 } });
     }
@@ -195,7 +198,7 @@ export class Replica implements Cache {
 
   private held({ eid, owner }: Subject): Stamped | undefined {
     const find = (store: MappingStore): Entry | undefined =>
-      store.get("registered", eid)?.entries.find((each) => each.owner === owner);
+      store.get("registered", eid)?.entries.find((each) => sameOwner(each.owner, owner));
     const entry = find(this.store) ?? find(this.ended);
     return entry?.stamp ? (entry as Stamped) : undefined;
   }

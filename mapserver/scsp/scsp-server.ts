@@ -1,4 +1,5 @@
 import type { Context } from "../../host/context.ts";
+import type { Refusal } from "../../host/drop-reasons.ts";
 import type { Transport } from "../../host/host.ts";
 import { type Ends, sameEnds } from "../../peer/path.ts";
 import type { Entry } from "../../store/mapping.ts";
@@ -6,7 +7,6 @@ import type { Key } from "../../wire/auth.ts";
 import { compareBytes, type Reader, sameBytes } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { type Ip, includesIp, ipKey } from "../../wire/ip.ts";
-import type { Refusal } from "../authorise.ts";
 import { Authenticator, type ScspAlgorithm } from "./authentication.ts";
 import { isWithdrawal, type Stamped } from "./body.ts";
 import type { Subject } from "./cache-key.ts";
@@ -31,7 +31,7 @@ export interface ScspOptions {
   readonly groupId: number;
 }
 
-export interface SyncParts {
+export interface ScspParts {
   readonly transport: Pick<Transport, "begin" | "send">;
   readonly replica: Replica;
   readonly serverId: Uint8Array;
@@ -52,7 +52,7 @@ export interface Peer {
 }
 
 /** Keeps one mapping system's registrations aligned with its other Map-Servers (RFC 2334). */
-export class Sync implements LocalServer {
+export class ScspServer implements LocalServer {
   readonly id: string;
   readonly family: number;
   readonly cache: Replica;
@@ -69,7 +69,7 @@ export class Sync implements LocalServer {
   constructor(
     readonly context: Context,
     options: ScspOptions,
-    private readonly parts: SyncParts,
+    private readonly parts: ScspParts,
   ) {
     this.id = textOf(parts.serverId);
     this.family = options.groupId;

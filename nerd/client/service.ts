@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Loaded } from "../../config/load.ts";
 import type { NerdConfig, NerdDatabaseConfig } from "../../config/nerd.ts";
-import type { Prepared, Reloadable } from "../../daemon/reloader.ts";
+import type { Prepared, Reloadable } from "../../config/reloadable.ts";
 import { errorMessage } from "../../host/errors.ts";
 import type { Log } from "../../host/host.ts";
 import type { NerdCopies, NerdMatch } from "../../host/nerd-copies.ts";

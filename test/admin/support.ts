@@ -1,8 +1,10 @@
 // Simulated nodes behind a real HTTP listener on loopback.
+
 import { get } from "node:http";
 import { text } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { serveStatus } from "../../admin/http/status.ts";
+import { NO_OWNER } from "../../store/owner.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { parseIp } from "../../wire/ip.ts";
 import { record, SITES } from "../support/peer.ts";
@@ -106,7 +108,7 @@ export function fill({ system }, count, origin = "registered") {
     const eid = { ...model.eid, bytes: Uint8Array.of(10, n >> 16, n >> 8, n) };
     system.store.put({
       origin,
-      owner: "filler",
+      owner: NO_OWNER,
       record: { ...model, eid },
       merge: false,
       proxy: true,

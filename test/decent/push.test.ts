@@ -6,6 +6,7 @@ import { Reader } from "../../wire/bytes.ts";
 import { writeToGroup } from "../../wire/data-header.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { parseIp } from "../../wire/ip.ts";
+import { withRunNumber } from "../../wire/map-version.ts";
 import { encode, identityOf, KEY, record, SITES, signed } from "../support/peer.ts";
 import { Sim } from "../support/sim.ts";
 import { hex, range } from "../support/tools.ts";
@@ -15,10 +16,12 @@ const GROUP_KEY = "group-secret";
 const address = (n) => `192.0.2.${n}`;
 const decent = (seeds, more) => ({ mode: "push", group: "233.252.1.1", key: GROUP_KEY, seeds, ...more });
 const membership = (...hosts) =>
-  membershipRecord(
-    parseEid(GROUP),
-    hosts.map((n) => parseIp(address(n))),
-    1,
+  withRunNumber(
+    membershipRecord(
+      parseEid(GROUP),
+      hosts.map((n) => parseIp(address(n))),
+    ),
+    0,
   );
 
 function member(sim, n, seeds = n > 1 ? [n - 1] : [], settings = {}) {

@@ -20,7 +20,7 @@ test("a node forgets the servers that DNS has long stopped listing", () => {
     expect(server.received("ecm")).toHaveLength(1);
   }
   // It keeps those of the last ten to twenty minutes.
-  expect(node.node.shared.rotation.size).toBeLessThanOrEqual(11);
+  expect(node.node.rotation.size).toBeLessThanOrEqual(11);
 });
 
 test("a server that is still in use stays passed over when old ones are forgotten", () => {

@@ -24,7 +24,7 @@ function planted(name, fault, always = false) {
 function breakNode(_input, _held, dice) {
   const world = new World(dice);
   const node = world.add(settingsAt(1).server);
-  node.node.shared.requester.onMapReply = () => null.planted;
+  node.node.requester.onMapReply = () => null.planted;
   const at = { ip: Uint8Array.of(192, 0, 2, 1), port: 4342 };
   return world.offer(() => world.deliver({ from: at, to: at, bytes: new Uint8Array(12).fill(0x20, 0, 1) }));
 }

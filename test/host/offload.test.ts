@@ -1,7 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Coalescer, sumOf, VNET_HEADER_SIZE, writeSegment } from "../../host/linux/offload.ts";
+import { Coalescer, VNET_HEADER_SIZE } from "../../host/linux/offload.ts";
 import { complement, sum } from "../../wire/checksum.ts";
+import { sumOf, writeSegment } from "../../wire/segment.ts";
 import { hex, range } from "../support/tools.ts";
 
 const memory = (size) => {

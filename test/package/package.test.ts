@@ -173,9 +173,16 @@ test("the import check refuses each kind of breach", async () => {
     "store/clock.ts": "export const now = Date.now();",
     "cli/public.ts": 'import { a } from "../library/index.ts";',
     "daemon/late.ts": 'await import("../cli/main.ts");',
+    "node/timer.ts": "setTimeout(() => undefined);",
+    "node/system.ts": 'import { a } from "../host/system/clock.ts";',
+    "node/admin.ts": 'import type { A } from "../admin/views.ts";',
+    "decent/node.ts": 'import type { A } from "../node/node.ts";',
+    "admin/daemon.ts": 'import { a } from "../daemon/daemon.ts";',
+    "peer/first.ts": 'import type { A } from "./second.ts";',
   };
-  for (const [file, text] of Object.entries(breaches)) {
-    mkdirSync(join(tree, file, ".."));
+  const restOfCycle = { "peer/second.ts": 'import { a } from "./first.ts";' };
+  for (const [file, text] of Object.entries({ ...breaches, ...restOfCycle })) {
+    mkdirSync(join(tree, file, ".."), { recursive: true });
     writeFileSync(join(tree, file), text);
   }
   const { status, stderr } = await execute([process.execPath, join(ROOT, "scripts/check-imports.js"), tree]);

@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { NO_OWNER, parseOwner } from "../../store/owner.ts";
 import { MappingStore } from "../../store/store.ts";
 import { covers, eidKey, ipEid, sameEid, withLength } from "../../wire/eid.ts";
 import { formatEid, parseEid } from "../../wire/eid-text.ts";
@@ -10,7 +11,7 @@ import { range } from "../support/tools.ts";
 
 const entryFor = (eid, fields) => ({
   origin: "registered",
-  owner: "",
+  owner: NO_OWNER,
   record: { ...record("10.0.0.0/8", "192.0.2.1"), eid },
   merge: false,
   proxy: true,
@@ -42,7 +43,7 @@ test("the store agrees with a naive table under puts, removals and expiry", () =
       const eid = action === "put" ? asked : (naive[amount % naive.length]?.eid ?? asked);
       if (action === "wait") time.run(amount / 2);
       else naive = naive.filter((each) => each.origin !== origin || !sameEid(each.eid, eid));
-      if (action === "remove") store.remove(origin, eid, "");
+      if (action === "remove") store.remove(origin, eid, NO_OWNER);
       else if (action !== "wait") {
         naive.push({ origin, eid, expires: time.now + amount });
         store.put(entryFor(eid, naive.at(-1)));
@@ -88,7 +89,7 @@ test("what is packed into bytes reads back as it was put, through every change o
       `'${"n".repeat(255)}'`,
       "(10.0.0.1, 232.1.1.1)",
     ),
-    owner: fc.constantFrom("", "a"),
+    owner: fc.constantFrom(NO_OWNER, parseOwner("192.0.2.9")),
     remove: fc.boolean(),
     locators: fc.array(locator, { maxLength: 20, size: "max" }),
     fields: fc.record({
@@ -139,10 +140,10 @@ test("a listing gives each mapping that stays exactly once and in order, whateve
   for (const { eid } of store.list("registered")) {
     listed.push(eidKey(eid));
     // The one just listed may be where the listing will resume.
-    store.remove("registered", eid, "");
+    store.remove("registered", eid, NO_OWNER);
     const other = pick(random.u32() & 1);
     if (!lasting.has(eidKey(other)) && passing.push(other)) store.put(entryFor(other));
-    if (passing.length > 50) store.remove("registered", passing.shift(), "");
+    if (passing.length > 50) store.remove("registered", passing.shift(), NO_OWNER);
   }
   expect(listed.filter((key) => lasting.has(key))).toEqual(expected);
 });

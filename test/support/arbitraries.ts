@@ -1,5 +1,7 @@
 // Generated values of everything that has a writer. The mutation run starts from their encodings too.
+
 import fc from "fast-check";
+import { parseOwner } from "../../store/owner.ts";
 import { ipAddress, NO_ADDRESS } from "../../wire/address.ts";
 import { Key, signingWith } from "../../wire/auth.ts";
 import { writeEncapsulated, writeEncapsulatedRequest } from "../../wire/ecm.ts";
@@ -216,11 +218,13 @@ const hex = (size) => exactly(size).map((each) => Buffer.from(each).toString("he
 const time = fc.nat(2 ** 40);
 
 /** Whose registration it is. */
-export const owner = fc.oneof(
-  fc.constant(""),
-  ip.map(formatIp),
-  fc.tuple(hex(16), hex(8)).map((parts) => parts.join("/")),
-);
+export const owner = fc
+  .oneof(
+    fc.constant(""),
+    ip.map(formatIp),
+    fc.tuple(hex(16), hex(8)).map((parts) => parts.join("/")),
+  )
+  .map(parseOwner);
 
 /** A registration as SCSP carries it at time 0. */
 export const stamped = object({
@@ -229,7 +233,7 @@ export const stamped = object({
   since: optional(time.map((age) => 0 - age)),
   stamp: object({
     ...{ originator: fc.constantFrom("", "origin"), sequence: fc.nat(), keyId: fc.constantFrom(0, 0, 9) },
-    ...{ checked: bit, nonce, time, horizon: time },
+    ...{ replayProtected: bit, nonce, time, horizon: time },
   }),
 });
 

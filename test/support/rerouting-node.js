@@ -10,8 +10,7 @@ const { node, ready } = await startDaemon(load(), SILENT);
 process.on("SIGUSR2", () => {
   const { config } = load();
   try {
-    for (const tunnel of config.tunnels)
-      node.shared.host.tunnels.reroute(tunnel.device, routingOf(config, tunnel));
+    for (const tunnel of config.tunnels) node.host.tunnels.reroute(tunnel.device, routingOf(config, tunnel));
     console.log("rerouted");
   } catch (error) {
     console.log(error.message);

@@ -1,6 +1,5 @@
 // Tunnel devices for simulated nodes, and packets to put through them.
 
-import { concatBytes } from "@noble/hashes/utils.js";
 import { parseIp } from "../../wire/ip.ts";
 import { fixIpv4Checksum, readIpHeader } from "../../wire/ip-header.ts";
 import { writeUdp } from "../../wire/udp.ts";
@@ -23,7 +22,11 @@ export function udpPacket(source, destination, { port = 9, size = 8, tos = 0, df
 
 export const headerOf = (buffer) => readIpHeader({ buffer, start: 0, end: buffer.length });
 
+/** One for all nodes, since nothing stays in it. */
+const OUTBOX = new Uint8Array(2 * 65_536);
+
 export class SimTunnels {
+  outbox = { bytes: OUTBOX, view: new DataView(OUTBOX.buffer) };
   /** What the kernel was handed, and what left unencapsulated. */
   delivered = [];
   native = [];
@@ -37,8 +40,8 @@ export class SimTunnels {
     this.sim = sim;
   }
 
-  /** A host's packet, as the kernel would route it into the device. */
-  inject(bytes, device = "lisp0") {
+  /** A host's packet, as the kernel would route it into the device. `offload` makes it stand for several. */
+  inject(bytes, device = "lisp0", offload = {}) {
     const buffer = bytes.slice();
     const size = buffer.length;
     this.#receivers.get(device)({
@@ -49,6 +52,7 @@ export class SimTunnels {
       transportOffset: 0,
       count: 1,
       largest: size,
+      ...offload,
     });
     buffer.fill(0xee);
   }
@@ -57,6 +61,7 @@ export class SimTunnels {
     return {
       onPacket: (receive) => this.#receivers.set(name, receive),
       deliver: ({ buffer, start, end }) => this.delivered.push(buffer.slice(start, end)),
+      flush: () => undefined,
       forwardNatively: ({ buffer, start, end }) => void this.native.push(buffer.slice(start, end)),
     };
   }
@@ -66,13 +71,15 @@ export class SimTunnels {
     this.routing.set(name, { routes, ownPrefixes });
   }
 
-  encapsulate({ buffer, start, end }, { from, to, lispHeader, flow, ttl, tos, mayFragment }) {
-    const bytes = concatBytes(lispHeader, buffer.subarray(start, end));
-    this.sim.send({ ip: from, port: 49_152 + (flow % 64) }, { ip: to, port: 4341 }, bytes, {
-      ttl,
-      tos,
-      mayFragment,
-    });
+  send({ from, to, flow, ttl, tos, mayFragment }, size, end) {
+    for (let start = 0; start < end; start += size) {
+      const bytes = this.outbox.bytes.slice(start, Math.min(start + size, end));
+      this.sim.send({ ip: from, port: 49_152 + (flow % 64) }, { ip: to, port: 4341 }, bytes, {
+        ttl,
+        tos,
+        mayFragment,
+      });
+    }
   }
 
   pathMtu() {

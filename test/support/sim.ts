@@ -7,6 +7,7 @@ import { answerQuery } from "../../cli/lab/dns-server.ts";
 import { loadConfig } from "../../config/load.ts";
 import { Source } from "../../config/source.ts";
 import { applyReload, checkReload } from "../../daemon/reload.ts";
+import { VERSION } from "../../host/system/version.ts";
 import { endpointsOf, LispNode } from "../../node/node.ts";
 import { Writer } from "../../wire/bytes.ts";
 import { formatIp, ipKey, isMulticast, parseIp } from "../../wire/ip.ts";
@@ -24,7 +25,7 @@ class SimNode {
   alive = true;
   logs = [];
 
-  /** `machine` has what outlasts a restart beside the files: how wrong its clock is, and its NERD copies. */
+  /** `machine` has what outlasts a restart beside the files: its clock's error, NERD copies and cipher. */
   constructor(sim, settings, files, machine) {
     Object.assign(this, { sim, settings, files, machine });
     const clock = sim.time.clock(() => this.alive);
@@ -35,16 +36,18 @@ class SimNode {
     this.node = new LispNode(
       {
         clock: { ...clock, wall: () => clock.wall() + machine.clockError },
+        version: VERSION,
         nerd: machine.nerd,
         random: seededRandom(sim.random.u32()),
         transport: this.#transport(endpointsOf(config)),
-        exchanger: this.#exchanger(),
+        dnsTransport: this.#dnsTransport(),
         disk: this.#disk(),
         tunnels: config.tunnels.length > 0 ? this.tunnels : undefined,
         streams: config.dncp && new SimStreams(this, config),
         log: { info: record("info"), warn: record("warn"), error: record("error") },
       },
       config,
+      machine.cipher,
     );
     this.node.start(() => undefined);
   }
@@ -136,7 +139,7 @@ class SimNode {
     };
   }
 
-  #exchanger() {
+  #dnsTransport() {
     return {
       systemServers: () => [{ ip: parseIp("198.51.100.53"), port: 53 }],
       open: (server, tcp, query, receive) => {

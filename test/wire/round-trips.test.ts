@@ -237,7 +237,7 @@ describe("DNS", () => {
       time.at(1, () => receive(bytes));
       return () => undefined;
     };
-    const host = { clock: time.clock(), random: { u32: () => 7 }, exchanger: { open } };
+    const host = { clock: time.clock(), random: { u32: () => 7 }, dnsTransport: { open } };
     const servers = [{ ip: parseIp("192.0.2.53"), port: 53 }];
     new DnsClient(host, { servers }).resolve("0.test", "A", (result) => results.push(result));
     time.run(10);

@@ -108,7 +108,7 @@ test("a notice that is replayed after the EID has come back, or forged, takes no
     a,
     signed("map-notify", record(HOST, "192.0.2.66"), {
       key: "wrong",
-      nonce: a.node.shared.identity.lastNonce,
+      nonce: a.node.identity.lastNonce,
     }),
   );
   expect(eidsOf(a)).toEqual([HOST]);

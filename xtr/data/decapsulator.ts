@@ -1,9 +1,9 @@
 import type { Context } from "../../host/context.ts";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { Datagram } from "../../host/host.ts";
-import { DATA_HEADER_SIZE } from "../../wire/data-header.ts";
 import { ipEid } from "../../wire/eid.ts";
 import { formatIp, isBeyondLink, isMulticast } from "../../wire/ip.ts";
+import type { Packet } from "../../wire/ip-header.ts";
 import { hasGoodIpChecksum, type IpHeader, inheritOuter, readIpHeader } from "../../wire/ip-header.ts";
 import type { Solicitor } from "../etr/solicitor.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
@@ -25,7 +25,7 @@ export class Decapsulator {
   }
 
   /** Throws a `WireError` for a packet that cannot be read. */
-  onData(datagram: Datagram, iid: number): void {
+  onPacket(packet: Packet, iid: number, datagram: Datagram): void {
     const instance = this.instances.get(iid);
     if (!instance) {
       this.context.drops.count(
@@ -35,7 +35,6 @@ export class Decapsulator {
       );
       return;
     }
-    const packet = { buffer: datagram.buffer, start: datagram.start + DATA_HEADER_SIZE, end: datagram.end };
     const header = readIpHeader(packet);
     const size = packet.end - packet.start;
     if (size < header.size) this.drop("truncated", datagram, header, "is shorter than its header says");
@@ -49,6 +48,10 @@ export class Decapsulator {
     else if (!inheritOuter(packet, header, datagram.ttl ?? header.ttl, datagram.tos ?? header.tos)) {
       this.drop("congestion", datagram, header, "was marked as congested, and its flow does not use ECN");
     } else instance.device.deliver(packet);
+  }
+
+  flush(): void {
+    for (const { device } of this.instances.values()) device.flush();
   }
 
   private accepts({ instance: iid, petr }: Instance, header: IpHeader, { from }: Datagram): boolean {

@@ -1,23 +1,31 @@
+/**
+ * The way of a packet from a host to the network (RFC 9300 §6, RFC 6832):
+ *
+ *  1. The kernel routes it into the instance's device. With TCP offload it stands for many segments.
+ *  2. This file checks its source, and finds the route of its destination in routes.ts.
+ *  3. Without a route it waits in lookup-queue.ts, while the ITR asks for the mapping.
+ *  4. route.ts chooses the locator, and output.ts the path. Output also keeps to the path's MTU.
+ *  5. framer.ts splits it into segments, adds the LISP header, has the cipher seal each, and sends the batch.
+ */
 import type { Context } from "../../host/context.ts";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { NerdCopies } from "../../host/nerd-copies.ts";
-import type { Outbound } from "../../host/tunnels.ts";
-import { WireError } from "../../wire/bytes.ts";
 import { type Eid, ipEid, isGroupEid, withLength } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import type { IcmpKind } from "../../wire/icmp.ts";
 import { formatIp, includesIp, isBeyondLink } from "../../wire/ip.ts";
 import { flowHash, readIpHeader } from "../../wire/ip-header.ts";
 import { Action, ttlMilliseconds } from "../../wire/record.ts";
+import type { Outbound } from "../../wire/segment.ts";
 import type { Outcome } from "../itr/itr.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
-import { WaitingRoom } from "./lookup-queue.ts";
-import type { Output, Parcel } from "./output.ts";
+import { LookupQueue } from "./lookup-queue.ts";
+import type { Output, ParsedPacket } from "./output.ts";
 import type { Reachability } from "./reachability.ts";
 import { chooseHop, type Hop, isDown, makeHop, type Route } from "./route.ts";
 
 /** A busy route is seen to this often, and not for each packet. */
-const TEND_INTERVAL = 1000;
+const REFRESH_INTERVAL = 1000;
 /** An entry in use is refreshed in the last fifth of its TTL, or its last minute if that is shorter. */
 const REFRESH_SHARE = 5;
 const MAX_REFRESH_LEAD = 60_000;
@@ -31,9 +39,9 @@ export interface EncapsulatorParts {
   readonly nerd: Pick<NerdCopies, "match"> | undefined;
 }
 
-/** The ITR and PITR of one instance: decides where each packet from the device goes (RFC 9300 §6, RFC 6832). */
+/** The ITR and PITR of one instance: decides where each packet from the device goes. */
 export class Encapsulator {
-  private readonly waiting = new WaitingRoom();
+  private readonly waiting = new LookupQueue();
   private readonly petrs: readonly Hop[];
   private readonly seed: number;
 
@@ -48,21 +56,20 @@ export class Encapsulator {
   /** Never throws. */
   onPacket(packet: Outbound): void {
     try {
-      this.admit(this.parcelOf(packet));
+      this.admit(this.parse(packet));
     } catch (error) {
-      const reason = error instanceof WireError ? error.reason : "internal-error";
-      this.context.drops.count(reason, undefined, () => String(error));
+      this.context.drops.countError(error, undefined);
     }
   }
 
-  private parcelOf(packet: Outbound): Parcel {
+  private parse(packet: Outbound): ParsedPacket {
     const header = readIpHeader(packet);
     return { packet, header, flow: flowHash(packet, header, this.seed) };
   }
 
-  private admit(parcel: Parcel): void {
+  private admit(parsed: ParsedPacket): void {
     const { instance, overlay } = this.parts;
-    const { source, destination } = parcel.header;
+    const { source, destination } = parsed.header;
     if (!isBeyondLink(source) || !isBeyondLink(destination)) {
       this.context.drops.tally("link-local", "a link-local packet is not forwarded");
       return;
@@ -73,16 +80,16 @@ export class Encapsulator {
       ? !includesIp(this.context.network.rlocs, source)
       : overlay.isLocal(sourceEid);
     if (!tunnelled) {
-      this.forwardNatively(parcel, "foreign-source", "its source is not one of this router's EIDs");
+      this.forwardNatively(parsed, "foreign-source", "its source is not one of this router's EIDs");
       return;
     }
-    const eid = destinationOf(instance.instance, parcel.header);
+    const eid = destinationOf(instance.instance, parsed.header);
     if (overlay.asksCore(eid)) {
-      if (this.hold(parcel, eid)) overlay.afterCore(eid, () => this.release(eid));
-    } else this.route(parcel, eid, sourceEid);
+      if (this.hold(parsed, eid)) overlay.afterCore(eid, () => this.release(eid));
+    } else this.route(parsed, eid, sourceEid);
   }
 
-  private route(parcel: Parcel, eid: Eid, sourceEid?: Eid): void {
+  private route(parsed: ParsedPacket, eid: Eid, sourceEid?: Eid): void {
     const { routes, itr } = this.parts.overlay.systemFor(eid);
     const live = routes.find(eid);
     const copy = this.parts.nerd?.match(eid, live?.record);
@@ -90,22 +97,22 @@ export class Encapsulator {
     // RFC 6837 §7.3: NERD's entry counts as expired, so a live mapping is asked for while it carries the traffic.
     if (copy && !live && !itr.isLookingUp(eid) && !itr.isBusy)
       itr.resolve(eid, () => undefined, { sourceEid });
-    if (route) this.forward(parcel, eid, route, live?.expires);
-    else if (this.hold(parcel, eid)) itr.resolve(eid, (outcome) => this.release(eid, outcome), { sourceEid });
+    if (route) this.forward(parsed, eid, route, live?.expires);
+    else if (this.hold(parsed, eid)) itr.resolve(eid, (outcome) => this.release(eid, outcome), { sourceEid });
   }
 
   /** Returns whether the packet is the first to wait for `eid`. */
-  private hold(parcel: Parcel, eid: Eid): boolean {
-    const place = this.waiting.hold(eid, parcel.packet);
-    if (place === 0) this.drop("queue-full", parcel, "too many packets wait for lookups");
+  private hold(parsed: ParsedPacket, eid: Eid): boolean {
+    const place = this.waiting.hold(eid, parsed.packet);
+    if (place === 0) this.drop("queue-full", parsed, "too many packets wait for lookups");
     return place === 1;
   }
 
   /** Without an `outcome`, the packets have waited only for the choice of a mapping system. */
   private release(eid: Eid, outcome?: Outcome): void {
-    const parcels = this.waiting.release(eid).map((packet) => this.parcelOf(packet));
+    const held = this.waiting.release(eid).map((packet) => this.parse(packet));
     if (!outcome) {
-      for (const parcel of parcels) this.route(parcel, eid);
+      for (const parsed of held) this.route(parsed, eid);
       return;
     }
     const { routes } = this.parts.overlay.systemFor(eid);
@@ -113,32 +120,33 @@ export class Encapsulator {
     const live = routes.find(eid) ?? (answer && routes.transient(answer));
     const copy = this.parts.nerd?.match(eid, live?.record);
     const route = copy ? routes.ofCopy(copy.record) : live;
-    for (const parcel of parcels) {
-      if (route) this.forward(parcel, eid, route, live?.expires);
-      else this.drop("no-mapping", parcel, "its lookup failed", "unreachable");
+    for (const parsed of held) {
+      if (route) this.forward(parsed, eid, route, live?.expires);
+      else this.drop("no-mapping", parsed, "its lookup failed", "unreachable");
     }
   }
 
-  private forward(parcel: Parcel, eid: Eid, route: Route, expires: number | undefined): void {
+  private forward(parsed: ParsedPacket, eid: Eid, route: Route, expires: number | undefined): void {
     const { output } = this.parts;
     const now = this.context.clock.now();
-    if (now - route.tendedAt >= TEND_INTERVAL) this.tend(route, eid, now, expires);
-    route.packets += parcel.packet.count;
-    if (route.replicate) for (const hop of route.hops) output.send(parcel, hop, now);
-    else if (route.record.locators.length === 0) this.obey(parcel, route.record.action, eid, now);
+    if (now - route.refreshedAt >= REFRESH_INTERVAL) this.refreshRoute(route, eid, now, expires);
+    route.packets += parsed.packet.count;
+    if (route.replicate) for (const hop of route.hops) output.send(parsed, hop, now);
+    else if (route.record.locators.length === 0)
+      this.applyNegativeAction(parsed, route.record.action, eid, now);
     else {
-      const hop = chooseHop(route.hops, parcel.flow);
-      if (hop) output.send(parcel, hop, now);
+      const hop = chooseHop(route.hops, parsed.flow);
+      if (hop) output.send(parsed, hop, now);
       else
-        this.drop("no-locator", parcel, "its mapping has no locator that this router can use", "unreachable");
+        this.drop("no-locator", parsed, "its mapping has no locator that this router can use", "unreachable");
     }
   }
 
   /** Keeps the route's locators probed, and asks again where it is about to expire or has no live locator. */
-  private tend(route: Route, eid: Eid, now: number, expires = Number.POSITIVE_INFINITY): void {
+  private refreshRoute(route: Route, eid: Eid, now: number, expires = Number.POSITIVE_INFINITY): void {
     const { reachability, overlay } = this.parts;
     const { record, hops } = route;
-    route.tendedAt = now;
+    route.refreshedAt = now;
     overlay.relyOn(eid);
     for (const hop of hops) {
       // A replication list names one address of each receiver, which may have others.
@@ -162,40 +170,40 @@ export class Encapsulator {
   }
 
   /** RFC 9301 §5.4: the action of a negative mapping. */
-  private obey(parcel: Parcel, action: number, eid: Eid, now: number): void {
-    if (isGroupEid(eid)) this.drop("no-mapping", parcel, "its group has no receiver");
+  private applyNegativeAction(parsed: ParsedPacket, action: number, eid: Eid, now: number): void {
+    if (isGroupEid(eid)) this.drop("no-mapping", parsed, "its group has no receiver");
     else if (action > Action.sendMapRequest) {
       this.drop(
         "denied",
-        parcel,
+        parsed,
         "the mapping system says to drop it",
         action === Action.drop ? "unreachable" : "prohibited",
       );
     } else if (action !== Action.nativelyForward)
-      this.drop("denied", parcel, "the mapping system says not to forward it");
+      this.drop("denied", parsed, "the mapping system says not to forward it");
     // The native route leads back here, since a PITR attracts this very space.
     else if (this.parts.instance.pitr)
-      this.drop("no-mapping", parcel, `${formatEid(eid)} is not registered`, "unreachable");
+      this.drop("no-mapping", parsed, `${formatEid(eid)} is not registered`, "unreachable");
     else {
-      const petr = chooseHop(this.petrs, parcel.flow);
-      if (petr) this.parts.output.send(parcel, petr, now);
-      else this.forwardNatively(parcel, "no-mapping", "it has no mapping");
+      const petr = chooseHop(this.petrs, parsed.flow);
+      if (petr) this.parts.output.send(parsed, petr, now);
+      else this.forwardNatively(parsed, "no-mapping", "it has no mapping");
     }
   }
 
-  private forwardNatively(parcel: Parcel, reason: DropReason, why: string): void {
-    const failure = this.parts.instance.device.forwardNatively(parcel.packet, parcel.header.destination);
+  private forwardNatively(parsed: ParsedPacket, reason: DropReason, why: string): void {
+    const failure = this.parts.instance.device.forwardNatively(parsed.packet, parsed.header.destination);
     if (failure)
-      this.drop(reason, parcel, `${why}, and it cannot be forwarded natively: ${failure}`, "unreachable");
+      this.drop(reason, parsed, `${why}, and it cannot be forwarded natively: ${failure}`, "unreachable");
   }
 
-  private drop(reason: DropReason, parcel: Parcel, why: string, icmp?: IcmpKind): void {
-    const { source, destination } = parcel.header;
+  private drop(reason: DropReason, parsed: ParsedPacket, why: string, icmp?: IcmpKind): void {
+    const { source, destination } = parsed.header;
     this.context.drops.count(
       reason,
       undefined,
       () => `a packet from ${formatIp(source)} to ${formatIp(destination)}: ${why}`,
     );
-    if (icmp) this.parts.output.refuse(icmp, parcel);
+    if (icmp) this.parts.output.refuse(icmp, parsed);
   }
 }

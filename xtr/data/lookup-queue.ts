@@ -1,6 +1,6 @@
-import type { Outbound } from "../../host/tunnels.ts";
 import { PrefixTable } from "../../store/prefix-table.ts";
 import type { Eid } from "../../wire/eid.ts";
+import type { Outbound } from "../../wire/segment.ts";
 
 const MAX_PACKETS_PER_EID = 128;
 const MAX_BYTES = 8 << 20;
@@ -8,7 +8,7 @@ const MAX_BYTES = 8 << 20;
 const OVERHEAD = 256;
 
 /** Packets that wait for the lookup of their destination. */
-export class WaitingRoom {
+export class LookupQueue {
   private readonly queues = new PrefixTable<Outbound[]>();
   private bytes = 0;
 

@@ -24,7 +24,7 @@ export interface Route {
   /** When its map-cache entry expires, if it has one. */
   expires: number;
   /** When its locators and its expiry were last seen to, and when it was last looked up again. */
-  tendedAt: number;
+  refreshedAt: number;
   askedAt: number;
 }
 
@@ -55,7 +55,7 @@ export function makeRoute(record: MappingRecord, usable: (address: Ip) => boolea
     replicate: receivers.length > 0,
     packets: former?.packets ?? 0,
     expires: Number.POSITIVE_INFINITY,
-    tendedAt: never,
+    refreshedAt: never,
     askedAt: former?.askedAt ?? never,
   };
 }

@@ -3,6 +3,7 @@ import type { Alarm } from "../../host/host.ts";
 import type { Lookup } from "../../resolver/lookup.ts";
 import type { Change, Mapping } from "../../store/mapping.ts";
 import { MergedMapping } from "../../store/merge.ts";
+import { NO_OWNER } from "../../store/owner.ts";
 import { PrefixTable } from "../../store/prefix-table.ts";
 import type { MappingStore } from "../../store/store.ts";
 import { type Eid, isGroupEid, sameEid } from "../../wire/eid.ts";
@@ -74,7 +75,7 @@ export class StoreRoutes {
     for (const known of eid ? this.table.allCovering(eid) : this.table.values()) {
       const { record } = this.current(known);
       const source = this.parts.store.get("registered", record.eid)?.active.at(-1)?.source;
-      const entry = { owner: "", record, merge: false, proxy: false, source, expires: idleAt(known) };
+      const entry = { owner: NO_OWNER, record, merge: false, proxy: false, source, expires: idleAt(known) };
       yield new MergedMapping([{ origin: "cached", ...entry }]);
     }
   }

@@ -7,6 +7,7 @@ import { sameBytes } from "../../wire/bytes.ts";
 import { type Eid, firstAddress } from "../../wire/eid.ts";
 import type { Ip } from "../../wire/ip.ts";
 import type { MappingRecord } from "../../wire/record.ts";
+import { emptyRecord } from "../../wire/record.ts";
 
 /** The answering half of the ETR: authoritative records for this router's own EIDs. */
 export class Etr {
@@ -38,4 +39,11 @@ export class Etr {
     });
     return record && locators && { ...record, locators };
   }
+}
+
+/** A PETR has no EID of its own, and is probed for the whole address space of an instance. */
+export function answerProbeAsPetr(eid: Eid, instances: readonly number[]): MappingRecord | undefined {
+  return eid.length === 0 && instances.includes(eid.iid)
+    ? { ...emptyRecord(eid, 0), authoritative: true }
+    : undefined;
 }

@@ -2,6 +2,7 @@ import type { Directory, Target } from "../../decent/directory.ts";
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Site, Sites } from "../../mapserver/sites.ts";
+import { NO_OWNER } from "../../store/owner.ts";
 import type { MappingStore } from "../../store/store.ts";
 import { verify } from "../../wire/auth.ts";
 import { type Eid, eidKey } from "../../wire/eid.ts";
@@ -13,12 +14,12 @@ import { flag, sameRecord } from "../../wire/record.ts";
 import type { XtrIdentity } from "../identity.ts";
 import type { LocalEid } from "./local-eid.ts";
 import {
-  Channel,
   type ChannelOptions,
-  type ChannelOwner,
-  type Flight,
-  flightKey,
+  type PendingRegister,
+  pendingKey,
+  RegistrationSession,
   type RegistrationState,
+  type SessionOwner,
 } from "./registration-session.ts";
 
 /** How long a stopping node waits for its withdrawals to be acknowledged. */
@@ -31,6 +32,18 @@ export interface RegistrarOptions {
   readonly timeout: number;
   /** The ETR can sign Map-Replies (RFC 9303 §6.3). */
   readonly security: boolean;
+}
+
+export interface Registration {
+  readonly eid: Eid;
+  readonly site: string;
+  /** Absent where no Map-Server is known for the EID. */
+  readonly server?: Ip;
+  readonly state: RegistrationState | "no-map-server";
+  /** When a Map-Register was last acknowledged. */
+  readonly confirmed?: number | undefined;
+  /** It is the EID of one of this node's groups. */
+  readonly membership?: boolean;
 }
 
 export interface RegistrationView {
@@ -54,16 +67,16 @@ function flagsOf(local: LocalEid): number {
 }
 
 /** The registering half of the ETR: keeps each local EID registered wherever the directory says (RFC 9301 §8.2). */
-export class Registrar implements ChannelOwner {
-  readonly flights = new Map<string, Flight>();
+export class Registrar implements SessionOwner {
+  readonly flights = new Map<string, PendingRegister>();
   private readonly locals = new Map<string, LocalEid>();
   /** When each was added, and the last nonce that was sent before. */
   private readonly additions = new WeakMap<LocalEid, { readonly time: number; readonly nonce: Nonce }>();
   /** By the kind of Map-Register, and then by Map-Server. */
-  private readonly channels = new Map<string, Map<string, Channel>>();
+  private readonly channels = new Map<string, Map<string, RegistrationSession>>();
   private readonly alarm: Alarm;
   private readonly firstNonce: Nonce;
-  private stopping: { readonly awaited: Set<Channel>; readonly deadline: Alarm } | undefined;
+  private stopping: { readonly awaited: Set<RegistrationSession>; readonly deadline: Alarm } | undefined;
 
   constructor(
     readonly context: Context,
@@ -113,7 +126,14 @@ export class Registrar implements ChannelOwner {
     const { record, merge, proxy } = local;
     this.locals.set(eidKey(record.eid), local);
     if (local.kind !== "membership") {
-      this.store.put({ origin: "local", owner: "", record, merge, proxy, expires: Number.POSITIVE_INFINITY });
+      this.store.put({
+        origin: "local",
+        owner: NO_OWNER,
+        record,
+        merge,
+        proxy,
+        expires: Number.POSITIVE_INFINITY,
+      });
     }
     this.alarm.by(0);
   }
@@ -157,7 +177,7 @@ export class Registrar implements ChannelOwner {
     const local = this.locals.get(key);
     if (!local) return;
     this.locals.delete(key);
-    this.store.remove("local", eid, "");
+    this.store.remove("local", eid, NO_OWNER);
     const withdrawal = { ...local.record, ttl: 0 };
     for (const channel of this.allChannels()) channel.withdraw(key, withdrawal, once);
   }
@@ -201,7 +221,7 @@ export class Registrar implements ChannelOwner {
     this.stopping.deadline.by(clock.now() + (this.stopping.awaited.size > 0 ? WITHDRAWAL_WAIT : 1));
   }
 
-  emptied(channel: Channel): void {
+  emptied(channel: RegistrationSession): void {
     const server = ipKey(channel.target.address);
     for (const byServer of this.channels.values())
       if (byServer.get(server) === channel) byServer.delete(server);
@@ -214,36 +234,47 @@ export class Registrar implements ChannelOwner {
     return local?.kind === "added" && !local.merge ? this.additions.get(local)?.time : undefined;
   }
 
-  unanswered(channel: Channel, misses: number): void {
+  unanswered(channel: RegistrationSession, misses: number): void {
     this.identity.catchUp();
     this.directory.unanswered?.(channel.target.address, misses);
   }
 
-  *list(): Generator<RegistrationView> {
-    const now = this.context.clock.now();
-    const homeless = new Map(this.locals);
-    for (const channel of this.allChannels()) {
-      if (channel.target.multicast) continue;
-      const common = { site: channel.options.siteName, server: formatIp(channel.target.address) };
-      for (const [key, { record, state, confirmed }] of channel.states()) {
-        homeless.delete(key);
-        const age = confirmed === undefined ? undefined : Math.floor((now - confirmed) / 1000);
-        yield {
-          eid: formatEid(record.eid),
-          ...common,
-          state,
-          age,
-          membership: this.locals.get(key)?.kind === "membership" || undefined,
-        };
+  /** The state of each EID at each Map-Server. */
+  *registrations(): Generator<Registration> {
+    const withoutServer = new Map(this.locals);
+    for (const session of this.allChannels()) {
+      const { address: server, multicast } = session.target;
+      if (multicast) continue;
+      for (const [key, { record, state, confirmed }] of session.states()) {
+        withoutServer.delete(key);
+        const membership = this.locals.get(key)?.kind === "membership";
+        yield { eid: record.eid, site: session.options.siteName, server, state, confirmed, membership };
       }
     }
-    for (const { record, site } of homeless.values()) {
-      yield { eid: formatEid(record.eid), site: site.name, state: "no-map-server" };
+    for (const { record, site } of withoutServer.values())
+      yield { eid: record.eid, site: site.name, state: "no-map-server" };
+  }
+
+  /** The rows of `show registrations`. */
+  *list(): Generator<RegistrationView> {
+    const now = this.context.clock.now();
+    for (const { eid, site, server, state, confirmed, membership } of this.registrations()) {
+      const age = confirmed === undefined ? undefined : Math.floor((now - confirmed) / 1000);
+      yield server
+        ? {
+            eid: formatEid(eid),
+            site,
+            server: formatIp(server),
+            state,
+            age,
+            membership: membership || undefined,
+          }
+        : { eid: formatEid(eid), site, state };
     }
   }
 
-  private flightOf({ nonce }: MapNotify, from: Endpoint): Flight | undefined {
-    const flight = this.flights.get(flightKey(nonce, from.ip)) ?? this.flights.get(flightKey(nonce));
+  private flightOf({ nonce }: MapNotify, from: Endpoint): PendingRegister | undefined {
+    const flight = this.flights.get(pendingKey(nonce, from.ip)) ?? this.flights.get(pendingKey(nonce));
     return flight && this.context.clock.now() - flight.sent <= this.options().timeout ? flight : undefined;
   }
 
@@ -260,11 +291,11 @@ export class Registrar implements ChannelOwner {
     };
   }
 
-  private allChannels(): Channel[] {
+  private allChannels(): RegistrationSession[] {
     return [...this.channels.values()].flatMap((byServer) => [...byServer.values()]);
   }
 
-  private channelsTo(addresses: readonly Ip[]): Channel[] {
+  private channelsTo(addresses: readonly Ip[]): RegistrationSession[] {
     return [...this.channels.values()].flatMap((byServer) =>
       addresses.flatMap((address) => byServer.get(ipKey(address)) ?? []),
     );
@@ -283,7 +314,7 @@ export class Registrar implements ChannelOwner {
   }
 
   /** A withdrawal that one member has left unanswered goes through the member that has taken its place. */
-  private handOver(byServer: Map<string, Channel>): void {
+  private handOver(byServer: Map<string, RegistrationSession>): void {
     for (const former of [...byServer.values()]) {
       for (const record of former.withdrawals()) {
         const [target] = this.directory.mapServersFor(record.eid);
@@ -295,22 +326,26 @@ export class Registrar implements ChannelOwner {
     }
   }
 
-  private channelTo(byServer: Map<string, Channel>, target: Target, options: ChannelOptions): Channel {
+  private channelTo(
+    byServer: Map<string, RegistrationSession>,
+    target: Target,
+    options: ChannelOptions,
+  ): RegistrationSession {
     const server = ipKey(target.address);
-    const channel = byServer.get(server) ?? new Channel(this, target, options);
+    const channel = byServer.get(server) ?? new RegistrationSession(this, target, options);
     byServer.set(server, channel);
     channel.target = target;
     return channel;
   }
 
-  private registerEverywhere(key: string, local: LocalEid): Set<Channel> {
+  private registerEverywhere(key: string, local: LocalEid): Set<RegistrationSession> {
     const flags = flagsOf(local);
     const kind = `${flags} ${local.site.name}`;
-    const byServer = this.channels.get(kind) ?? new Map<string, Channel>();
+    const byServer = this.channels.get(kind) ?? new Map<string, RegistrationSession>();
     this.channels.set(kind, byServer);
     const options = this.optionsFor(local.site, flags);
-    const used = new Set<Channel>();
-    let lead: Channel | undefined;
+    const used = new Set<RegistrationSession>();
+    let lead: RegistrationSession | undefined;
     for (const target of this.directory.mapServersFor(local.record.eid)) {
       const channel = this.channelTo(byServer, target, options);
       channel.follow(lead);

@@ -3,12 +3,12 @@ import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Path } from "../../peer/path.ts";
 import type { Signing } from "../../wire/auth.ts";
-import { encodeAge } from "../../wire/claim-age.ts";
 import { groupOverhead, writeToGroup } from "../../wire/data-header.ts";
 import { type Eid, eidKey } from "../../wire/eid.ts";
 import { formatNonce, type Identity, type Nonce } from "../../wire/header.ts";
 import { CONTROL_PORT, DATA_PORT, formatIp, type Ip, ipKey } from "../../wire/ip.ts";
 import { type MapNotify, signedOverhead, writeSigned } from "../../wire/map-register.ts";
+import { withClaimAge } from "../../wire/map-version.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import type { XtrIdentity } from "../identity.ts";
 import {
@@ -44,26 +44,26 @@ export interface ChannelOptions {
   readonly timeout: number;
 }
 
-export interface ChannelOwner {
+export interface SessionOwner {
   readonly context: Pick<Context, "clock" | "random" | "network" | "peers" | "log">;
   readonly identity: XtrIdentity;
   /** Every Map-Register that a Map-Notify may answer, by `flightKey`. */
-  readonly flights: Map<string, Flight>;
+  readonly flights: Map<string, PendingRegister>;
   /** The channel has nothing left to register or withdraw. */
-  emptied(channel: Channel): void;
-  unanswered(channel: Channel, misses: number): void;
+  emptied(channel: RegistrationSession): void;
+  unanswered(channel: RegistrationSession, misses: number): void;
   /** When the EID was added, if that was at run time and it does not merge. */
   addedAt(key: string): number | undefined;
 }
 
 /** Many Map-Servers answer one multicast Map-Register, and only their addresses tell them apart. */
-export function flightKey(nonce: Nonce, listener?: Ip): string {
+export function pendingKey(nonce: Nonce, listener?: Ip): string {
   return listener ? formatNonce(nonce) + ipKey(listener) : formatNonce(nonce);
 }
 
-export interface Flight {
+export interface PendingRegister {
   readonly key: string;
-  readonly channel: Channel;
+  readonly channel: RegistrationSession;
   readonly target: Target;
   readonly items: readonly Item[];
   readonly signing: Signing;
@@ -75,16 +75,16 @@ export interface Flight {
   readonly stage: Stage;
 }
 
-type Attempt = Pick<Flight, "items" | "sent" | "path" | "doublings" | "stage">;
+type Attempt = Pick<PendingRegister, "items" | "sent" | "path" | "doublings" | "stage">;
 
 export type RegistrationState = "registered" | "registering" | "unanswered" | "withdrawing";
 
 /** Keeps one Map-Server told of the EIDs that can share a Map-Register: those of one site, with the same flags. */
-export class Channel {
+export class RegistrationSession {
   private readonly items = new Map<string, Item>();
   private readonly due = new RegisterQueue();
-  private readonly open = new Set<Flight>();
-  private readonly history: Flight[] = [];
+  private readonly open = new Set<PendingRegister>();
+  private readonly history: PendingRegister[] = [];
   private readonly alarm: Alarm;
   private refreshAt = 0;
   /** Timeouts since the last Map-Notify. */
@@ -94,11 +94,11 @@ export class Channel {
   private answeredUpTo = Number.NEGATIVE_INFINITY;
   private hurried = false;
   /** The channel to a multicast group that this one's Map-Server is in. This one then sends only what was missed. */
-  private lead: Channel | undefined;
-  private readonly followers = new Set<Channel>();
+  private lead: RegistrationSession | undefined;
+  private readonly followers = new Set<RegistrationSession>();
 
   constructor(
-    private readonly owner: ChannelOwner,
+    private readonly owner: SessionOwner,
     public target: Target,
     public options: ChannelOptions,
   ) {
@@ -131,7 +131,7 @@ export class Channel {
     if (this.items.has(key)) this.register(key, record, once);
   }
 
-  follow(lead: Channel | undefined): void {
+  follow(lead: RegistrationSession | undefined): void {
     this.lead?.followers.delete(this);
     this.lead = lead;
     lead?.followers.add(this);
@@ -169,7 +169,7 @@ export class Channel {
   }
 
   /** `notify` is authentic, and answers `flight`. It confirms only the records that it lists. */
-  acknowledge(flight: Flight, notify: MapNotify): void {
+  acknowledge(flight: PendingRegister, notify: MapNotify): void {
     if (this.target.multicast) return;
     const listed = new Set(notify.records.map((record) => eidKey(record.eid)));
     const confirmed = flight.items.filter((item) => listed.has(item.key) && this.isCurrent(item));
@@ -234,12 +234,12 @@ export class Channel {
     return confirmed !== undefined && this.now() - confirmed < this.options.timeout;
   }
 
-  private awaits(item: Item, flight: Flight): boolean {
+  private awaits(item: Item, flight: PendingRegister): boolean {
     return this.isCurrent(item) && (item.confirmed === undefined || item.confirmed < flight.sent);
   }
 
   /** When the Map-Register counts as unanswered. A Map-Notify for any other ends its backoff, unless it is refused. */
-  private deadline({ sent, doublings, stage }: Flight): number {
+  private deadline({ sent, doublings, stage }: PendingRegister): number {
     if (this.target.multicast) return sent + MULTICAST_PAUSE;
     if (this.hurried) return sent + HURRIED_BACKOFF;
     const backoff = FIRST_BACKOFF * 2 ** (stage === "refused" ? doublings : Math.min(doublings, this.misses));
@@ -298,7 +298,7 @@ export class Channel {
   }
 
   /** Returns whether the silence may be that of the Map-Server or of the path, and not a refusal. */
-  private timeOut(flight: Flight): boolean {
+  private timeOut(flight: PendingRegister): boolean {
     if (this.target.multicast || flight.items.every(({ once }) => once)) {
       this.close(flight);
       return false;
@@ -310,7 +310,7 @@ export class Channel {
     return flight.stage !== "refused" && missed.length > 0;
   }
 
-  private repeat(flight: Flight): void {
+  private repeat(flight: PendingRegister): void {
     this.close(flight);
     for (const item of flight.items) if (this.awaits(item, flight)) this.due.add(item);
   }
@@ -338,14 +338,14 @@ export class Channel {
     const { address, group, multicast } = this.target;
     const { flags, signing, trailer: identity } = this.options;
     const nonce = this.owner.identity.nextNonce();
-    this.launch(flightKey(nonce), this.target, attempt);
+    this.launch(pendingKey(nonce), this.target, attempt);
     for (const follower of this.followers) follower.overhear(nonce, this.target, items, now);
     for (const { key, record, once } of items)
       if (record.ttl === 0 && (multicast || once)) this.items.delete(key);
     const writer = network.begin();
     const records = items.map(({ key, record }) => {
       const added = this.owner.addedAt(key);
-      return added === undefined ? record : { ...record, version: encodeAge(now - added) };
+      return added === undefined ? record : withClaimAge(record, now - added);
     });
     const write = (): void =>
       writeSigned(writer, { type: "map-register", flags, nonce, records, identity }, signing);
@@ -363,20 +363,20 @@ export class Channel {
     if (items.length === 0) return;
     for (const item of items) this.due.delete(item);
     const attempt = { items, sent: now, path: undefined, doublings: 0, stage: "first" } as const;
-    const flight = this.launch(flightKey(nonce, this.target.address), target, attempt);
+    const flight = this.launch(pendingKey(nonce, this.target.address), target, attempt);
     // The lead does the refreshing.
     this.refreshAt = now + 2 * this.options.interval;
     this.alarm.by(this.deadline(flight));
   }
 
-  private launch(key: string, target: Target, attempt: Attempt): Flight {
+  private launch(key: string, target: Target, attempt: Attempt): PendingRegister {
     const flight = { key, channel: this, target, signing: this.options.signing, ...attempt };
     this.owner.flights.set(key, flight);
     this.open.add(flight);
     return flight;
   }
 
-  private close(flight: Flight): void {
+  private close(flight: PendingRegister): void {
     if (!this.open.delete(flight)) return;
     this.history.push(flight);
     for (const old of this.history.splice(0, this.history.length - HISTORY))

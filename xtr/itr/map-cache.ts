@@ -1,6 +1,7 @@
 import type { Clock } from "../../host/host.ts";
 import type { Ends } from "../../peer/path.ts";
 import type { Mapping } from "../../store/mapping.ts";
+import { NO_OWNER } from "../../store/owner.ts";
 import type { MappingStore } from "../../store/store.ts";
 import type { Eid } from "../../wire/eid.ts";
 import type { Ip } from "../../wire/ip.ts";
@@ -45,7 +46,7 @@ export class MapCache {
     for (const record of records) {
       this.store.put({
         origin: "cached",
-        owner: "",
+        owner: NO_OWNER,
         record,
         merge: false,
         proxy: false,
@@ -64,7 +65,7 @@ export class MapCache {
   }
 
   removeOne(eid: Eid): void {
-    this.store.remove("cached", eid, "");
+    this.store.remove("cached", eid, NO_OWNER);
   }
 
   /** Removes an entry, and those around it, which would take its traffic. */

@@ -67,8 +67,8 @@ export function refusalSection({ context: { drops, clock } }: LispNode): Markup 
 }
 
 /** Settings are only named: their values include fingerprints of keys, against which a key could be guessed. */
-export function agreementSection({ agreement }: LispNode): Content {
-  const members = agreement?.list().sort((a, b) => b.differences.length - a.differences.length);
+export function agreementSection({ dncp }: LispNode): Content {
+  const members = dncp?.list().sort((a, b) => b.differences.length - a.differences.length);
   if (!members) return undefined;
   const rows = shortTable(
     ["Member", "Version", "Settings"],

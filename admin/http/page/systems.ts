@@ -1,6 +1,6 @@
 /** A section for each mapping system that the node is in: its picture, its routers and its SCSP neighbours. */
 import type { PullDirectory } from "../../../decent/pull/pull-directory.ts";
-import type { Sync } from "../../../mapserver/scsp/scsp-server.ts";
+import type { ScspServer } from "../../../mapserver/scsp/scsp-server.ts";
 import type { LispNode } from "../../../node/node.ts";
 import { formatIp } from "../../../wire/ip.ts";
 import type { Survey } from "../survey.ts";
@@ -90,10 +90,10 @@ function portraitOf(node: LispNode, survey: Survey): Portrait {
   return { title: "Map-Servers", note, ...starOf(node, mapServers(node, survey, fixed)) };
 }
 
-function neighbours(sync: Sync): Content {
+function neighbours(scsp: ScspServer): Content {
   const rows = shortTable(
     ["Neighbour", "Hello", "Alignment", "Problem"],
-    sync.list(),
+    scsp.list(),
     ({ peer, hello, alignment, progress, problem = "" }) => [
       code(peer),
       badge(hello === "bidirectional" ? "good" : "bad", hello),
@@ -102,11 +102,11 @@ function neighbours(sync: Sync): Content {
     ],
     "show sync",
   );
-  return [html`<h3>SCSP</h3>`, sync.list().length > 0 ? rows : remark("No neighbours.")];
+  return [html`<h3>SCSP</h3>`, scsp.list().length > 0 ? rows : remark("No neighbours.")];
 }
 
 export function systemSection(node: LispNode, survey: Survey, index: number): Markup {
-  const { config, sync } = survey.system;
+  const { config, scsp } = survey.system;
   const portrait = portraitOf(node, survey);
   const routers = worstFirst(portrait.routers);
   const rest = routers.slice(MAX_BESIDE, MAX_LISTED);
@@ -119,6 +119,6 @@ ${roster(routers.slice(0, MAX_BESIDE))}</div>`,
     rest.length > 0 &&
       html`<details><summary>${counted(rest.length, "more router")}</summary>${roster(rest)}</details>`,
     portrait.more,
-    sync && neighbours(sync),
+    scsp && neighbours(scsp),
   );
 }

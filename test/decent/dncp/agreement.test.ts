@@ -16,7 +16,7 @@ const agreeOn = (nodes, count = nodes.length) =>
       node: {
         agreement: { engine },
       },
-    }) => engine.nodes.length === count && engine.hash === nodes[0].node.agreement.engine.hash,
+    }) => engine.nodes.length === count && engine.hash === nodes[0].node.dncp.engine.hash,
   );
 const problemsAt = async (node) =>
   (await node.ask({ command: "doctor" }))
@@ -110,7 +110,7 @@ describe("peers", () => {
     sim.run(120_000);
     expect(agreeOn([...nodes, watcher], 14)).toBe(true);
     // A few stay under the limit once the rest have fallen silent.
-    const counts = nodes[0].node.agreement.engine.nodes.map(({ peers }) => peers.size);
+    const counts = nodes[0].node.dncp.engine.nodes.map(({ peers }) => peers.size);
     expect([
       counts.pop(),
       Math.max(...counts) <= 8,
@@ -148,7 +148,7 @@ describe("peers", () => {
     sim.run(60_000);
     sim.trace = [];
     sim.run(100_000);
-    const links = nodes[0].node.agreement.engine.nodes.reduce((total, { peers }) => total + peers.size, 0);
+    const links = nodes[0].node.dncp.engine.nodes.reduce((total, { peers }) => total + peers.size, 0);
     expect(new Set(sim.trace.flatMap(({ bytes }) => readTlvs(bytes).map(({ type }) => type)))).toEqual(
       new Set([4]),
     );
@@ -233,7 +233,7 @@ describe("trust by consensus (RFC 7787 §8.3)", () => {
     expect([agreeOn(nodes), await verdictAt(nodes[0], nodes[1]), await verdictAt(nodes[1], outcast)]).toEqual(
       [true, "cached-trust", "cached-distrust"],
     );
-    const { engine } = nodes[0].node.agreement;
+    const { engine } = nodes[0].node.dncp;
     expect(
       engine.nodes.flatMap(({ tlvs }) => tlvs.filter(({ type, value }) => type === 10 && value[0] === 2)),
     ).toHaveLength(1);

@@ -36,8 +36,7 @@ function setUp(seed = 1, more = {}) {
     client.send(address(node), client.ecm(block.replace("0/24", "9")));
     expected.set(client.nonce, `${block} ${address(owner)}`);
   };
-  const views = () =>
-    nodes.filter(({ alive }) => alive).map(({ node }) => node.agreement.resharder.describe());
+  const views = () => nodes.filter(({ alive }) => alive).map(({ node }) => node.dncp.resharder.describe());
   const runUntil = (condition, hosts = range(9, 1)) =>
     sim.until(
       () => {

@@ -33,7 +33,7 @@ export class DncpSubject implements Subject {
     private readonly world: World,
     private readonly chain: readonly Certificate[],
   ) {
-    this.engine = world.nodes[0].node.agreement.engine;
+    this.engine = world.nodes[0].node.dncp.engine;
     this.members = world.dice.sample(member, 50);
     this.donors = this.members.map(memberTlv);
     world.run(3000);

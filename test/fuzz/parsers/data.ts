@@ -1,7 +1,7 @@
 /** Data packets, and what the data plane does with their headers. */
 import { equal, ok } from "node:assert";
 import type { Pinned } from "../../../host/linux/libc.ts";
-import { Coalescer, tcpHeaderEnd, VNET_HEADER_SIZE, writeSegment } from "../../../host/linux/offload.ts";
+import { Coalescer, VNET_HEADER_SIZE } from "../../../host/linux/offload.ts";
 import { Reader, sameBytes, u16At, WireError } from "../../../wire/bytes.ts";
 import { DATA_HEADER_SIZE, readDataHeader } from "../../../wire/data-header.ts";
 import { icmpError } from "../../../wire/icmp.ts";
@@ -17,6 +17,7 @@ import {
   Protocol,
   readIpHeader,
 } from "../../../wire/ip-header.ts";
+import { tcpHeaderEnd, writeSegment } from "../../../wire/segment.ts";
 import { hasGoodChecksum, readInnerUdp, readIpPacket } from "../../../wire/udp.ts";
 import { encapsulated, packetsBetween, tcpPacket } from "../packets.ts";
 import { attempt, checker, type Parser } from "../parser.ts";

@@ -2,7 +2,7 @@
 import { equal, ok } from "node:assert";
 import { type Answer, AUTHORITATIVE_ANSWER, encode, TRUNCATED_RESPONSE } from "dns-packet";
 import { DnsClient, type DnsResult } from "../../../decent/dns/dns-client.ts";
-import type { Exchanger } from "../../../host/host.ts";
+import type { DnsTransport } from "../../../host/host.ts";
 import { DNS_PORT, parseIp } from "../../../wire/ip.ts";
 import { SimTime } from "../../support/sim-clock.ts";
 import type { Parser } from "../parser.ts";
@@ -25,14 +25,14 @@ function response(flags: number, answers: Answer[], authorities: Answer[] = []):
 /** Every query gets the input for an answer. Accepted means that the client gave addresses, or their absence. */
 function resolve(input: Uint8Array): boolean {
   const time = new SimTime();
-  const exchanger: Exchanger = {
+  const dnsTransport: DnsTransport = {
     systemServers: () => [],
     open(_server, _tcp, _query, receive) {
       time.at(time.now + 1, () => receive(input));
       return () => undefined;
     },
   };
-  const host = { clock: time.clock(), random: { u32: () => ID }, exchanger };
+  const host = { clock: time.clock(), random: { u32: () => ID }, dnsTransport };
   const results: DnsResult[] = [];
   new DnsClient(host, { servers: SERVERS, requireDnssec: false }).resolve(NAME, "A", (each) =>
     results.push(each),

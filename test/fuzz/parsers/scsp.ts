@@ -1,4 +1,5 @@
 /** SCSP's packets, and LISP's keys and bodies in them. */
+
 import { ok } from "node:assert";
 import { Authenticator } from "../../../mapserver/scsp/authentication.ts";
 import { type Body, readBody, type Stamped, writeBody } from "../../../mapserver/scsp/body.ts";
@@ -6,6 +7,7 @@ import { CacheKeys } from "../../../mapserver/scsp/cache-key.ts";
 import { Reassembly, split } from "../../../mapserver/scsp/fragments.ts";
 import { type Packet, readPacket, textOf, writePacket } from "../../../mapserver/scsp/packet.ts";
 import { proofIn } from "../../../mapserver/scsp/session.ts";
+import { sameOwner } from "../../../store/owner.ts";
 import { Key } from "../../../wire/auth.ts";
 import { MAX_DATAGRAM, Reader, sameBytes, WireError } from "../../../wire/bytes.ts";
 import { describeRecord } from "../../../wire/describe.ts";
@@ -75,7 +77,10 @@ const cacheKey: Parser = {
     ({ keys, eid, owner }) => {
       if (!eid) return;
       const again = keys.parse(keys.of({ eid, owner }));
-      ok(again.owner === owner && again.eid && sameEid(again.eid, eid), "its key names something else");
+      ok(
+        sameOwner(again.owner, owner) && again.eid && sameEid(again.eid, eid),
+        "its key names something else",
+      );
     },
   ),
 };

@@ -1,4 +1,5 @@
 // The bytes here are worked out from the diagrams of RFC 2334 and docs/internals/protocol.md, not from the encoder.
+
 import { createHmac } from "node:crypto";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
@@ -8,6 +9,7 @@ import { CacheKeys } from "../../../mapserver/scsp/cache-key.ts";
 import { groupOf } from "../../../mapserver/scsp/link.ts";
 import { readPacket, textOf, writePacket } from "../../../mapserver/scsp/packet.ts";
 import { proofIn, Session } from "../../../mapserver/scsp/session.ts";
+import { parseOwner } from "../../../store/owner.ts";
 import { Key } from "../../../wire/auth.ts";
 import { Reader, WireError } from "../../../wire/bytes.ts";
 import { parseEid } from "../../../wire/eid-text.ts";
@@ -148,7 +150,8 @@ describe("LISP's profile", () => {
     ["", "10.1.0.0/24", "00  18 0001 0a010000"],
     ["192.0.2.1", "[7]10.1.0.0/24", "04 c0000201  18 4003 0000 02 20 000a 00000007 0001 0a010000"],
     [`${"07".repeat(16)}/${"01".repeat(8)}`, "'a'", `18 ${"07".repeat(16)} ${"01".repeat(8)}  10 0011 6100`],
-  ])("the Cache Key of owner '%s' and %s, and its server group", (owner, eid, bytes) => {
+  ])("the Cache Key of owner '%s' and %s, and its server group", (name, eid, bytes) => {
+    const owner = parseOwner(name);
     const key = textOf(hex(bytes));
     expect(new CacheKeys(() => true).of({ owner, eid: parseEid(eid) })).toBe(key);
     expect(new CacheKeys(() => true).parse(key)).toEqual({ owner, eid: parseEid(eid) });
@@ -161,7 +164,7 @@ describe("LISP's profile", () => {
       originator: "o",
       sequence: 3,
       keyId: 9,
-      checked: true,
+      replayProtected: true,
       nonce: { high: 1, low: 2 },
       time: 0x010203040506,
       horizon: 1512,

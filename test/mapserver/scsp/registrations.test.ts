@@ -76,7 +76,7 @@ describe("Cache State Update (RFC 2334 §2.3)", () => {
 
   test("past the last sequence number, and after a restart, changes are still news", () => {
     const { sim, nodes, etr } = setUp();
-    nodes[0].system.sync.cache.sequence = 0x7ffffffd;
+    nodes[0].system.scsp.cache.sequence = 0x7ffffffd;
     sim.trace = [];
     for (const n of [5, 6, 7]) {
       if (n === 7) nodes[0] = nodes[0].restart();

@@ -30,7 +30,7 @@ test.each(range(SEEDS, 1))(
     const histories = new Map();
     const historyOf = (xtr, eid) =>
       histories.get(`${xtr} ${eid}`) ?? histories.set(`${xtr} ${eid}`, []).get(`${xtr} ${eid}`);
-    const nameOf = ({ owner, record: { eid } }) => [Number(owner.slice(0, 2)), formatEid(eid)];
+    const nameOf = ({ owner, record: { eid } }) => [Number(owner.key.slice(0, 2)), formatEid(eid)];
     const changeOf = ({ record: { locators } }) => locators[0].address.bytes[3];
     const resurrected = [];
 

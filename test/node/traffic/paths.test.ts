@@ -2,7 +2,7 @@
 import { describe, expect, test } from "vitest";
 import { writeEncapsulated } from "../../../wire/ecm.ts";
 import { parseEid } from "../../../wire/eid-text.ts";
-import { ownSiteId } from "../../../wire/header.ts";
+import { decentIdentity } from "../../../wire/site-id.ts";
 import { encode, identityOf, nonceOf, record, SITES } from "../../support/peer.ts";
 import { isAligned } from "../../support/scsp.ts";
 import { Sim, START_GRACE } from "../../support/sim.ts";
@@ -108,7 +108,7 @@ test("Map-Registers from the other family may overtake each other, but none is t
   const sites = new Sites(PULL, [address(1), address(2)]);
   const server = sites.router(1);
   const [relay, etr] = [sites.peer(address(2)), sites.peer(address6(5))];
-  const identity = { ...identityOf(5), siteId: ownSiteId(true) };
+  const identity = decentIdentity(identityOf(5).xtrId, "registers-everywhere");
   const message = (nonce, eid, ttl) => {
     const register = etr.mapRegister(
       [eid].flat().map((each) => record(each, address6(5), { ttl })),
@@ -154,7 +154,7 @@ describe("Map-Registers that come straight from their router, out of order", () 
   }
 
   test("are taken from this program, each once", () => {
-    const { server, send } = setUp(ownSiteId(false));
+    const { server, send } = setUp(decentIdentity(identityOf(5).xtrId, "plain").siteId);
     const taken = [
       send(server, 12, "10.5.2.0/24"),
       send(server, 11, "10.5.0.0/24", 0),
@@ -166,7 +166,7 @@ describe("Map-Registers that come straight from their router, out of order", () 
   });
 
   test("are refused after a pause, after the server's restart, and from an earlier run", () => {
-    const { sim, server, send } = setUp(ownSiteId(false));
+    const { sim, server, send } = setUp(decentIdentity(identityOf(5).xtrId, "plain").siteId);
     expect(send(server, 12, "10.5.2.0/24")).toBe(true);
     sim.run(4000);
     expect(send(server, 11, "10.5.1.0/24")).toBe(false);

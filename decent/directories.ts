@@ -1,29 +1,44 @@
 /** Builds the directory that a mapping system's configuration asks for. */
-import type { GroupMode, SystemConfig } from "../config/config.ts";
-import type { Directory } from "../decent/directory.ts";
-import { DnsClient } from "../decent/dns/dns-client.ts";
-import { FixedDirectory } from "../decent/fixed.ts";
-import { PullDirectory } from "../decent/pull/pull-directory.ts";
-import { ClientDirectory } from "../decent/push/client-directory.ts";
-import { Contacts } from "../decent/push/contacts.ts";
-import { Group } from "../decent/push/group.ts";
-import { PushDirectory } from "../decent/push/push-directory.ts";
-import type { Sites } from "../mapserver/sites.ts";
-import type { MappingStore } from "../store/store.ts";
-import type { Shared } from "./shared.ts";
 
-export interface Wiring {
+import type { Context, Timing } from "../host/context.ts";
+import type { Host } from "../host/host.ts";
+import type { Sites } from "../mapserver/sites.ts";
+import type { DenyList } from "../peer/deny-list.ts";
+import type { MappingStore } from "../store/store.ts";
+import type { Directory } from "./directory.ts";
+import { DnsClient } from "./dns/dns-client.ts";
+import { FixedDirectory } from "./fixed.ts";
+import type { GroupMode, Mode } from "./modes.ts";
+import { PullDirectory } from "./pull/pull-directory.ts";
+import { ClientDirectory } from "./push/client-directory.ts";
+import { Contacts } from "./push/contacts.ts";
+import { Group } from "./push/group.ts";
+import { PushDirectory } from "./push/push-directory.ts";
+
+/** The directory, and the same object under its own type, for those who need what only that mode has. */
+export interface Directories {
   readonly directory: Directory;
   readonly push?: PushDirectory;
   readonly client?: ClientDirectory;
   readonly pull?: PullDirectory;
   readonly group?: Group;
   /** Takes the parts of a new configuration that can change. */
-  reconfigure(mode: SystemConfig["directory"]): void;
+  reconfigure(mode: Mode): void;
 }
 
-function wireGroup(shared: Shared, mode: GroupMode, store: MappingStore): Wiring {
-  const { context, host } = shared;
+export interface DirectoryParts {
+  readonly host: Host;
+  readonly store: MappingStore;
+  readonly sites: Sites;
+  readonly timing: Timing;
+  readonly denyList: Pick<DenyList, "hasAddress">;
+}
+
+function makeGroupDirectories(
+  context: Context,
+  mode: GroupMode,
+  { host, store, timing }: DirectoryParts,
+): Directories {
   const dns = new DnsClient(host, mode.dns);
   const underlay = mode.mode === "push" && mode.underlay !== undefined;
   const group = new Group(host, dns, {
@@ -34,7 +49,7 @@ function wireGroup(shared: Shared, mode: GroupMode, store: MappingStore): Wiring
   });
   const contacts = new Contacts(context, host.disk, group.name, mode.seeds);
   const reconfigure =
-    (directory: PushDirectory | ClientDirectory): Wiring["reconfigure"] =>
+    (directory: PushDirectory | ClientDirectory): Directories["reconfigure"] =>
     (next) => {
       if (!("seeds" in next)) return;
       dns.options = next.dns;
@@ -45,18 +60,12 @@ function wireGroup(shared: Shared, mode: GroupMode, store: MappingStore): Wiring
     return { directory: client, client, group, reconfigure: reconfigure(client) };
   }
 
-  const push = new PushDirectory(context, store, contacts, group, { underlay, timing: shared.timing });
+  const push = new PushDirectory(context, store, contacts, group, { underlay, timing });
   return { directory: push, push, group, reconfigure: reconfigure(push) };
 }
 
-export function wireDirectory(
-  shared: Shared,
-  config: SystemConfig,
-  store: MappingStore,
-  sites: Sites,
-): Wiring {
-  const { context, host } = shared;
-  const mode = config.directory;
+export function makeDirectories(context: Context, mode: Mode, parts: DirectoryParts): Directories {
+  const { host, store, sites, denyList } = parts;
   if (mode.mode === "fixed") {
     const directory = new FixedDirectory(context.network);
     directory.use(mode.mapServers, mode.mapResolvers);
@@ -65,16 +74,16 @@ export function wireDirectory(
       reconfigure: (next) => next.mode === "fixed" && directory.use(next.mapServers, next.mapResolvers),
     };
   }
-  if (mode.mode !== "pull") return wireGroup(shared, mode, store);
+  if (mode.mode !== "pull") return makeGroupDirectories(context, mode, parts);
   const dns = new DnsClient(host, mode.dns);
   const pull = new PullDirectory({ ...context, disk: host.disk }, dns, mode, {
     domain: mode.domain,
-    excludes: (ip) => shared.outcasts.hasAddress(ip),
+    excludes: (ip) => denyList.hasAddress(ip),
     dnsRefresh: mode.dns.refresh,
     isRegistered: (eid) => store.match("registered", eid) !== undefined,
     inSites: (eid) => sites.spaceOf(eid) !== undefined || sites.hasInside(eid),
   });
-  const reconfigure: Wiring["reconfigure"] = (next) => {
+  const reconfigure: Directories["reconfigure"] = (next) => {
     if (next.mode === "pull") dns.options = next.dns;
   };
   return { directory: pull, pull, reconfigure };

@@ -1,0 +1,46 @@
+/** When a Map-Server asks routers to register again, because it or another member has just started. */
+import type { Directories } from "../decent/directories.ts";
+import type { PushDirectory } from "../decent/push/push-directory.ts";
+import type { Context } from "../host/context.ts";
+import type { Ip } from "../wire/ip.ts";
+import { registersEverywhere } from "../wire/site-id.ts";
+import type { Registrants } from "./registrants.ts";
+
+/**
+ * When routers are reminded after a member has joined. Members that join together share a round. The second
+ * is for a newcomer that did not yet know this node as a member, and so refused what it passed on.
+ */
+const ROUNDS = [100, 8000];
+
+/** Members see each other start. An outside xTR does not, nor does a member in the other address family. */
+export function remindForNewMembers(
+  { clock, peers }: Context,
+  push: PushDirectory,
+  registrants: Registrants,
+): void {
+  const rounds = ROUNDS.map((delay) => {
+    const newcomers: Ip[][] = [];
+    return { delay, newcomers, alarm: clock.alarm(() => remind(newcomers.splice(0))) };
+  });
+  const remind = (newcomers: readonly Ip[][]): void => {
+    const joinsFamilies = push.joinsFamilies();
+    const missesOne = (addresses: readonly Ip[]): boolean =>
+      newcomers.some((newcomer) => !newcomer.some((ip) => addresses.some((own) => own.length === ip.length)));
+    registrants.remind(({ owner, direct, addresses }) =>
+      registersEverywhere(owner.identity) ? joinsFamilies && missesOne(addresses) : direct,
+    );
+  };
+  const restarted = (address: Ip): void => {
+    for (const { delay, newcomers, alarm } of rounds) {
+      newcomers.push(peers.addressesOf(address));
+      alarm.by(clock.now() + delay);
+    }
+  };
+  push.watch({ changed: () => undefined, restarted });
+}
+
+/** Call it once the node knows its fellow Map-Servers. With SCSP those need not remind their own routers. */
+export function remindAtStart(registrants: Registrants, { push, pull }: Directories, hasScsp: boolean): void {
+  registrants.remind(({ owner }) => !push || !registersEverywhere(owner.identity));
+  if (pull && !hasScsp) registrants.remindThrough(pull.otherServers());
+}
