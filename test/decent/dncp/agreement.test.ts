@@ -14,7 +14,7 @@ const agreeOn = (nodes, count = nodes.length) =>
   nodes.every(
     ({
       node: {
-        agreement: { engine },
+        dncp: { engine },
       },
     }) => engine.nodes.length === count && engine.hash === nodes[0].node.dncp.engine.hash,
   );
