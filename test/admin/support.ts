@@ -122,9 +122,9 @@ export function besieged() {
   const sim = new Sim();
   const sites = [{ ...SITES[0], name: HOSTILE, prefixes: ["10.0.0.0/8", "'host'"] }];
   const [node, other] = [1, 2].map((n) => member(sim, n, { sites, dncp: { key: "agree-secret" } }));
-  const { agreement } = other.node;
-  const honest = agreement.self.bind(agreement);
-  agreement.self = () => {
+  const { dncp } = other.node;
+  const honest = dncp.self.bind(dncp);
+  dncp.self = () => {
     const self = honest();
     return { ...self, version: HOSTILE, settings: new Map([...self.settings, ["mode", HOSTILE]]) };
   };
