@@ -10,7 +10,7 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
-import { setImmediate as nextTurn } from "node:timers/promises";
+import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { isMainThread } from "node:worker_threads";
 import { errorCode, errorMessage, fileCause } from "../host/errors.ts";
 import { TextError } from "../wire/ip.ts";
@@ -19,14 +19,17 @@ const NAME = "control.sock";
 /** The shortest limit on a socket's path among the Unix systems. */
 const MAX_PATH = 103;
 const MAX_REQUEST = 4 << 20;
-const ROWS_PER_TURN = 500;
-/** Longer than a lookup that no one answers. */
+const ROWS_PER_BATCH = 500;
+/** Milliseconds. It must exceed the time that the node takes to give up on an unanswered lookup. */
 const IDLE_TIMEOUT = 30_000;
 
 type Line = { row: unknown } | { error: string; usage: boolean } | { done: true };
 export type Handler = (request: unknown) => Promise<Iterable<object>>;
 
-/** A longer path would be cut short silently, so Linux reaches it through the open directory. */
+/**
+ * The path by which to reach the socket. The system would silently truncate one longer than MAX_PATH, so on
+ * Linux we then open the directory and use a short path through /proc/self/fd.
+ */
 function socketPath(directory: string): { path: string; release(): void } {
   const path = join(directory, NAME);
   if (Buffer.byteLength(path) <= MAX_PATH) return { path, release: () => undefined };
@@ -47,11 +50,11 @@ async function* answer(handler: Handler, request: string): AsyncGenerator<string
   let batch: string[] = [];
   try {
     for (const row of await handler(JSON.parse(request))) {
-      if (batch.push(line({ row })) < ROWS_PER_TURN) continue;
+      if (batch.push(line({ row })) < ROWS_PER_BATCH) continue;
       yield batch.join("");
       batch = [];
-      // Packets are served between batches of a long list.
-      await nextTurn();
+      // Yield to the event loop, so that the node keeps handling packets while it sends a long list.
+      await yieldToEventLoop();
     }
     batch.push(line({ done: true }));
   } catch (error) {
@@ -74,12 +77,15 @@ function serve(socket: Socket, handler: Handler): void {
   socket.on("error", () => socket.destroy()).setTimeout(IDLE_TIMEOUT, () => socket.destroy());
 }
 
-/** Listens, and returns the function that stops. The live socket is also the lock on the directory. */
+/**
+ * Listens, and returns a function that stops listening. The socket also serves as the lock on the state
+ * directory: if connecting to it succeeds, another node is using the directory.
+ */
 export async function listen(directory: string, handler: Handler): Promise<() => Promise<void>> {
-  const rival = await open(directory).catch(() => undefined);
-  rival?.destroy();
-  if (rival) throw new Error("another node is running with it");
-  // Left by a node that was killed.
+  const otherNode = await open(directory).catch(() => undefined);
+  otherNode?.destroy();
+  if (otherNode) throw new Error("another node is running with it");
+  // A node that was killed leaves its socket file behind.
   rmSync(join(directory, NAME), { force: true });
   const { path, release } = socketPath(directory);
   const clients = new Set<Socket>();
@@ -87,7 +93,8 @@ export async function listen(directory: string, handler: Handler): Promise<() =>
     clients.add(socket.on("close", () => clients.delete(socket)));
     serve(socket, handler);
   });
-  // The mask holds from the socket's first moment. A worker thread may not set one, and relies on the mode below.
+  // The umask keeps other users out from the moment that the socket is created. A worker thread cannot set
+  // the umask, and relies on the chmod below.
   const mask = isMainThread ? process.umask(0o077) : undefined;
   const listening = once(server.listen(path), "listening");
   if (mask !== undefined) process.umask(mask);
@@ -101,7 +108,10 @@ export async function listen(directory: string, handler: Handler): Promise<() =>
   };
 }
 
-/** Yields the rows with which the node answers. The caller names their type, since both ends are one program. */
+/**
+ * Sends a request, and yields the rows of the node's answer. The rows are not validated against `Row`, since
+ * this same program wrote them.
+ */
 export async function* ask<Row>(directory: string, request: object): AsyncGenerator<Row> {
   const socket = await open(directory).catch((error: unknown) => {
     const absent = ["ENOENT", "ECONNREFUSED"].includes(errorCode(error) ?? "");

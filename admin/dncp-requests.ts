@@ -6,7 +6,7 @@ import type { TrustView } from "../decent/dncp/trust.ts";
 import { TextError } from "../wire/ip.ts";
 
 /** The fewest digits that may stand for a known fingerprint. */
-const SHORTEST = 16;
+const MIN_FINGERPRINT_DIGITS = 16;
 
 export interface TrustRequest {
   readonly action: "list" | "allow" | "deny" | "window";
@@ -15,8 +15,8 @@ export interface TrustRequest {
   readonly duration?: number | undefined;
 }
 
-function writable(agreement: DncpNode | undefined): void {
-  if (agreement?.config.readOnly)
+function requireWritable(dncp: DncpNode | undefined): void {
+  if (dncp?.config.readOnly)
     throw new TextError("this node has dncp.read-only, so it can change nothing; ask a member");
 }
 
@@ -28,7 +28,8 @@ function findCertificate(
   const digits = who.replaceAll(":", "").toLowerCase();
   const matches = known.filter(
     ({ fingerprint, addresses }) =>
-      (digits.length >= SHORTEST && fingerprint.startsWith(digits)) || (byAddress && addresses.includes(who)),
+      (digits.length >= MIN_FINGERPRINT_DIGITS && fingerprint.startsWith(digits)) ||
+      (byAddress && addresses.includes(who)),
   );
   const [first, second] = matches;
   if (second)
@@ -40,24 +41,24 @@ function findCertificate(
   if (first || /^[\da-f]{64}$/.test(digits))
     return { fingerprint: first?.fingerprint ?? digits, name: first?.name ?? "" };
   throw new TextError(
-    `"${who}" fits no certificate; give a fingerprint from "trust list", or at least its first ${SHORTEST} digits`,
+    `"${who}" fits no certificate; give a fingerprint from "trust list", or at least its first ${MIN_FINGERPRINT_DIGITS} digits`,
   );
 }
 
 export function handleTrust(
-  agreement: DncpNode | undefined,
+  dncp: DncpNode | undefined,
   { action, who = "", duration = 0 }: TrustRequest,
 ): TrustView[] {
-  const trust = agreement?.trust;
+  const trust = dncp?.trust;
   if (!trust)
     throw new TextError('there are no verdicts here: they need a dncp block with "trust: consensus"');
   if (action === "list") return trust.list();
-  writable(agreement);
+  requireWritable(dncp);
   if (action === "window") {
     trust.openWindow(duration);
     return [];
   }
-  // An address proves nothing, so it may put a node out but not let one in.
+  // An address does not prove who a node is, so it can select a certificate to deny but not one to allow.
   const certificate = findCertificate(trust.list(), who, action === "deny");
   trust.configure(certificate, action === "allow");
   return trust.list().filter(({ fingerprint }) => fingerprint === certificate.fingerprint);
@@ -65,25 +66,28 @@ export function handleTrust(
 
 /** With neither `modulus` nor `abort` it only reports. */
 export function handleReshard(
-  agreement: DncpNode | undefined,
+  dncp: DncpNode | undefined,
   request: { readonly modulus?: number | undefined; readonly abort?: boolean | undefined },
 ): ReshardView[] {
-  const resharder = agreement?.resharder;
+  const resharder = dncp?.resharder;
   if (!resharder) throw new TextError("the modulus can be changed only in pull mode, with a dncp block");
-  if (request.abort || request.modulus) writable(agreement);
+  if (request.abort || request.modulus) requireWritable(dncp);
   if (request.abort) resharder.abort();
   else if (request.modulus && !(resharder.underWay && resharder.plan?.to === request.modulus)) {
-    const odd = agreement.list().find(({ differences }) => differences.length > 0);
-    const [call] = agreement.others.length === 0 ? agreement.connections.problems() : [];
-    if (odd)
+    const differing = dncp.list().find(({ differences }) => differences.length > 0);
+    const [failedConnection] = dncp.others.length === 0 ? dncp.connections.problems() : [];
+    if (differing)
       throw new Error(
-        `${odd.rlocs[0]} differs in its ${odd.differences[0]?.setting}; mend what "doctor" reports first`,
+        `${differing.rlocs[0]} differs in its ${differing.differences[0]?.setting}; mend what "doctor" reports first`,
       );
-    if (call) throw new Error(`this node reaches no other member (${call.address}: ${call.problem})`);
+    if (failedConnection)
+      throw new Error(
+        `this node reaches no other member (${failedConnection.address}: ${failedConnection.problem})`,
+      );
     if (!resharder.underWay && resharder.modulus === request.modulus)
       throw new Error(`the modulus is ${request.modulus} already`);
     resharder.begin(request.modulus);
   }
-  if (request.abort || request.modulus) agreement.update();
+  if (request.abort || request.modulus) dncp.update();
   return [resharder.describe() ?? []].flat();
 }

@@ -1,4 +1,4 @@
-/** Everything that the running node can see to be wrong. */
+/** The checks behind the `doctor` command: every problem that the running node can detect. */
 
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { DncpNode } from "../decent/dncp/dncp-node.ts";
@@ -10,7 +10,7 @@ import type { LispNode } from "../node/node.ts";
 import { formatIp } from "../wire/ip.ts";
 
 export interface Finding {
-  /** A note is worth knowing, and is no fault. */
+  /** A "note" is for information only, and does not mean that anything is wrong. */
   readonly level: "problem" | "note";
   readonly check:
     | "dns"
@@ -61,14 +61,15 @@ function* checkSystem({ decent: { pull, group }, registrar, scsp, gaps }: Mappin
     );
   for (const set of pull?.list() ?? []) if (set.problem) yield problem("dns", set.name, set.problem);
   if (group && !group.eid) yield problem("dns", group.name, "the group's name gives no multicast address");
-  const silent = new Map<string, { first: string; count: number }>();
+  const unconfirmed = new Map<string, { first: string; count: number }>();
   for (const { eid, server = "", state, membership } of registrar.list()) {
-    // A contact that is no member now is called on for days, and that is no fault.
+    // An unanswered membership registration is not a problem: the node keeps trying to contact former members
+    // for days.
     if (state !== "no-map-server" && (state !== "unanswered" || membership)) continue;
-    const { first = eid, count = 0 } = silent.get(server) ?? {};
-    silent.set(server, { first, count: count + 1 });
+    const { first = eid, count = 0 } = unconfirmed.get(server) ?? {};
+    unconfirmed.set(server, { first, count: count + 1 });
   }
-  for (const [server, { first, count }] of silent) {
+  for (const [server, { first, count }] of unconfirmed) {
     const eids = count > 1 ? `${first} and ${count - 1} more` : first;
     yield server
       ? problem(
@@ -92,10 +93,10 @@ function* checkGroup({ decent, config: { directory } }: MappingSystem): Generato
     );
 }
 
-function* checkAgreement(agreement: DncpNode, { config: { directory } }: MappingSystem): Generator<Finding> {
-  const { connections, resharder } = agreement;
+function* checkDncp(dncp: DncpNode, { config: { directory } }: MappingSystem): Generator<Finding> {
+  const { connections, resharder } = dncp;
   for (const { address, problem: cause } of connections.problems()) yield problem("dncp", address, cause);
-  const [self, ...others] = agreement.list();
+  const [self, ...others] = dncp.list();
   if (others.length === 0)
     yield note("dncp", "this node", "it knows no other member, so nothing is compared");
   for (const { rlocs, node, version, differences } of others) {
@@ -148,10 +149,11 @@ export function* doctor({
   const clock = host.knownTime?.problem;
   if (clock) yield problem("clock", "this node", clock);
   for (const system of systems.all) yield* [...checkSystem(system), ...checkGroup(system)];
-  // A router that is refused keeps trying, so a refusal that has not come again lately is over.
+  // A refused router keeps retrying, so a refusal that has not recurred within two register intervals is no
+  // longer a problem.
   for (const { reason, peer = "this node", detail } of context.drops.list(2 * config.registerInterval))
     if (REFUSALS.includes(reason)) yield problem("refusal", peer, `refused here lately: ${detail}`);
   for (const copy of host.nerd?.list() ?? [])
     if (copy.problem) yield problem("nerd", copy.name, copy.problem);
-  if (dncp) yield* checkAgreement(dncp, systems.core);
+  if (dncp) yield* checkDncp(dncp, systems.core);
 }

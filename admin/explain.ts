@@ -1,4 +1,4 @@
-/** Why a node answers as it does for one EID. Nothing is sent. */
+/** The `explain` command: how the node would answer a Map-Request for an EID, and why. Nothing is sent. */
 
 import { setName } from "../decent/pull/pull-directory.ts";
 import { GAP_CAUSES } from "../mapserver/gaps.ts";
@@ -31,7 +31,9 @@ export interface Explanation {
   readonly servers: readonly string[];
   /** The best match of each origin, in order of precedence. */
   readonly entries: readonly MappingView[];
-  /** The NERD entry that this node's ITR uses, for want of a live mapping. */
+  /**
+   * The NERD entry that this node's ITR uses, when it has no mapping from the mapping system to use instead.
+   */
   readonly nerd: (RecordView & { readonly database: string }) | undefined;
   readonly decision:
     | "proxy-reply"

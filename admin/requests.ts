@@ -1,4 +1,14 @@
-/** What the command line may ask of a running node. */
+/**
+ * The requests that a running node accepts, and their handlers. A request passes through these steps:
+ *
+ * 1. A command sends it as a line of JSON (cli/client.ts) to the control socket (control-socket.ts).
+ * 2. daemon/daemon.ts handles `reload` itself, and passes any other request to `handleRequest`. The library
+ *    (library/node.ts) calls `handleRequest` directly, without the socket.
+ * 3. `handleRequest` validates it against `REQUEST`, and calls its handler: views.ts for `show`, explain.ts,
+ *    doctor.ts, dncp-requests.ts for `trust` and `reshard`, or this file for `lig`, `add` and `remove`.
+ * 4. The handler returns rows of plain data. The control socket sends each as a line of JSON, and the command
+ *    prints them.
+ */
 
 import { z } from "zod";
 import { MERGE_NEEDS_PROXY } from "../config/sites.ts";
@@ -49,7 +59,7 @@ const RELOAD = z.object({ command: z.literal("reload") });
 
 export type Request = z.infer<typeof REQUEST | typeof RELOAD>;
 
-/** The daemon answers this one itself. */
+/** A reload is handled by daemon/daemon.ts and not by `handleRequest`. */
 export function isReload(input: unknown): boolean {
   return RELOAD.safeParse(input).success;
 }
@@ -63,7 +73,7 @@ export interface LigResult {
   /** Milliseconds; absent where the map-cache had the answer. */
   readonly rtt?: number;
   readonly records: readonly RecordView[];
-  /** LISP-SEC or the PubSubKey vouches for it. Absent for what the map-cache had. */
+  /** The answer was authenticated by LISP-SEC or with the PubSubKey. Absent if it came from the map-cache. */
   readonly protected?: boolean | undefined;
   readonly etrCantSign?: boolean | undefined;
 }
@@ -81,7 +91,7 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
     await new Promise<void>((resolve) => systems.afterCore(eid, resolve));
   const system = answering(node, eid, request.layer);
   const query = formatEid(eid);
-  // Like a packet, this puts the mapping in use.
+  // Finding the route marks the mapping as in use, as forwarding a packet to the EID would.
   const live = system.routes.find(eid)?.record;
   const isOwn = system.decent.directory.mapResolversFor(eid) === "self";
   const cached = refresh || isOwn ? undefined : system.itr.cache.match(eid);
@@ -102,8 +112,11 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
   return { query, from: formatIp(from), rtt, records: records.map(describeRecord), ...security };
 }
 
-/** Each EID with the system that was named, or else the one that passes `test` for it. */
-function placed(
+/**
+ * Pairs each EID with its mapping system: the one that `layer` names, or else the one that passes `test` for
+ * that EID, or else the core.
+ */
+function withSystems(
   { systems }: LispNode,
   request: { readonly eids: readonly string[]; readonly layer?: string | undefined },
   test: (system: MappingSystem, eid: Eid) => unknown,
@@ -115,8 +128,8 @@ function placed(
 }
 
 function add(node: LispNode, request: Extract<Request, { command: "add" }>): object[] {
-  // All or none.
-  const all = placed(node, request, ({ sites }, eid) => sites.ownerOf(eid)).map((each) => ({
+  // Check every EID before adding any, so that a bad one leaves the node unchanged.
+  const all = withSystems(node, request, ({ sites }, eid) => sites.ownerOf(eid)).map((each) => ({
     ...each,
     site: each.system.siteFor(each.eid),
   }));
@@ -138,7 +151,7 @@ function add(node: LispNode, request: Extract<Request, { command: "add" }>): obj
 
 function remove(node: LispNode, request: Extract<Request, { command: "remove" }>): object[] {
   const registers = ({ store }: MappingSystem, eid: Eid): unknown => store.get("local", eid);
-  const all = placed(node, request, registers);
+  const all = withSystems(node, request, registers);
   const unknown = all.find(({ system, eid }) => !registers(system, eid));
   if (unknown)
     throw new Error(`this node does not register ${formatEid(unknown.eid)}; "show eids" lists what it does`);

@@ -1,4 +1,4 @@
-/** The node's state as rows of plain data. No view holds a key. */
+/** The views of the `show` command: the node's state as rows of plain data. No view contains a secret key. */
 
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { MappingSystem } from "../node/mapping-system.ts";
@@ -16,7 +16,7 @@ import type { Topic } from "./topics.ts";
 export interface MappingView extends RecordView {
   readonly origin: Origin;
   readonly from: readonly string[];
-  /** Seconds; absent for never. */
+  /** Seconds; undefined if the mapping never expires. */
   readonly expiresIn: number | undefined;
 }
 

@@ -2,7 +2,7 @@ import { ask } from "../admin/control-socket.ts";
 import type { Request } from "../admin/requests.ts";
 import { findStateDir } from "../config/load.ts";
 
-/** Puts a request to the node that runs with the configuration `file`. */
+/** Sends a request to the node that runs with the configuration `file`, and yields the rows of its answer. */
 export function askNode<Row>(file: string, request: Request): AsyncGenerator<Row> {
   return ask<Row>(findStateDir(file), request);
 }

@@ -4,7 +4,7 @@ import { errorCode, errorMessage } from "../host/errors.ts";
 import { printable, TextError } from "../wire/ip.ts";
 import { createProgram } from "./program.ts";
 
-/** 1 for what failed, 2 for bad usage or configuration. */
+/** Prints an error and returns the exit code: 1 for a failure, 2 for bad usage or configuration. */
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
   if (error instanceof Error && error.name === "ConfigError") {
@@ -16,7 +16,7 @@ function report(error: unknown): number {
 }
 
 process.stdout.on("error", (error) => {
-  // The reader has seen enough, as `head` does.
+  // EPIPE means that the reader has closed the pipe, as `head` does. That is not a failure.
   process.exit(errorCode(error) === "EPIPE" ? 0 : report(error));
 });
 

@@ -30,7 +30,7 @@ export function printEither({ json }: JsonOption, value: unknown, text: () => st
   return json ? printJson(value) : print(...text());
 }
 
-/** Columns wider than this do not push the others along. */
+/** A cell wider than this does not widen its column for the other rows. */
 const MAX_WIDTH = 44;
 
 export function table(rows: readonly (readonly string[])[]): string[] {
@@ -47,7 +47,7 @@ export function table(rows: readonly (readonly string[])[]): string[] {
   );
 }
 
-/** A replication list goes by its multicast priority and weight. */
+/** For a replication list, the multicast priority and weight are the ones that apply, so show those. */
 function inUse(locator: LocatorView): LocatorView {
   const { address, multicastPriority: priority, multicastWeight: weight } = locator;
   return address.includes("rle(") ? { ...locator, priority, weight } : locator;
@@ -81,7 +81,10 @@ export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-/** Each locator with its priority and weight, and in the map-cache its state and count; or a negative record's action. */
+/**
+ * Lists each locator with its priority and weight, and for a map-cache entry also its state and packet count.
+ * For a negative record it gives the action instead.
+ */
 export function locatorList({ locators, action }: RecordView): string {
   const describe = ({
     address,

@@ -1,4 +1,17 @@
-/** Every command and flag. A command's code is loaded only when it runs, which keeps `lig` quick. */
+/**
+ * The command line: its commands and their flags. A command passes through these steps:
+ *
+ * 1. main.ts parses the arguments with the program that `createProgram` builds. The DNCP and NERD commands
+ *    are declared in commands/dncp.ts and commands/nerd/commands.ts, and the others here.
+ * 2. Flags' values are read by `option` (options.ts), mostly with the readers that the configuration file
+ *    also uses (config/values.ts).
+ * 3. The command's action imports its file from commands/ and runs it. Loading only that file keeps short
+ *    commands such as `lig` quick to start.
+ * 4. A command that needs the running node sends it a request through client.ts, which admin/requests.ts
+ *    handles. `run` starts the node itself (daemon/daemon.ts).
+ * 5. The command prints text or JSON through output.ts. If it throws, main.ts prints the error and sets the
+ *    exit code.
+ */
 
 import { Argument, Command, Option } from "commander";
 import { TOPICS } from "../admin/topics.ts";
@@ -8,7 +21,7 @@ import { VERSION } from "../host/system/version.ts";
 import { parseEid } from "../wire/eid-text.ts";
 import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
 import { DEFAULT_TTL } from "../xtr/etr/local-eid.ts";
-import { addAgreementCommands } from "./commands/dncp.ts";
+import { addDncpCommands } from "./commands/dncp.ts";
 import { addNerdCommands } from "./commands/nerd/commands.ts";
 import { configOption, configured, JSON_FLAG, option } from "./options.ts";
 
@@ -190,7 +203,7 @@ export function createProgram(): Command {
     .exitOverride();
   addSetupCommands(program);
   addNodeCommands(program);
-  addAgreementCommands(program);
+  addDncpCommands(program);
   addToolCommands(program);
   addNerdCommands(program);
   addLabCommands(program);

@@ -59,7 +59,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     mtu: raw.mtu,
     http: raw.http,
     registerInterval,
-    // Other routers may keep to the RFC's minute, however often this one registers.
+    // Other routers may register only once a minute, as the RFC says, even if this one does so more often.
     registrationTimeout: timeout ?? Math.max(registerInterval, DEFAULT_INTERVAL) * INTERVALS_PER_TIMEOUT,
     limits: buildLimits(builder, raw.limits, [system, ...layers]),
     lispSec: buildLispSec(builder, raw["lisp-sec"], [system, ...layers]),

@@ -1,4 +1,4 @@
-/** What a running node cannot change. docs/guides/operation.md lists the same. */
+/** The settings that a reload cannot change. docs/guides/operation.md has the same list. */
 import { isDeepStrictEqual } from "node:util";
 import { isPlainXtr } from "../decent/modes.ts";
 import { formatEid } from "../wire/eid-text.ts";
@@ -8,14 +8,17 @@ import type { Path, Source } from "./source.ts";
 
 const RESTART = "a running node cannot change this; restart it, or put this back and reload";
 
-/** By key. Only the first of a list's differences is reported, since the rest follow from it. */
-type Fixed = readonly (readonly [Path, unknown])[];
+/**
+ * A group of related settings, each as its path in the file and its value. Only the first difference in a
+ * group is reported, since the others usually follow from it.
+ */
+type SettingGroup = readonly (readonly [Path, unknown])[];
 
-function keyed(path: Path, values: Readonly<Record<string, unknown>>): Fixed {
+function keyed(path: Path, values: Readonly<Record<string, unknown>>): SettingGroup {
   return Object.entries(values).map(([key, value]) => [[...path, key], value]);
 }
 
-function ofDirectory({ directory }: SystemConfig, { rlocs }: Config, path: Path): Fixed {
+function ofDirectory({ directory }: SystemConfig, { rlocs }: Config, path: Path): SettingGroup {
   if (directory.mode === "fixed") {
     const plain = isPlainXtr(
       directory,
@@ -49,7 +52,7 @@ function ofDirectory({ directory }: SystemConfig, { rlocs }: Config, path: Path)
   return [[[...path, "mode"], directory.mode === "pull"], ...keyed(path, { ...common, ...own, ...member })];
 }
 
-function ofCompanions({ pubsub, scsp }: SystemConfig, path: Path): Fixed[] {
+function ofPubSubAndScsp({ pubsub, scsp }: SystemConfig, path: Path): SettingGroup[] {
   return [
     keyed(path, { pubsub: Boolean(pubsub) }),
     [...keyed(path, { scsp: Boolean(scsp) }), ...keyed([...path, "scsp"], { "group-id": scsp?.groupId })],
@@ -59,7 +62,7 @@ function ofCompanions({ pubsub, scsp }: SystemConfig, path: Path): Fixed[] {
 function ofTunnel(
   { device, instance, table, mtu, pitr, petr, petrs, nativeInterface }: TunnelConfig,
   index: number,
-): Fixed {
+): SettingGroup {
   return keyed(["tunnel", index], {
     device,
     instance,
@@ -72,7 +75,7 @@ function ofTunnel(
   });
 }
 
-function ofDncp({ dncp }: Config): Fixed {
+function ofDncp({ dncp }: Config): SettingGroup {
   const trust = dncp?.trust;
   const cert = trust?.method === "consensus" ? trust.identity : undefined;
   return [
@@ -81,17 +84,17 @@ function ofDncp({ dncp }: Config): Fixed {
   ];
 }
 
-function fixedOf(config: Config): Fixed[] {
+function restartOnlySettings(config: Config): SettingGroup[] {
   const { system, layers, nerd, tunnels } = config;
   const layerParts = layers.flatMap((layer, index) => [
     ofDirectory(layer, config, ["layers", index]),
-    ...ofCompanions(layer, ["layers", index]),
+    ...ofPubSubAndScsp(layer, ["layers", index]),
   ]);
   return [
     [[["rloc"], config.rlocs.map(({ address }) => ipKey(address)).sort()]],
     [[["state-dir"], config.stateDir]],
     ofDirectory(system, config, ["decent"]),
-    ...ofCompanions(system, []),
+    ...ofPubSubAndScsp(system, []),
     [[["layers"], layers.map(({ name }) => name)], ...layerParts.flat()],
     ofDncp(config),
     [
@@ -106,10 +109,10 @@ function fixedOf(config: Config): Fixed[] {
   ];
 }
 
-/** Reports to `source`, which `next` came from, each change that needs a restart. */
-export function refuseFixedChanges(running: Config, next: Config, source: Source): void {
-  const before = fixedOf(running);
-  for (const [part, values] of fixedOf(next).entries()) {
+/** Reports each change that needs a restart as an error in `source`, the file that `next` was read from. */
+export function refuseRestartOnlyChanges(running: Config, next: Config, source: Source): void {
+  const before = restartOnlySettings(running);
+  for (const [part, values] of restartOnlySettings(next).entries()) {
     const changed = values.find((value, index) => !isDeepStrictEqual(value, before[part]?.[index]));
     if (changed) source.error(changed[0], RESTART);
   }

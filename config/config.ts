@@ -1,4 +1,7 @@
-/** A configuration that has been checked. docs/reference/configuration.md describes the file that it comes from. */
+/**
+ * A configuration that has been checked. docs/reference/configuration.md describes the file that it comes
+ * from.
+ */
 
 import type { DncpConfig } from "../decent/dncp/options.ts";
 import type { Mode } from "../decent/modes.ts";
@@ -23,7 +26,7 @@ export interface PubSubConfig {
 }
 
 export interface ScspConfig extends ScspOptions {
-  /** None where the group or the sets are the peers. */
+  /** Empty if the peers are simply the members of the push group or of the Map-Server sets. */
   readonly peers: readonly Ip[];
 }
 
@@ -56,7 +59,7 @@ export interface Config {
   readonly lispSec: SecPolicy | undefined;
   /** Where the metrics and the status page are served. */
   readonly http: Endpoint | undefined;
-  /** The core, where there are layers. */
+  /** The mapping system at the top level of the file. If there are layers, this is their core. */
   readonly system: SystemConfig;
   readonly layers: readonly SystemConfig[];
   readonly dncp: DncpConfig | undefined;

@@ -1,4 +1,4 @@
-/** The forms that a value in the file can take. */
+/** Zod schemas for the forms that a value in the file can take: a scalar, a list, a section or a map. */
 import { z } from "zod";
 import { TextError } from "../wire/ip.ts";
 
@@ -11,7 +11,7 @@ type Form =
 /** What each schema was made from. scripts/write-schema.js turns it into a JSON Schema. */
 export const FORMS = new WeakMap<z.ZodType, Form>();
 
-function noted<T extends z.ZodType>(form: Form, schema: T): T {
+function withForm<T extends z.ZodType>(form: Form, schema: T): T {
   FORMS.set(schema, form);
   return schema;
 }
@@ -32,7 +32,8 @@ export function scalar<T>(read: (text: string) => T) {
     try {
       if (input.trim() === "")
         throw new TextError("this has no value; give one, in quotes if it starts with #");
-      // An over-indented line continues the value above it, and its secret must not be quoted.
+      // YAML joins an over-indented line to the value above it. If that line holds a key, the usual error
+      // would quote the value and so reveal the secret.
       if (read !== asText && /\bkey:/.test(input))
         throw new TextError("this runs on into a key; check the next line's indentation");
       return read(input);
@@ -42,19 +43,19 @@ export function scalar<T>(read: (text: string) => T) {
       return z.NEVER;
     }
   });
-  return noted(
+  return withForm(
     { read },
     z.preprocess((value) => (value === null ? "" : value), transformed.optional()).optional(),
   );
 }
 
-/** A list of one may be written as its item. */
+/** A list with one item may be written as just that item. */
 export function list<T extends z.ZodType>(item: T) {
   const wrap = (value: unknown): unknown => (isBlank(value) ? [] : Array.isArray(value) ? value : [value]);
-  return noted({ item }, z.preprocess(wrap, z.array(item)).optional());
+  return withForm({ item }, z.preprocess(wrap, z.array(item)).optional());
 }
 
-function distance(a: string, b: string): number {
+function editDistance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, i) => i);
   for (const [i, letter] of [...a].entries()) {
     const next = [i + 1];
@@ -68,11 +69,11 @@ function distance(a: string, b: string): number {
   return row.at(-1) ?? 0;
 }
 
-/** What to tell the author of an unknown key, given the known ones as `section` lists them. */
+/** The advice for an unknown key. `known` is the valid keys joined by commas, as `section` gives them. */
 export function adviceOn(key: string, known: string): string {
   const typed = key.toLowerCase().replaceAll("_", "-").slice(0, 40);
-  const [closest] = known.split(", ").sort((a, b) => distance(typed, a) - distance(typed, b));
-  return closest && distance(typed, closest) <= 2
+  const [closest] = known.split(", ").sort((a, b) => editDistance(typed, a) - editDistance(typed, b));
+  return closest && editDistance(typed, closest) <= 2
     ? `did you mean ${closest}?`
     : `remove it, or use one of: ${known}`;
 }
@@ -86,14 +87,14 @@ export function section<Shape extends z.core.$ZodShape>(shape: Shape, shorthand?
     if (shorthand && (typeof value === "string" || value === null)) return { [shorthand]: value };
     return isBlank(value) ? {} : value;
   };
-  return noted(
+  return withForm(
     { shape, shorthand },
     z.preprocess(expand, z.strictObject(shape, { error }).optional()).optional(),
   );
 }
 
-/** Keys of the author's choosing. `error` says what they are. */
+/** A map whose keys the user chooses. `error` is the message for a value that is not a map. */
 export function map<T extends z.ZodType>(values: T, error: string) {
   const expand = (value: unknown): unknown => (isBlank(value) ? {} : value);
-  return noted({ values }, z.preprocess(expand, z.record(z.string(), values, { error })).optional());
+  return withForm({ values }, z.preprocess(expand, z.record(z.string(), values, { error })).optional());
 }

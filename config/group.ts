@@ -10,7 +10,7 @@ import { buildDns, buildPeers } from "./peers.ts";
 import { DNS_KEYS, MEMBER_KEYS, type RawDecent } from "./schema.ts";
 import type { Path } from "./source.ts";
 
-/** Enough for a campus, and not the whole Internet. */
+/** Enough hops to cross a campus network, but not the whole Internet. */
 const DEFAULT_MULTICAST_TTL = 32;
 
 export function buildGroup(

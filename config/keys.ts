@@ -7,7 +7,10 @@ import { MAX_KEY_FILE, readTextFile } from "./text-file.ts";
 
 const SOURCES = ["key", "key-file", "key-env"] as const;
 
-/** No message names the file or the variable, since a secret typed under the wrong key would then be shown. */
+/**
+ * The errors do not name the file or the variable. If the user has put the secret itself under `key-file` or
+ * `key-env` by mistake, they would reveal it.
+ */
 function readSecret(builder: Builder, kind: (typeof SOURCES)[number], value: string, path: Path): string {
   if (kind === "key") return value;
   if (!builder.env) return "";
@@ -39,7 +42,7 @@ function buildKey(builder: Builder, raw: RawSecret, path: Path): Key {
   return new Key(raw["key-id"] ?? 0, secret.replace(/\n+$/, ""));
 }
 
-/** The keys that are accepted, and how this node signs: with the first. */
+/** Returns the keys that are accepted, and the signing settings. This node signs with the first key. */
 export function buildKeys(
   builder: Builder,
   raw: RawKeyed,

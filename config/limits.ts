@@ -4,9 +4,9 @@ import type { Limits, SystemConfig } from "./config.ts";
 import type { RawFile } from "./schema.ts";
 
 const DEFAULT_RATE = 10_000;
-/** The bytes that an address may be sent for each message that a source may send. */
+/** The default `reply-bytes` is this times `per-source-rate`, or times DEFAULT_RATE if that is higher. */
 const REPLY_BYTES_PER_MESSAGE = 10;
-/** Where there are several sites, none may fill the table. */
+/** With several sites, each may by default use only this share of the table, so that one cannot fill it. */
 const SITE_SHARE = 3 / 4;
 
 export function buildLimits(

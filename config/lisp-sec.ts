@@ -17,12 +17,12 @@ export function buildLispSec(
     legacy: false,
     defaultAlgorithm: Algorithm.sha256,
   });
-  const twin = systems.flatMap(({ sites }) => sites).find((site) => shareKey(site, { keys }));
+  const siteWithSameKey = systems.flatMap(({ sites }) => sites).find((site) => shareKey(site, { keys }));
   // RFC 9303 §6.5.
-  if (twin && builder.env && !builder.source.hasErrorAt(path))
+  if (siteWithSameKey && builder.env && !builder.source.hasErrorAt(path))
     builder.source.error(
       path,
-      `"${twin.name}" has this key too, which would let its routers forge answers; choose another`,
+      `"${siteWithSameKey.name}" has this key too, which would let its routers forge answers; choose another`,
     );
   const clearFrom = (raw["clear-otk-from"] ?? []).filter((ip) => ip !== undefined);
   return { mode: raw.mode ?? "protect", keys, key: signing.key, clearFrom };

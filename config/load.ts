@@ -1,3 +1,17 @@
+/**
+ * Turns a YAML configuration file into a checked `Config` (config.ts). A file passes through these steps:
+ *
+ * 1. `Source` (source.ts) reads it and parses the YAML. It collects the problems that the later steps find,
+ *    each with its line and column.
+ * 2. `parseFile` (parse.ts) checks each key and value against schema.ts, which uses the readers in values.ts.
+ *    It reports the invalid ones and returns the rest, so that one run shows every error.
+ * 3. `buildConfig` (build.ts) checks the values against each other, reads the keys and fills in the defaults.
+ *    Most sections have a file of their own, such as sites.ts and tunnel.ts.
+ * 4. `loadConfig` throws if any step has found an error.
+ *
+ * On a reload, changes.ts then refuses the changes that need a restart.
+ */
+
 import { sameBytes } from "../wire/bytes.ts";
 import type { Ip } from "../wire/ip.ts";
 import { buildConfig, stateDirOf } from "./build.ts";
@@ -8,7 +22,7 @@ import { type Path, Source } from "./source.ts";
 
 export interface Loaded {
   readonly config: Config;
-  /** Holds the warnings, and places the errors that only starting can find. */
+  /** Holds the warnings. Errors found at start-up are reported through it too, to give them a line number. */
   readonly source: Source;
   rlocPath(address: Ip): Path;
 }

@@ -4,7 +4,10 @@ import { routerAddress } from "./values.ts";
 
 const DEFAULT_PORT = 8343;
 
-/** A base distribution URI (RFC 6837 §1.4), with its final slash. It is not quoted, since it may hold a password. */
+/**
+ * Reads a base distribution URI (RFC 6837 §1.4), and returns it with a final slash. The errors do not repeat
+ * the text, since it may contain a password.
+ */
 export function baseUri(text: string): string {
   const url = URL.canParse(text.trim()) ? new URL(text.trim()) : undefined;
   if (url?.protocol !== "http:" && url?.protocol !== "https:")

@@ -8,7 +8,10 @@ function isContainer(value: unknown): value is Container {
   return typeof value === "object" && value !== null;
 }
 
-/** The place that `path` leads to. It ends early where the file uses a short form. */
+/**
+ * Finds the container and the key of the value at `path`. Where the file uses a short form, such as a single
+ * item in place of a list, the steps that do not exist in the data are skipped.
+ */
 function follow(root: Container, path: Path): { parent: Container; step: PropertyKey } {
   let place: { parent: Container; step: PropertyKey } = { parent: root, step: "file" };
   for (const step of path) {
@@ -21,7 +24,8 @@ function follow(root: Container, path: Path): { parent: Container; step: Propert
 
 function reportUnknown(source: Source, path: Path, value: unknown, known: string): void {
   const key = String(path.at(-1));
-  // `{key: a,b}` and `{key:secret}` both make a key with no value out of a secret.
+  // The typos `{key: a,b}` and `{key:secret}` both turn part of a secret into a YAML key with no value. The
+  // error must not repeat such a key.
   if (value && /^[\w-]+$/.test(key)) source.error(path, `unknown key; ${adviceOn(key, known)}`, "key");
   else {
     const advice = `write "key: value" with a space, quote a value that holds a comma, and use only: ${known}`;

@@ -25,12 +25,15 @@ function buildLookupLengths(builder: Builder, raw: RawDecent["lookup-lengths"], 
   });
 }
 
-/** With `mayAdopt`, the modulus can come from the other members. */
+/**
+ * With `modulusIsOptional`, the file may omit the modulus, and the node learns it from other members through
+ * DNCP.
+ */
 export function buildPull(
   builder: Builder,
   raw: RawDecent,
   path: Path,
-  mayAdopt: boolean,
+  modulusIsOptional: boolean,
 ): PullMode | undefined {
   const domain = builder.required(
     raw.domain,
@@ -38,7 +41,8 @@ export function buildPull(
     "give the DNS name that the sets are under",
   );
   const { modulus } = raw;
-  if (!mayAdopt) builder.required(modulus, [...path, "modulus"], "give the number of Map-Server sets");
+  if (!modulusIsOptional)
+    builder.required(modulus, [...path, "modulus"], "give the number of Map-Server sets");
   const lookupLengths = buildLookupLengths(builder, raw["lookup-lengths"], [...path, "lookup-lengths"]);
   if (!domain) return undefined;
   const dns = buildDns(raw);
@@ -57,7 +61,7 @@ function isOneBlock(hash: PullHash, prefix: Eid): boolean {
   return hash.blockOf(prefix).length <= prefix.length;
 }
 
-/** Warns where every set would hold everything, or one set would. */
+/** Warns if an EID would be registered with every set, or if all of the sites' EIDs would hash to one set. */
 export function warnAboutSharding(
   { source }: Builder,
   pull: PullMode,

@@ -1,12 +1,15 @@
 import type { Loaded } from "./load.ts";
 
-/** A change that can no longer fail, and has not yet been made. */
+/** A change that is ready to be made. `commit` makes it and cannot fail; `abandon` undoes the preparation. */
 export interface Prepared {
   commit(): void;
   abandon?(): void;
 }
 
-/** Something of the machine's that follows the configuration. It reports what it cannot do as an error in the file. */
+/**
+ * A resource outside the node, such as a listener, that a reload must update. If `prepare` cannot apply the
+ * new configuration, it reports an error to `loaded.source`.
+ */
 export interface Reloadable {
   prepare(loaded: Loaded): Prepared | Promise<Prepared>;
 }

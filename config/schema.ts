@@ -1,6 +1,6 @@
 /**
- * The keys of the file and the form of each value. Everything is optional here, so that what is
- * right in a faulty file can still be checked as a whole; `build.ts` says what is required.
+ * The keys of the file and the form of each value. Everything is optional here, so that the valid parts of a
+ * faulty file can still be checked against each other. `build.ts` says what is required.
  */
 
 import type { z } from "zod";

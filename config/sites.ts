@@ -43,7 +43,7 @@ export function buildSites(
   });
 }
 
-/** Whether some site's prefixes could not be read, so that no EID can be said to lie outside them. */
+/** Whether some site's prefixes failed to parse. If so, we cannot tell whether an EID is under no site. */
 function sitesAreIncomplete(builder: Builder, raw: RawFile["sites"], path: Path): boolean {
   if (!raw) return builder.source.hasErrorAt(path);
   return raw.some((site) => !site?.prefixes || site.prefixes.includes(undefined));

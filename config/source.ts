@@ -19,7 +19,7 @@ export type Path = readonly PropertyKey[];
 const MAX_FILE_SIZE = 16 << 20;
 const QUOTE = 'put a value in double quotes if it starts with [ ] { } * & ! % @ ` | > or holds ": " or " #"';
 
-// The parser's own messages quote the text, which may be a key.
+// Our own messages for YAML's syntax errors. The parser's messages quote the text, which may be a secret.
 const SYNTAX: Readonly<Record<string, string>> = {
   DUPLICATE_KEY: "this key is given twice; remove one",
 
@@ -31,7 +31,9 @@ const SYNTAX: Readonly<Record<string, string>> = {
   BAD_DQ_ESCAPE: "a backslash starts an escape in double quotes; use single quotes",
 };
 
-/** Causes that an editor does not show, and that the parser blames on another line. */
+/**
+ * Characters that break the YAML but are invisible in an editor. The parser reports them on the wrong line.
+ */
 const INVISIBLE: readonly [RegExp, string][] = [
   [/^ *\t(?=.*\S)/gm, "a tab is used for indentation; use spaces"],
   [/[\u00a0\u3000]/g, "this is a no-break or wide space; use a plain one"],
@@ -76,7 +78,8 @@ export class Source {
     readonly file: string,
     text: string,
   ) {
-    // The failsafe schema leaves every scalar as it was typed, so that 007 and 1e5 stay keys.
+    // The failsafe schema leaves every scalar as text, so that a secret such as 007 or 1e5 is not read as a
+    // number.
     const options = {
       schema: "failsafe",
       merge: true,
@@ -117,7 +120,7 @@ export class Source {
     return new Source(file, text);
   }
 
-  /** Lists, maps and strings. */
+  /** The file's content as plain arrays, objects and strings. */
   data(): unknown {
     try {
       return this.document.toJS({ maxAliasCount: 10_000 });
@@ -131,7 +134,10 @@ export class Source {
     return this.found.toSorted((a, b) => a.line - b.line || a.column - b.column);
   }
 
-  /** `unnamed` keeps the path's last step out of the message, where it may be part of a secret. */
+  /**
+   * Records an error. `at` says whether it points at the value or at its key. "unnamed" points at the key but
+   * leaves its name out of the message, for a key that may be part of a secret.
+   */
   error(path: Path, message: string, at: "value" | "key" | "unnamed" = "value"): void {
     this.failed.push(path);
     const { offset, shown } = this.locate(path, at !== "value");
@@ -143,7 +149,10 @@ export class Source {
     this.add("warning", offset, formatPath(shown), message);
   }
 
-  /** Whether there is an error at, inside or around `path`, so that what follows from it is not reported too. */
+  /**
+   * Whether there is an error at `path`, below it or at one of its ancestors. Callers use this to avoid
+   * reporting errors that only follow from an earlier one.
+   */
   hasErrorAt(path: Path): boolean {
     return this.failed.some((other) => other.every((step, i) => i >= path.length || step === path[i]));
   }

@@ -23,8 +23,8 @@ type RawSystem = Pick<RawFile, "sites" | "eids" | "pubsub" | "scsp">;
 type Mode = SystemConfig["directory"];
 
 const CORE = "core";
-/** Stands in where the file has an error, so that the rest can still be checked. */
-const ALONE: FixedMode = { mode: "fixed", mapServers: [], mapResolvers: [] };
+/** A placeholder for a mode that has an error, so that the rest of the file can still be checked. */
+const PLACEHOLDER_MODE: FixedMode = { mode: "fixed", mapServers: [], mapResolvers: [] };
 
 function buildPubSub(builder: Builder, raw: RawFile["pubsub"], path: Path): PubSubConfig | undefined {
   if (!raw) return undefined;
@@ -46,11 +46,11 @@ function buildSystem(
   const sites = buildSites(builder, raw.sites, [...path, "sites"], foreignServers);
   if (directory.mode === "push") {
     const [group] = directory.site.prefixes;
-    const rival = group && sites.find((site) => site.prefixes.some((prefix) => covers(group, prefix)));
-    if (rival) {
+    const conflicting = group && sites.find((site) => site.prefixes.some((prefix) => covers(group, prefix)));
+    if (conflicting) {
       builder.source.error(
         groupPath,
-        `site "${rival.name}" lists ${formatEid(group)}, which the group's key governs; remove it there`,
+        `site "${conflicting.name}" lists ${formatEid(group)}, which the group's key governs; remove it there`,
       );
     }
     sites.push(directory.site);
@@ -112,7 +112,7 @@ export function buildCore(builder: Builder, raw: RawFile, rlocs: readonly Ip[]):
     builder,
     raw,
     CORE,
-    buildCoreMode(builder, raw, rlocs) ?? ALONE,
+    buildCoreMode(builder, raw, rlocs) ?? PLACEHOLDER_MODE,
     [],
     ["decent", "group"],
     rlocs,
@@ -131,15 +131,15 @@ function checkLinkToCore(builder: Builder, mode: Mode, core: SystemConfig, path:
       `the core has no site for this group; add "${prefix}" to the prefixes of one of the top-level sites`,
     );
   }
-  // A DNS name may come to stand for a group of any site.
+  // A group that is given by DNS name could resolve to an address under any site that has group prefixes.
   const candidates = core.sites.filter(
     (site) => !site.membership && (group ? site === owner : site.prefixes.some(isGroupEid)),
   );
-  const twin = candidates.find((site) => shareKey(site, mode.site));
-  if (twin && builder.env) {
+  const siteWithSameKey = candidates.find((site) => shareKey(site, mode.site));
+  if (siteWithSameKey && builder.env) {
     builder.source.error(
       [...path, "key"],
-      `the core's site "${twin.name}" has this key too, which would let the core into the layer; choose another`,
+      `the core's site "${siteWithSameKey.name}" has this key too, which would let the core into the layer; choose another`,
     );
   }
 }
@@ -156,7 +156,7 @@ export function buildLayers(
   isNewName(CORE, [], "");
   if ("group" in core.directory) isNewGroup(formatGroupName(core.directory.group), [], "");
   return itemsOf(raw, ["layers"]).map(([layer, path]) => {
-    const mode = buildGroup(builder, layer, path, rlocs) ?? ALONE;
+    const mode = buildGroup(builder, layer, path, rlocs) ?? PLACEHOLDER_MODE;
     const group = layer.group && formatGroupName(layer.group);
     if (layer.name) isNewName(layer.name, [...path, "name"], `the name "${layer.name}"`);
     if (group && isNewGroup(group, [...path, "group"], `the group ${group}`))

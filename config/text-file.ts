@@ -4,7 +4,7 @@ import { TextError } from "../wire/ip.ts";
 
 export function encodingOf(bytes: Uint8Array): string {
   const [first, second] = bytes;
-  // Without a byte-order mark, the zero half of the first ASCII character gives UTF-16 away.
+  // Without a byte-order mark, UTF-16 is recognised by the zero byte in its first (ASCII) character.
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return "utf-16le";
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return "utf-16be";
   return "utf-8";

@@ -64,11 +64,11 @@ export function buildTunnels(builder: Builder, raw: RawFile, rlocs: readonly Ip[
     }
     const clashes = ({ table, routes }: TunnelConfig): boolean =>
       table === tunnel.table && routes.some((one) => tunnel.routes.some((other) => overlaps(one, other)));
-    const rival = tunnels.find(clashes);
-    if (rival)
+    const conflicting = tunnels.find(clashes);
+    if (conflicting)
       builder.source.error(
         [...path, "routes"],
-        `these overlap the routes of ${rival.device}; give each device a table of its own`,
+        `these overlap the routes of ${conflicting.device}; give each device a table of its own`,
       );
     if (tunnel.petr && !raw.sites?.length && !raw.layers?.length) {
       builder.required(undefined, ["sites"], "a PETR serves only sources in the sites, so list them");

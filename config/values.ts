@@ -98,7 +98,7 @@ export function lookupLength(rangeText: string, lengthText: string): { range: Ei
   return { range, length: integer(0, range.bytes.length * 8)(lengthText.trim().replace(/^\//, "")) };
 }
 
-/** Minutes. The top bit is left alone, since lispers.net reads it as "seconds". */
+/** Minutes. The top bit must stay clear, since lispers.net takes it to mean that the TTL is in seconds. */
 export const ttl = integer(1, 0x7fffffff);
 export const hashMask = integer(1, 255);
 export const count = integer(1, 1_000_000_000);
@@ -107,7 +107,7 @@ export function countOrOff(text: string): number {
   return /^(off|false)$/i.test(text) ? Number.POSITIVE_INFINITY : count(text);
 }
 
-/** Not quoted in its error, since a secret is easily typed in its place. */
+/** The error does not repeat the text, since a user may have typed the secret here by mistake. */
 export function keyId(text: string): number {
   if (/^\d{1,3}$/.test(text) && Number(text) <= 255) return Number(text);
   throw new TextError("this is not a key-id; write a whole number from 0 to 255");

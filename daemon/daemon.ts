@@ -1,3 +1,18 @@
+/**
+ * Runs a `LispNode` (node/node.ts) on this machine, by giving it real sockets, devices, files and a clock.
+ * `startDaemon` takes a loaded configuration (config/load.ts) through these steps:
+ *
+ * 1. It chooses the UDP transport, and binds the ports on each RLOC.
+ * 2. It locks the state directory and opens the control socket there (state-claim.ts). Requests on that
+ *    socket go to admin/requests.ts.
+ * 3. It opens what else the configuration asks for: the NERD databases (nerd/client/service.ts), the tunnel
+ *    devices (tunnels.ts), the HTTP listener (admin/http/status-port.ts) and DNCP's sockets (dncp-host.ts).
+ * 4. If any of that has failed, it closes everything and throws a `ConfigError` with the problems.
+ * 5. Otherwise it creates the node and starts it.
+ *
+ * A reload goes through reloader.ts, which checks and applies the new configuration with reload.ts.
+ */
+
 import { StatusPort } from "../admin/http/status-port.ts";
 import { handleRequest, isReload } from "../admin/requests.ts";
 import type { Loaded } from "../config/load.ts";
@@ -27,17 +42,19 @@ const TRANSPORT_VARIABLE = "LISP_DECENT_TRANSPORT";
 /** A node running on this machine. */
 export interface Daemon {
   readonly node: LispNode;
-  /** Resolves once the node knows whom to ask, and has loaded its NERD copies. */
+  /** Resolves once the node knows where to send its lookups, and has loaded its saved NERD databases. */
   readonly ready: Promise<void>;
-  /** Takes the configuration anew, or else logs why not and keeps the one that it has. */
+  /** Reloads the configuration. If the new one is refused, it logs why and keeps the current one. */
   reload(): Promise<ReloadResult>;
   /** Withdraws the node's registrations and releases everything. */
   stop(): Promise<void>;
-  /** Releases everything without a word to anyone. */
+  /** Releases everything without withdrawing the node's registrations. */
   close(): Promise<void>;
 }
 
-/** The system calls of the fast transport and the tunnel, or why the node does without. */
+/**
+ * Loads the libc bindings that the recvmmsg transport and the tunnels need, or says why they are not used.
+ */
 function chooseLibc(): Libc | string {
   try {
     const wanted = choice(["auto", "dgram"])(process.env[TRANSPORT_VARIABLE] || "auto");
@@ -158,8 +175,8 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
     node = started;
     const reloading = new Reloader(started, loaded.source.file, reread, [http, nerd, dncp]);
     reloader = reloading;
-    const asking = new Promise<void>((resolve) => started.start(resolve));
-    const ready = Promise.all([asking, nerd?.start()]).then(() => undefined);
+    const nodeReady = new Promise<void>((resolve) => started.start(resolve));
+    const ready = Promise.all([nodeReady, nerd?.start()]).then(() => undefined);
     return {
       node: started,
       ready,

@@ -15,7 +15,10 @@ import { type Credentials, DNCP_PORT, TlsStreams } from "../host/system/tls-stre
 import { interfaceAddress } from "../host/system/udp-socket.ts";
 import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
 
-/** Neither is assigned: one is administratively scoped, and the other is for experiments (RFC 4727). */
+/**
+ * The multicast groups for discovering peers. Neither is assigned to DNCP: the IPv4 one is administratively
+ * scoped, and the IPv6 one is for experiments (RFC 4727).
+ */
 const GROUPS = { ipv4: parseIp("239.255.43.44"), ipv6: parseIp("ff02::114") };
 
 async function credentialsOf({ trust }: DncpConfig, disk: Disk, name: string): Promise<Credentials> {
@@ -45,7 +48,7 @@ async function openDiscovery(transport: DgramTransport, rloc: Ip, device: string
   };
 }
 
-/** What the machine refuses is reported at its place in the configuration. */
+/** A socket that cannot be opened is reported as a configuration error at the key that asked for it. */
 export async function openDncp(
   { config, source }: Loaded,
   dncp: DncpConfig,

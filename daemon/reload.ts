@@ -1,6 +1,9 @@
-/** Gives a running node a new configuration. Nothing is rebuilt, so nothing that it holds or has in flight is lost. */
+/**
+ * Checks a new configuration and applies it to a running node. The node's parts are updated in place, so it
+ * loses none of its tables or pending requests.
+ */
 
-import { refuseFixedChanges } from "../config/changes.ts";
+import { refuseRestartOnlyChanges } from "../config/changes.ts";
 import type { Config, SystemConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
 import type { Path, Source } from "../config/source.ts";
@@ -15,7 +18,7 @@ import { formatEid } from "../wire/eid-text.ts";
 import { SEC_MODES } from "../wire/otk.ts";
 import { routingOf } from "./tunnels.ts";
 
-/** The file may catch up with a reshard, but cannot make one. */
+/** A reload may change the file's modulus only to the one that is already in use, as after a reshard. */
 function checkModulus({ config, decent }: MappingSystem, next: SystemConfig, source: Source): void {
   const [before, after] = [config.directory, next.directory];
   if (before.mode !== "pull" || after.mode !== "pull") return;
@@ -23,26 +26,26 @@ function checkModulus({ config, decent }: MappingSystem, next: SystemConfig, sou
     source.error(["decent", "modulus"], 'a reload cannot change this; use "lisp-decent reshard", or restart');
 }
 
-function checkOrphans(system: MappingSystem, next: SystemConfig, source: Source, path: Path): void {
+function checkEidsKeepSites(system: MappingSystem, next: SystemConfig, source: Source, path: Path): void {
   const sites = new Sites(next.sites);
-  const orphan = system.registrar.all.find(
+  const uncovered = system.registrar.all.find(
     ({ kind, site, record }) => kind !== "configured" && !site.membership && !sites.ownerOf(record.eid),
   );
-  if (!orphan) return;
-  const remedy = orphan.kind === "added" ? 'cover it, or first use "eid remove"' : "cover it";
+  if (!uncovered) return;
+  const remedy = uncovered.kind === "added" ? 'cover it, or first use "eid remove"' : "cover it";
   source.error(
     [...path, "sites"],
-    `this node registers ${formatEid(orphan.record.eid)}, which would be under no site; ${remedy}`,
+    `this node registers ${formatEid(uncovered.record.eid)}, which would be under no site; ${remedy}`,
   );
 }
 
 /** Throws a `ConfigError` where the node cannot take the configuration. It changes nothing. */
 export function checkReload({ config: running, systems }: LispNode, { config, source }: Loaded): void {
-  refuseFixedChanges(running, config, source);
+  refuseRestartOnlyChanges(running, config, source);
   source.throwIfFailed();
   checkModulus(systems.core, config.system, source);
   for (const [index, system] of systems.all.entries())
-    checkOrphans(
+    checkEidsKeepSites(
       system,
       config.layers[index - 1] ?? config.system,
       source,
@@ -51,7 +54,9 @@ export function checkReload({ config: running, systems }: LispNode, { config, so
   source.throwIfFailed();
 }
 
-/** All of the devices, or none. */
+/**
+ * Updates the routes of every tunnel device. If one fails, those already changed get their old routes back.
+ */
 function reroute(tunnels: Tunnels, running: Config, { config, source }: Loaded): void {
   for (const [index, tunnel] of config.tunnels.entries()) {
     try {
@@ -65,7 +70,10 @@ function reroute(tunnels: Tunnels, running: Config, { config, source }: Loaded):
   }
 }
 
-/** RFC 7787 §8.3.2: members cache a verdict, so it outlives its source. */
+/**
+ * RFC 7787 §8.3.2: members cache a verdict, so removing a fingerprint from `trusted` does not end the trust
+ * in it.
+ */
 function warnOfVerdicts(running: Config, { config, source }: Loaded): void {
   const [before = [], after = []] = [running, config].map(({ dncp }) =>
     dncp?.trust.method === "consensus" ? dncp.trust.trusted : [],
@@ -81,7 +89,10 @@ function strictness({ lispSec }: Config): number {
   return SEC_MODES.indexOf(lispSec?.mode ?? "answer");
 }
 
-/** For what `checkReload` has passed. Throws a `ConfigError`, with nothing changed, where the kernel refuses a route. */
+/**
+ * Applies a configuration that `checkReload` has accepted. If the kernel refuses a route, it throws a
+ * `ConfigError` and nothing is changed.
+ */
 export function applyReload(node: LispNode, loaded: Loaded): void {
   const { host, context, systems, dncp, config: running } = node;
   const { config } = loaded;
@@ -89,7 +100,7 @@ export function applyReload(node: LispNode, loaded: Loaded): void {
   node.config = config;
   for (const [index, system] of systems.all.entries()) {
     reconfigure(system, config.layers[index - 1] ?? config.system, config.rlocs);
-    // What was learned under laxer rules could otherwise stand for a day.
+    // Mappings that were cached under a less strict LISP-SEC mode could otherwise stay in use for a day.
     if (strictness(config) > strictness(running)) system.itr.cache.expireAllWithin(config.registerInterval);
   }
   for (const layer of systems.all.slice(1)) announceLayer(context, layer, systems.core);

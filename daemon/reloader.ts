@@ -7,11 +7,11 @@ import { applyReload, checkReload } from "./reload.ts";
 export interface ReloadResult {
   readonly reloaded: boolean;
   readonly file: string;
-  /** Where it was reloaded, only warnings. */
+  /** After a successful reload, these are all warnings. */
   readonly problems: readonly Problem[];
 }
 
-/** Reloads a daemon, whole or not at all, and one reload at a time. */
+/** Runs a daemon's reloads, one at a time. Each is applied either completely or not at all. */
 export class Reloader {
   private last: Promise<unknown> = Promise.resolve();
   private closed = false;
@@ -62,7 +62,7 @@ export class Reloader {
     const prepared: Prepared[] = [];
     try {
       for (const part of this.parts) if (part) prepared.push(await part.prepare(loaded));
-      // Once more, since an EID may have been added meanwhile.
+      // Check again, since an EID may have been added while the parts were being prepared.
       checkReload(this.node, loaded);
       applyReload(this.node, loaded);
     } catch (error) {

@@ -1,4 +1,4 @@
-/** Takes the state directory for one node and its owner. */
+/** Creates the state directory, keeps other users out of it, and locks it against a second node. */
 
 import { chmodSync, lstatSync, mkdirSync, readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
@@ -7,19 +7,22 @@ import type { Loaded } from "../config/load.ts";
 import { fileCause } from "../host/errors.ts";
 
 const OWNER_ONLY = 0o700;
-const [OTHERS_ENTER, OTHERS_WRITE] = [0o077, 0o022];
+const [OTHERS_ACCESS, OTHERS_WRITE] = [0o077, 0o022];
 
-/** Whoever can write to the directory can replace the socket and the nonces. Returns whether it is closed to others. */
-function close(directory: string): boolean {
+/**
+ * Makes the directory private to its owner, since anyone who can write to it can replace the control socket
+ * and the saved nonces. Returns false if it had to be left readable by other users.
+ */
+function restrictToOwner(directory: string): boolean {
   const user = process.geteuid?.();
   if (user === undefined) return true;
   const { uid, mode } = statSync(directory);
   if (uid !== user) throw new Error("it belongs to another user, as whom the node should run");
-  if (!(mode & OTHERS_ENTER)) return true;
+  if (!(mode & OTHERS_ACCESS)) return true;
   const names = readdirSync(directory);
-  // One that serves something else too is not this node's to close.
+  // Change the permissions only if the directory holds nothing but a node's state.
   const isOwn = names.length === 0 || (names.includes("identity.json") && names.every(isStateName));
-  // What another user has left here could be a link to anything, or a forged verdict.
+  // A file that another user has left here could be a link to anything, or a forged DNCP trust verdict.
   if (isOwn && names.some((name) => lstatSync(join(directory, name)).uid !== user))
     throw new Error("another user has files in it");
   if (isOwn) chmodSync(directory, OWNER_ONLY);
@@ -40,7 +43,7 @@ export async function claimStateDir(
 ): Promise<(() => Promise<void>) | undefined> {
   try {
     mkdirSync(stateDir, { recursive: true, mode: OWNER_ONLY });
-    if (!close(stateDir))
+    if (!restrictToOwner(stateDir))
       source.warn(
         ["state-dir"],
         "other users can list this directory, though not read the node's files; give the node one of its own",

@@ -1,4 +1,4 @@
-/** Opens the devices of the configuration on Linux. */
+/** Opens the configuration's tunnel devices on Linux. */
 import { readFileSync } from "node:fs";
 import type { Config, TunnelConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
@@ -24,13 +24,14 @@ export function routingOf({ system, layers }: Config, { routes, table, instance 
 }
 
 function deviceOptions(config: Config, tunnel: TunnelConfig): DeviceOptions {
-  // Another instance, or another table, is another network: nothing of it leaves unless the file says where.
+  // By default, native forwarding uses an RLOC's interface. A tunnel with another instance or routing table
+  // is a separate network, so it forwards natively only if the file gives a `native-interface`.
   const shared = tunnel.instance === 0 && tunnel.table === undefined;
   const uplink = shared ? config.rlocs.map(({ address }) => interfaceOf(address)).find(Boolean) : undefined;
   return { ...tunnel, ...routingOf(config, tunnel), nativeInterface: tunnel.nativeInterface ?? uplink };
 }
 
-function takesDefault(tunnels: readonly TunnelConfig[]): boolean {
+function hasDefaultRoute(tunnels: readonly TunnelConfig[]): boolean {
   return tunnels.some(
     ({ table, routes }) => table === undefined && routes.some(({ length }) => length === 0),
   );
@@ -51,7 +52,7 @@ function warnUnlessForwarding({ tunnels }: Config, log: Log): void {
   }
 }
 
-/** What cannot be opened is reported as an error in the file. */
+/** A device that cannot be opened is reported as a configuration error. */
 export function openTunnels(
   { config, source }: Loaded,
   host: { readonly libc: Libc; readonly log: Log },
@@ -63,7 +64,7 @@ export function openTunnels(
     config.rlocs.map(({ address }) => ({ address, device: interfaceOf(address) })),
   );
   let current = config.tunnels;
-  sender.confine(takesDefault(current));
+  sender.confine(hasDefaultRoute(current));
   const devices = new Map<string, TunDevice>();
   for (const [index, tunnel] of config.tunnels.entries()) {
     if (tunnel.nativeInterface && libc.interfaceIndex(tunnel.nativeInterface) === 0) {
@@ -87,7 +88,7 @@ export function openTunnels(
     reroute: (name, routing) => {
       device(name).routing.change(routing);
       current = current.map((each) => (each.device === name ? { ...each, routes: routing.routes } : each));
-      sender.confine(takesDefault(current));
+      sender.confine(hasDefaultRoute(current));
     },
     outbox: sender.outbox,
     send: (outer, size, end) => sender.send(outer, size, end),

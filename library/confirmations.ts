@@ -5,7 +5,7 @@ import { formatEid } from "../wire/eid-text.ts";
 import { formatIp } from "../wire/ip.ts";
 import type { Registrar, Registration } from "../xtr/etr/registrar.ts";
 
-const INTERVAL = 20;
+const POLL_INTERVAL = 20;
 
 interface Waiter {
   readonly eid: Eid;
@@ -14,7 +14,7 @@ interface Waiter {
   reject(error: Error): void;
 }
 
-function complaint(eid: string, rows: readonly Registration[]): string {
+function timeoutMessage(eid: string, rows: readonly Registration[]): string {
   const servers = rows.flatMap(({ server }) => (server ? [formatIp(server)] : []));
   const cause =
     servers.length > 0
@@ -23,7 +23,10 @@ function complaint(eid: string, rows: readonly Registration[]): string {
   return `no Map-Server has confirmed ${eid} yet, and the node keeps trying; ${cause}`;
 }
 
-/** Waits for one registrar's Map-Notifies. One pass over its list serves every waiter. */
+/**
+ * Waits until Map-Notifies confirm EIDs, by polling one registrar. Each poll reads the registrar's list once
+ * for all waiters.
+ */
 export class Confirmations {
   private readonly waiters = new Set<Waiter>();
   private readonly alarm: Alarm;
@@ -39,7 +42,7 @@ export class Confirmations {
   wait(eid: Eid, timeout: number): Promise<string[]> {
     return new Promise((resolve, reject) => {
       this.waiters.add({ eid, deadline: this.clock.now() + timeout, resolve, reject });
-      this.alarm.by(this.clock.now() + INTERVAL);
+      this.alarm.by(this.clock.now() + POLL_INTERVAL);
     });
   }
 
@@ -49,7 +52,7 @@ export class Confirmations {
       if (row.state !== "withdrawing") rows.get(eidKey(row.eid))?.push(row);
     for (const waiter of this.waiters)
       if (this.settle(waiter, rows.get(eidKey(waiter.eid)) ?? [])) this.waiters.delete(waiter);
-    if (this.waiters.size > 0) this.alarm.by(this.clock.now() + INTERVAL);
+    if (this.waiters.size > 0) this.alarm.by(this.clock.now() + POLL_INTERVAL);
   }
 
   private settle({ eid, deadline, resolve, reject }: Waiter, rows: readonly Registration[]): boolean {
@@ -59,7 +62,7 @@ export class Confirmations {
     if (confirmed.length > 0) resolve(confirmed);
     else if (rows.length === 0)
       reject(new Error(`${formatEid(eid)} was withdrawn before a Map-Server confirmed it`));
-    else if (this.clock.now() >= deadline) reject(new Error(complaint(formatEid(eid), rows)));
+    else if (this.clock.now() >= deadline) reject(new Error(timeoutMessage(formatEid(eid), rows)));
     else return false;
     return true;
   }

@@ -1,4 +1,4 @@
-/** What `import ... from "lisp-decent"` gives. Each export is a promise for ever. */
+/** What `import ... from "lisp-decent"` gives. Every export is public API, and must stay compatible. */
 import { decode } from "./decode.ts";
 import type { LispNode, Logger, Message, Settings } from "./types.ts";
 
@@ -12,12 +12,15 @@ export async function startNode(
   config: string | Settings,
   options: { readonly logger?: Logger } = {},
 ): Promise<LispNode> {
-  // Not before it is needed: its dependencies take time to load, and set globals.
+  // Imported only when a node is started: its dependencies take time to load, and set globals.
   const { start } = await import("./start.ts");
   return start(config, options.logger);
 }
 
-/** Reads the payload of a UDP datagram of port 4342, and checks its MAC against `keys`. Throws where it cannot. */
+/**
+ * Reads the payload of a UDP datagram of port 4342, and checks its MAC against `keys`. Throws where it
+ * cannot.
+ */
 export function decodeMessage(
   bytes: Uint8Array,
   options: { readonly keys?: readonly string[] } = {},

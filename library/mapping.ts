@@ -1,7 +1,7 @@
 import type { RecordView } from "../wire/describe.ts";
 import type { Mapping } from "./types.ts";
 
-/** Field by field, so that what is added inside does not become public by accident. */
+/** Copies field by field, so that a field added to the internal type does not become public by accident. */
 export function toMapping({ eid, ttl, action, locators }: RecordView): Mapping {
   return {
     eid,

@@ -1,5 +1,5 @@
-/** A daemon behind the library's interface. It makes the requests that the command line makes. */
-import { setImmediate as nextTurn } from "node:timers/promises";
+/** Implements the library's `LispNode` on top of a daemon, with the same requests as the command line. */
+import { setImmediate as yieldToEventLoop } from "node:timers/promises";
 import { handleRequest, type LigResult, type Request } from "../admin/requests.ts";
 import type { Daemon } from "../daemon/daemon.ts";
 import type { MappingSystem } from "../node/mapping-system.ts";
@@ -14,7 +14,7 @@ const MAX_TTL = 0x7fffffff;
 
 type OptionsOf<Method extends keyof LispNode> = NonNullable<Parameters<LispNode[Method]>[1]>;
 
-/** For callers whom no compiler checks. */
+/** Checks a type at run time, for callers in plain JavaScript. */
 function expectType(name: string, value: unknown, type: "string" | "boolean"): void {
   if (typeof value !== type) throw new TypeError(`${name} takes a ${type}, not ${typeof value}`);
 }
@@ -43,8 +43,9 @@ class RunningNode {
     const system =
       layer === undefined ? systems.only(eid, ({ sites }) => sites.ownerOf(eid)) : systems.named(layer);
     await this.ask({ command: "add", eids: [text], ttl, proxyReply: true, merge: false, layer });
-    // Until the registrar's next turn, it lists the state of any earlier registration of this EID.
-    await nextTurn();
+    // Let the registrar run first. Until it has, it still lists the state of any earlier registration of this
+    // EID.
+    await yieldToEventLoop();
     return this.confirmationsOf(system).wait(eid, timeout);
   }
 
@@ -59,7 +60,10 @@ class RunningNode {
     return this.stopped;
   }
 
-  /** A stopped node's alarms never ring, so what waits on them is rejected here. */
+  /**
+   * Runs one call of the public API, and tracks it so that `stop` can reject it. A stopped node's timers
+   * never fire, so the call would otherwise wait for ever.
+   */
   call<Result>(
     eid: string,
     options: { readonly layer?: string },
@@ -88,7 +92,7 @@ class RunningNode {
   }
 }
 
-/** A plain object, through which nothing inside can be reached. */
+/** Returns a plain object with only the public methods, so that callers cannot reach the internals. */
 export function publicNode(daemon: Daemon): LispNode {
   const node = new RunningNode(daemon);
   return {

@@ -6,9 +6,12 @@ import type { LispNode, Logger, Settings } from "./types.ts";
 
 const SILENT: Logger = { info: () => undefined, warn: () => undefined, error: () => undefined };
 
-/** An object goes through the file's checks as JSON, which is YAML. Its relative paths start at the working directory. */
+/**
+ * Turns a settings object into JSON, which is valid YAML, so that it gets the same checks as a file. Its
+ * relative paths start at the working directory.
+ */
 function sourceOf(settings: Settings): Source {
-  // The parser reads each value as text, so null would pass for the key "null".
+  // The parser reads every value as text, so `key: null` would be accepted as the secret "null".
   const text = JSON.stringify(settings ?? {}, (_, value: unknown) => (value === null ? "" : value));
   const source = new Source("settings", text);
   if (settings?.["state-dir"] === undefined)
@@ -18,15 +21,15 @@ function sourceOf(settings: Settings): Source {
 
 export async function start(config: string | Settings, log: Logger = SILENT): Promise<LispNode> {
   const isFile = typeof config === "string";
-  // An object has no lines, so the path alone gives the place.
-  const placed = (problem: Problem): Problem => (isFile ? problem : { ...problem, line: 0, column: 0 });
+  // A settings object has no line numbers, so its problems are located by their path alone.
+  const located = (problem: Problem): Problem => (isFile ? problem : { ...problem, line: 0, column: 0 });
   try {
     const loaded = loadConfig(isFile ? Source.open(config) : sourceOf(config), process.env);
     const daemon = await startDaemon(loaded, log);
-    for (const warning of loaded.source.problems) log.warn({}, formatProblem(placed(warning)));
+    for (const warning of loaded.source.problems) log.warn({}, formatProblem(located(warning)));
     await daemon.ready;
     return publicNode(daemon);
   } catch (error) {
-    throw error instanceof ConfigError ? new ConfigError(error.problems.map(placed)) : error;
+    throw error instanceof ConfigError ? new ConfigError(error.problems.map(located)) : error;
   }
 }

@@ -1,9 +1,9 @@
-/** The library's types. This file imports nothing, so that they reach no internal type. */
+/** The library's public types. This file imports nothing, so that they cannot depend on an internal type. */
 
 /** The keys and values of the configuration file, which are checked when the node starts. */
 export interface Settings {
   readonly rloc: string | object;
-  /** Required here, since there is no file to keep it beside. */
+  /** Required here. Its default is beside the configuration file, and a settings object has no file. */
   readonly "state-dir": string;
   readonly [key: string]: unknown;
 }

@@ -1,4 +1,7 @@
-/** Every metric, read from the node's own state when it is scraped. No label's value comes from the network. */
+/**
+ * The Prometheus metrics, which are read from the node's state at each scrape. No label takes its value from
+ * a received packet.
+ */
 import { Counter, Gauge, Registry } from "prom-client";
 import type { SetView } from "../../decent/pull/pull-directory.ts";
 import type { MemberView } from "../../decent/push/push-directory.ts";
@@ -10,13 +13,13 @@ import type { LispNode } from "../../node/node.ts";
 import { ORIGINS } from "../../store/mapping.ts";
 import { nerdDatabases } from "../views.ts";
 import { type Health, healthOf } from "./health.ts";
-import { type Survey, surveysOf } from "./survey.ts";
+import { type RegistrationSummary, summariesOf } from "./registration-summary.ts";
 
 export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
 interface Scrape {
   readonly node: LispNode;
-  readonly surveys: readonly Survey[];
+  readonly summaries: readonly RegistrationSummary[];
   readonly health: Health;
   readonly devices: ReadonlyMap<string, DeviceTraffic>;
 }
@@ -26,7 +29,7 @@ type Sample = readonly [...string[], number];
 type Read<From> = (from: From) => readonly Sample[];
 
 interface Metric {
-  /** One that ends in `_total` is a counter. */
+  /** A name that ends in `_total` makes the metric a counter. Any other is a gauge. */
   readonly name: string;
   readonly help: string;
   readonly labels?: readonly string[];
@@ -44,13 +47,15 @@ const MEMBER_STATES: readonly MemberView["state"][] = [
   "listed",
 ];
 
-function byLayer(read: Read<Survey>): Read<Scrape> {
-  return ({ surveys }) =>
-    surveys.flatMap((survey) => read(survey).map((sample): Sample => [survey.system.config.name, ...sample]));
+function byLayer(read: Read<RegistrationSummary>): Read<Scrape> {
+  return ({ summaries }) =>
+    summaries.flatMap((summary) =>
+      read(summary).map((sample): Sample => [summary.system.config.name, ...sample]),
+    );
 }
 
 /** A sample for each state, even at zero, so that an alert need not allow for a missing series. */
-function census<State extends string>(
+function countByState<State extends string>(
   states: readonly State[],
   found: readonly State[] | undefined,
 ): Sample[] {
@@ -72,9 +77,9 @@ function drops({ node }: Scrape): Sample[] {
   return DROP_REASONS.map((reason) => [reason, counts.get(reason) ?? 0]);
 }
 
-function limits({ node, surveys }: Scrape): Sample[] {
+function limits({ node, summaries }: Scrape): Sample[] {
   const { registrations, cacheEntries } = node.config.limits;
-  return surveys.flatMap(({ system: { config } }): Sample[] => [
+  return summaries.flatMap(({ system: { config } }): Sample[] => [
     [config.name, "registered", registrations],
     [config.name, "cached", cacheEntries],
   ]);
@@ -87,7 +92,7 @@ function nerd(figure: "version" | "checked"): Read<Scrape> {
     );
 }
 
-/** The kernel counts these anyway, so forwarding pays nothing for them. */
+/** Reads the kernel's counters of the tunnel devices, so that the forwarding path need not keep its own. */
 function tunnel(unit: keyof Traffic): Read<Scrape> {
   return ({ node, devices }) =>
     node.config.tunnels.flatMap(({ device }): Sample[] => {
@@ -159,7 +164,7 @@ export const METRICS: readonly Metric[] = [
     help: "Routers that this node knows of in its push group.",
     labels: ["layer", "state"],
     read: byLayer(({ system: { decent } }) =>
-      census(
+      countByState(
         MEMBER_STATES,
         (decent.push ?? decent.client)?.list().map(({ state }) => state),
       ),
@@ -170,7 +175,7 @@ export const METRICS: readonly Metric[] = [
     help: "Map-Server sets of the pull system.",
     labels: ["layer", "state"],
     read: byLayer(({ system }) =>
-      census(["served", "remote", "failing"], system.decent.pull?.list().map(setState)),
+      countByState(["served", "remote", "failing"], system.decent.pull?.list().map(setState)),
     ),
   },
   {
@@ -184,7 +189,7 @@ export const METRICS: readonly Metric[] = [
     help: "SCSP neighbours.",
     labels: ["layer", "state"],
     read: byLayer(({ system }) =>
-      census(["aligned", "aligning", "down"], system.scsp?.list().map(neighbourState)),
+      countByState(["aligned", "aligning", "down"], system.scsp?.list().map(neighbourState)),
     ),
   },
   {
@@ -192,7 +197,7 @@ export const METRICS: readonly Metric[] = [
     help: "DNCP members, this node included, by whether their settings are this node's.",
     labels: ["state"],
     read: ({ node }) =>
-      census(
+      countByState(
         ["agreeing", "differing"],
         node.dncp?.list().map(({ differences }) => (differences.length > 0 ? "differing" : "agreeing")),
       ),
@@ -240,25 +245,36 @@ export const METRICS: readonly Metric[] = [
   },
 ];
 
-/** By the clock as it is now, which may have been set since. A step counts in whole seconds, to keep the figure steady. */
+/**
+ * The start time according to the wall clock as it is now, which may have been set since the start. The
+ * correction is rounded to whole seconds, so that the value does not jitter between scrapes.
+ */
 function startTime(): Sample[] {
   const step = Date.now() - performance.now() - performance.timeOrigin;
   return [[Math.round(performance.timeOrigin / 1000) + Math.round(step / 1000)]];
 }
 
-function enter(registry: Registry, { name, help, labels = [] }: Metric, samples: readonly Sample[]): void {
+function addToRegistry(
+  registry: Registry,
+  { name, help, labels = [] }: Metric,
+  samples: readonly Sample[],
+): void {
   if (samples.length === 0) return;
   const options = { name, help, labelNames: labels, registers: [registry] };
   const metric = name.endsWith("_total") ? new Counter(options) : new Gauge(options);
   for (const sample of samples) metric.labels(...sample.slice(0, -1).map(String)).inc(Number(sample.at(-1)));
 }
 
-/** Each scrape has a registry of its own, so nothing is shared between nodes or outlives what it describes. */
+/**
+ * Each scrape builds a new registry, so that nodes in one process share no metrics, and a series disappears
+ * together with the thing that it describes.
+ */
 export async function scrape(node: LispNode): Promise<string> {
-  const surveys = await surveysOf(node);
-  const health = await healthOf(node, surveys);
+  const summaries = await summariesOf(node);
+  const health = await healthOf(node, summaries);
   const devices = node.dataPlane ? await readDeviceTraffic() : new Map<string, DeviceTraffic>();
   const registry = new Registry();
-  for (const metric of METRICS) enter(registry, metric, metric.read({ node, surveys, health, devices }));
+  for (const metric of METRICS)
+    addToRegistry(registry, metric, metric.read({ node, summaries, health, devices }));
   return registry.metrics();
 }

@@ -6,14 +6,20 @@ import type { Listener } from "../../host/system/http-listener.ts";
 import type { LispNode } from "../../node/node.ts";
 import type { Endpoint } from "../../wire/ip.ts";
 
-/** Keeps the status listener where the `http` key says. Its code is loaded only where there is one. */
+/**
+ * Opens, moves or closes the HTTP status listener to match the `http` key. The listener's code is imported
+ * only if that key is set.
+ */
 export class StatusPort implements Reloadable {
   private endpoint: Endpoint | undefined;
   private listener: Listener | undefined;
 
   constructor(private readonly current: () => LispNode | undefined) {}
 
-  /** Opens the new address beside the old one. What the machine refuses is reported as an error in the file. */
+  /**
+   * Listens on the new address, and keeps the old listener until `commit`. A failure to listen is reported as
+   * a configuration error at `http`.
+   */
   async prepare({ config: { http }, source }: Loaded): Promise<Prepared> {
     if (isDeepStrictEqual(http, this.endpoint)) return { commit: () => undefined };
     const refuse = (error: unknown): undefined => void source.error(["http"], errorMessage(error));

@@ -8,11 +8,11 @@ import { type Endpoint, isLoopback, printable, tryParseIp } from "../../wire/ip.
 import { healthOf } from "./health.ts";
 import { METRICS_TYPE, scrape } from "./metrics.ts";
 import { renderPage } from "./page/page.ts";
-import { isPlain, readQuery } from "./page/query.ts";
+import { isFirstPage, readQuery } from "./page/query.ts";
 import { CONTENT_POLICY } from "./page/style.ts";
-import { surveysOf } from "./survey.ts";
+import { summariesOf } from "./registration-summary.ts";
 
-/** Searches at a time. Each takes a slice of every turn of the event loop. */
+/** The most searches that may run at once. Each one adds work to every iteration of the event loop. */
 const MAX_SEARCHES = 2;
 
 const HEADERS = {
@@ -34,7 +34,10 @@ function text(status: number, ...lines: readonly string[]): Answer {
   return { status, type: "text/plain; charset=utf-8", body };
 }
 
-/** A web site can point a name of its own at loopback (DNS rebinding), but no site owns these. */
+/**
+ * Whether a Host header is localhost, this machine's name or an IP address. A web site can point a name of
+ * its own at loopback (DNS rebinding) to read the page, but it cannot own one of these.
+ */
 function namesThisMachine(host: string): boolean {
   const name = host.toLowerCase().replace(/:\d*$/, "");
   return (
@@ -79,13 +82,13 @@ class Routes {
     if (path === "/") return this.page(node, search, signal);
     if (path === "/metrics") return { status: 200, type: METRICS_TYPE, body: await scrape(node) };
     if (path !== "/healthz") return text(404, "there are only /, /metrics and /healthz");
-    const { healthy, reasons } = await healthOf(node, await surveysOf(node));
+    const { healthy, reasons } = await healthOf(node, await summariesOf(node));
     return text(healthy ? 200 : 503, ...reasons);
   }
 
   private async page(node: LispNode, search: URLSearchParams, signal: AbortSignal): Promise<Answer> {
     const query = readQuery(search);
-    const cost = isPlain(query) ? 0 : 1;
+    const cost = isFirstPage(query) ? 0 : 1;
     if (this.searches + cost > MAX_SEARCHES) return text(429, "other searches are under way; try again");
     this.searches += cost;
     try {
@@ -96,7 +99,7 @@ class Routes {
   }
 }
 
-/** `current` gives the node once it runs. */
+/** `current` returns the node, or undefined while it is still starting. */
 export function serveStatus(endpoint: Endpoint, current: () => LispNode | undefined): Promise<Listener> {
   const routes = new Routes(endpoint, current);
   return listenHttp(endpoint, async (request, response) => {

@@ -98,7 +98,7 @@ export class DatagramFinder {
     if (this.reassemblies.size > MAX_REASSEMBLIES) this.reassemblies.delete(oldest);
     const bytes = packet.payload.bytes(packet.payload.remaining);
     if (bytes.length > 0 && reassembly.parts.size < MAX_FRAGMENTS) reassembly.parts.set(offset, bytes);
-    // Fragments that overlap could otherwise hold 256 times as much.
+    // Bound the memory: overlapping fragments could otherwise add up to MAX_FRAGMENTS full-size payloads.
     if ([...reassembly.parts.values()].reduce((total, { length }) => total + length, 0) > MAX_PAYLOAD)
       reassembly.parts.clear();
     if (!more) reassembly.size = offset + bytes.length;

@@ -42,7 +42,8 @@ function dissectData(reader: Reader, keys: readonly Key[]): Dissection {
 
 export function dissect({ from, to, payload }: Captured, keys: readonly Key[]): Dissection {
   if (typeof payload === "string") return { error: payload };
-  // A client's own port may be any of the three, so the destination's counts first.
+  // The port selects the protocol. A client may happen to send from 4341, 4342 or 4343, so the destination
+  // port is preferred. The exception is 4342 to 4343, which is read as a LISP control message.
   const port =
     isLispPort(to.port) && (to.port !== SCSP_PORT || from.port !== CONTROL_PORT) ? to.port : from.port;
   try {

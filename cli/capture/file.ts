@@ -15,7 +15,7 @@ export interface Frame {
 /** A capture that cannot be read any further. */
 export class CaptureError extends Error {}
 
-/** Fills `into` from `offset` on, as far as it likes, and returns the count: 0 at the end. */
+/** Reads some bytes into `into` at `offset`, and returns how many. It returns 0 at the end of the input. */
 export type ByteSource = (into: Uint8Array, offset: number) => number;
 
 const MAX_BLOCK = 16 << 20;
@@ -133,7 +133,7 @@ function* readPcapng(input: Input, firstType: Buffer): Generator<Frame> {
   }
 }
 
-/** Throws a `TextError` at once for what is no capture. `path` is for messages. */
+/** Throws a `TextError` at once if the input is not a capture file. `path` is used only in error messages. */
 export function framesOf(read: ByteSource, path: string): Generator<Frame> {
   const input = new Input(read, path);
   const magic = input.upTo(4);

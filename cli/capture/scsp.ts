@@ -56,7 +56,10 @@ function contentOf(record: CsaRecord): Pick<EntryView, "form" | "record"> {
     : { form: "full", record: describeRecord(content) };
 }
 
-/** Keys and bodies are LISP's own, so one that cannot be read does not hide the rest of the packet. */
+/**
+ * The formats of the Cache Key and the body are specific to LISP, and not part of SCSP. An entry that cannot
+ * be read is therefore shown as an error, and the rest of the packet is still decoded.
+ */
 function entryOf(record: CsaRecord, keys: CacheKeys): EntryView {
   const version = { originator: hexOf(record.originator), sequence: record.sequence };
   try {

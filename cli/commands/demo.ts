@@ -9,13 +9,13 @@ import { indent, print } from "../output.ts";
 import { interrupted } from "../signals.ts";
 import { ligLines, query } from "./lig.ts";
 import { renderRows } from "./show.ts";
-import { dealServers } from "./zone/deal.ts";
+import { assignRoundRobin } from "./zone/deal.ts";
 
-const PATIENCE = 10_000;
+const WAIT_LIMIT = 10_000;
 const DOMAIN = "map-server.example";
 
 async function until(what: string, condition: () => boolean): Promise<void> {
-  if (!(await holdsWithin(PATIENCE, condition)))
+  if (!(await holdsWithin(WAIT_LIMIT, condition)))
     throw new Error(`the demo failed: it waited in vain for ${what}`);
 }
 
@@ -31,7 +31,10 @@ async function show(topic: Topic, at: LabNode): Promise<void> {
   );
 }
 
-/** A real lookup over UDP, which must name `owner` as the locator, or no one. */
+/**
+ * Does a real lookup over UDP. The answer must have `owner` as its locator, or no locator if `owner` is
+ * undefined.
+ */
 async function lookUp(eid: string, at: LabNode, owner: LabNode | undefined): Promise<void> {
   const result = await query(parseEid(eid), parseEndpoint(at.address, CONTROL_PORT));
   await print(`$ lisp-decent lig ${eid} --resolver ${at.address}`, ...indent(ligLines(result)), "");
@@ -75,7 +78,7 @@ async function pushDemo(lab: LoopbackLab): Promise<LabNode> {
 async function pullDemo(lab: LoopbackLab): Promise<LabNode> {
   await print("PULL: four routers share the table. A prefix's hash names its Map-Servers in DNS.", "");
   const hosts = [11, 12, 13, 14];
-  const sets = dealServers(
+  const sets = assignRoundRobin(
     hosts.map((host) => parseIp(lab.address(host))),
     2,
     2,

@@ -2,7 +2,7 @@ import { Argument, type Command, Option } from "commander";
 import * as values from "../../config/values.ts";
 import { configured, JSON_FLAG, option } from "../options.ts";
 
-export function addAgreementCommands(program: Command): void {
+export function addDncpCommands(program: Command): void {
   configured(program, "doctor", "ask the running node what is wrong; exits 1 if anything is")
     .option(...JSON_FLAG)
     .action(async (options) => (await import("./doctor.ts")).doctor(options));

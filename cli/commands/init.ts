@@ -21,11 +21,11 @@ function freshKey(): string {
   return randomBytes(24).toString("hex");
 }
 
-function flow(items: readonly string[]): string {
+function yamlList(items: readonly string[]): string {
   return `[${items.map((item) => JSON.stringify(item)).join(", ")}]`;
 }
 
-/** A site that leaves room for other routers' EIDs beside this one. */
+/** A site prefix that covers `eid` and is wide enough for other routers' EIDs too. */
 function siteAround(eid: Eid): Eid {
   return isIpEid(eid) ? withLength(eid, Math.min(eid.length, eid.family === Family.ipv4 ? 8 : 32)) : eid;
 }
@@ -37,7 +37,7 @@ function pushBlock(seeds: readonly Ip[]): string {
   # Authenticates membership. The same on every member.
   key: "${freshKey()}"
   # Any one member will do. The first node has none.
-  seeds: ${flow(seeds.map(formatIp))}`;
+  seeds: ${yamlList(seeds.map(formatIp))}`;
 }
 
 function pullBlock(domain: string, eids: readonly Eid[]): string {
@@ -58,16 +58,16 @@ function render(options: InitOptions): string {
   return `# yaml-language-server: $schema=${SCHEMA_URL}
 
 # This router's own addresses.
-rloc: ${flow(rloc.map(formatIp))}
+rloc: ${yamlList(rloc.map(formatIp))}
 
 # What this router registers.
-eids: ${flow(eids.map(formatEid))}
+eids: ${yamlList(eids.map(formatEid))}
 
 # Who may register what. The same on every member.
 sites:
   - name: main
     key: "${freshKey()}"
-    prefixes: ${flow(prefixes.map(formatEid))}
+    prefixes: ${yamlList(prefixes.map(formatEid))}
 
 # Signs the answers to lookups (RFC 9303). The same on every member.
 lisp-sec:
@@ -82,8 +82,9 @@ ${options.mode === "push" ? pushBlock(seed) : pullBlock(options.domain ?? "map-s
 
 export async function init(options: InitOptions): Promise<void> {
   const { config: file, mode } = options;
-  const stray = mode === "push" ? options.domain && "--domain" : options.seed && "--seed";
-  if (stray) throw new TextError(`${stray} has no effect in ${mode} mode; remove it, or change --mode`);
+  const unusedFlag = mode === "push" ? options.domain && "--domain" : options.seed && "--seed";
+  if (unusedFlag)
+    throw new TextError(`${unusedFlag} has no effect in ${mode} mode; remove it, or change --mode`);
   const text = render(options);
   try {
     loadConfig(new Source(file, text), {});

@@ -16,7 +16,7 @@ import { loadLibc } from "../../host/linux/libc.ts";
 import { DNS_PORT, parseIp, TextError } from "../../wire/ip.ts";
 import { askNode } from "../client.ts";
 import { serveZone } from "../lab/dns-server.ts";
-import { end, existingNamespaces, ip, processesIn, startIn } from "../lab/namespaces.ts";
+import { existingNamespaces, ip, killProcess, processesIn, startIn } from "../lab/namespaces.ts";
 import {
   DNS_ADDRESS,
   type LabMode,
@@ -95,8 +95,8 @@ class Lab {
     const made = existsSync(this.record) ? readFileSync(this.record, "utf8").split("\n") : [];
     const namespaces = existingNamespaces().filter((namespace) => made.includes(namespace));
     const running = (): number[] => namespaces.flatMap(processesIn).filter((pid) => pid !== process.pid);
-    // The whole network goes, so there is no one to withdraw anything from.
-    for (const pid of running()) end(pid);
+    // Kill the nodes outright. The whole network is being removed, so they need not withdraw their EIDs.
+    for (const pid of running()) killProcess(pid);
     await holdsWithin(5000, () => running().length === 0);
     for (const namespace of namespaces) ip(["netns", "delete", namespace]);
     rmSync(this.directory, { recursive: true, force: true });

@@ -41,7 +41,7 @@ interface LigOptions extends QueryOptions, JsonOption, LayerOption {
   readonly keyId?: number;
 }
 
-/** The answer, or why this datagram is none. */
+/** Returns the answer in a datagram, or a description of the datagram if it does not answer the request. */
 function readAnswer(
   reader: Reader,
   request: MapRequest,
@@ -85,7 +85,7 @@ async function bindFor(
   }
 }
 
-/** Asks a Map-Resolver from a port of its own, so it works beside a running node. */
+/** Asks a Map-Resolver from an ephemeral port, so that it also works on a machine where a node is running. */
 export async function query(eid: Eid, resolver: Endpoint, options: QueryOptions = {}): Promise<LigResult> {
   const { count = 3, source: sourceEid, secKey } = options;
   const transport = new DgramTransport();

@@ -4,7 +4,10 @@ import { askAll } from "../client.ts";
 import { type ConfigOption, type JsonOption, print, printEither } from "../output.ts";
 
 const POLL = 100;
-/** Nothing has changed yet in the first phase, so a fault there ends the attempt. */
+/**
+ * Milliseconds to wait for the first phase, "check", before aborting the change. Aborting is safe then,
+ * because no member has changed anything yet.
+ */
 const CHECK_LIMIT = 10_000;
 
 interface ReshardOptions extends ConfigOption, JsonOption {

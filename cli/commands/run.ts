@@ -7,15 +7,15 @@ import { formatIp } from "../../wire/ip.ts";
 import type { ConfigOption } from "../output.ts";
 import { interrupted } from "../signals.ts";
 
-const LOG_PATIENCE = 1000;
+const LOG_FLUSH_TIMEOUT = 1000;
 
 export async function run({ config: file }: ConfigOption): Promise<void> {
   const signal = interrupted();
   const load = (): Loaded => loadConfig(Source.open(file), process.env);
   // A SIGHUP that comes while the node starts must not end it.
-  let asked = false;
+  let reloadPending = false;
   let reload = (): void => {
-    asked = true;
+    reloadPending = true;
   };
   process.on("SIGHUP", () => reload());
   const loaded = load();
@@ -23,13 +23,13 @@ export async function run({ config: file }: ConfigOption): Promise<void> {
   const daemon = await startDaemon(loaded, log, load);
   reload = () =>
     void daemon.reload().catch((error: unknown) => log.error({}, `not reloaded: ${errorMessage(error)}`));
-  if (asked) reload();
+  if (reloadPending) reload();
   for (const warning of loaded.source.problems) log.warn({}, formatProblem(warning));
   const rlocs = loaded.config.rlocs.map(({ address }) => formatIp(address)).join(" ");
   void daemon.ready.then(() => log.info({ rlocs, stateDir: loaded.config.stateDir }, "ready"));
   log.info({ signal: await signal }, "withdrawing registrations");
   await daemon.stop();
   log.info({}, "stopped");
-  // A log that nobody reads must not keep the process.
-  setTimeout(() => process.exit(), LOG_PATIENCE).unref();
+  // Exit even if log output is still waiting to be written, as it is when nothing reads the pipe.
+  setTimeout(() => process.exit(), LOG_FLUSH_TIMEOUT).unref();
 }

@@ -14,7 +14,7 @@ import {
 
 type Row = Readonly<Record<string, unknown>>;
 
-/** Rows that are lined up together, so that a long table needs little memory. */
+/** Rows are aligned and printed in batches of this size, so that a long table needs little memory. */
 const PAGE = 5000;
 const SECONDS = ["expiresIn", "age", "checked", "uptime"];
 

@@ -81,23 +81,24 @@ async function readPublished(
     clock.close();
     dnsTransport.close();
   });
-  // With DNCP the file's modulus may be out of date, so only a finished change shows that a set is unused.
+  // Sets at or above the modulus are dropped only if no member can still be using them. With DNCP the file's
+  // modulus may be out of date, so we know that only once a reshard has finished.
   const settled = config.dncp ? plan && !underWay : true;
   const dropsSurplus = settled && options.modulus === pull.modulus;
   return { serial, sets: dropsSurplus ? sets.slice(0, modulus) : sets };
 }
 
-/** Where no --server is given: those of the sets that exist, or else this node. */
+/** The Map-Servers to use if no --server is given: those in the existing sets, or else this node. */
 function serversOf(existing: Sets, own: Server, { copies }: ZoneOptions, modulus: number): Server[] {
   const addresses = distinctIps(existing.flat());
   if (addresses.length === 0) return [own];
   const others = addresses.filter((ip) => !includesIp(own, ip));
-  const deals = copies || existing.slice(0, modulus).some((set) => set.length === 0);
-  if (deals && new Set(others.map(({ length }) => length)).size > 1)
+  const assignsServers = copies || existing.slice(0, modulus).some((set) => set.length === 0);
+  if (assignsServers && new Set(others.map(({ length }) => length)).size > 1)
     throw new TextError(
       "DNS does not say which IPv4 and IPv6 addresses belong to one server; give --server for each Map-Server",
     );
-  return deals && isIn(own, addresses)
+  return assignsServers && isIn(own, addresses)
     ? [addresses.filter((ip) => includesIp(own, ip)), ...others.map((ip) => [ip])]
     : addresses.map((ip) => [ip]);
 }

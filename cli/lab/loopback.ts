@@ -42,7 +42,7 @@ async function freeNetwork(): Promise<string> {
   throw new Error(`another program holds UDP port ${CONTROL_PORT} on every loopback address; stop it`);
 }
 
-/** The configuration takes no port 0, so the system is asked for a free one beforehand. */
+/** The configuration does not accept port 0, so this asks the operating system for a free port first. */
 async function freeTcpPort(address: string): Promise<number> {
   const server = createServer();
   await once(server.listen(0, address), "listening");

@@ -31,7 +31,7 @@ export function startIn(namespace: string, command: readonly string[], logFile: 
   closeSync(log);
 }
 
-export function end(pid: number): void {
+export function killProcess(pid: number): void {
   try {
     process.kill(pid, "SIGKILL");
   } catch (error) {

@@ -7,7 +7,7 @@ class Markup {
 
 export type { Markup };
 
-/** False and undefined give nothing, which suits a condition. */
+/** False and undefined render as nothing, so that a template can contain `condition && content`. */
 export type Content = Markup | string | number | false | undefined | readonly Content[];
 
 function render(content: Content): string {
@@ -17,7 +17,7 @@ function render(content: Content): string {
   return printable(String(content)).replace(/[&<>"']/g, (special) => `&#${special.charCodeAt(0)};`);
 }
 
-/** An attribute's value must stand in quotes. */
+/** The escaping is safe in an attribute's value only if the template puts that value in quotes. */
 export function html(literals: TemplateStringsArray, ...values: readonly Content[]): Markup {
   return new Markup(literals.map((literal, index) => literal + render(values[index])).join(""));
 }

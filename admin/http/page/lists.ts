@@ -22,11 +22,11 @@ const TONES: Readonly<Record<RegistrationView["state"], Tone>> = {
   "no-map-server": "bad",
 };
 
-interface Held {
+interface InSystem {
   readonly system: MappingSystem;
 }
 
-interface List<Item extends Held> {
+interface List<Item extends InSystem> {
   readonly name: ListName;
   readonly title: string;
   readonly note: string;
@@ -36,7 +36,7 @@ interface List<Item extends Held> {
   readonly cells: (item: Item) => Content[];
 }
 
-interface Found extends Held {
+interface MappingItem extends InSystem {
   readonly mapping: Mapping;
   /** It covers what was searched for. */
   readonly covering: boolean;
@@ -51,7 +51,7 @@ function locatorLines(locators: readonly (LocatorView & Partial<LocatorUse>)[], 
   const lines = locators.slice(0, MAX_LOCATORS).map(({ address, priority, weight, reachable, state }) => {
     const shown = reachable ? state : "down";
     const use = shown !== undefined && shown !== "unprobed" && badge(shown === "up" ? "good" : "warn", shown);
-    // Every entry of a replication list gets a copy, so its priority says nothing.
+    // Every entry of a replication list gets a copy of the packet, so priority and weight are not shown.
     const rank = !address.includes("rle(") && html`<small>priority ${priority}, weight ${weight}</small>`;
     return html`<div>${code(address)} ${use} ${rank}</div>`;
   });
@@ -62,8 +62,8 @@ function stored(
   { systems: { all } }: LispNode,
   origin: "registered" | "cached",
   search: Search,
-): Pick<List<Found>, "items" | "matches" | "note"> {
-  function* items(): Generator<Found> {
+): Pick<List<MappingItem>, "items" | "matches" | "note"> {
+  function* items(): Generator<MappingItem> {
     for (const system of all)
       for (const mapping of search.covering(system, origin)) yield { system, mapping, covering: true };
     for (const system of all)
@@ -84,7 +84,7 @@ function stored(
   };
 }
 
-function mappings(node: LispNode, search: Search): List<Found> {
+function mappings(node: LispNode, search: Search): List<MappingItem> {
   return {
     name: "mappings",
     title: "Mappings",
@@ -98,7 +98,7 @@ function mappings(node: LispNode, search: Search): List<Found> {
   };
 }
 
-function cache(node: LispNode, search: Search): List<Found> {
+function cache(node: LispNode, search: Search): List<MappingItem> {
   return {
     name: "cache",
     title: "Map-cache",
@@ -114,9 +114,9 @@ function cache(node: LispNode, search: Search): List<Found> {
 function registrations(
   { systems: { all } }: LispNode,
   search: Search,
-): List<Held & { row: RegistrationView }> {
-  function* items(): Generator<Held & { row: RegistrationView }> {
-    // The picture shows who has let this node into its group.
+): List<InSystem & { row: RegistrationView }> {
+  function* items(): Generator<InSystem & { row: RegistrationView }> {
+    // Leave out the registrations of push-group membership: the group's picture already shows their state.
     for (const system of all)
       for (const row of system.registrar.list())
         if (
@@ -148,14 +148,14 @@ function pager(query: Query, name: ListName, { rows, next }: Page<unknown>): Con
   const link = (text: string, to: number): Markup => html`<a href="${linkTo(query, name, to)}">${text}</a>`;
   const links = [
     start > 0 && link("First", 0),
-    // In a search, where the page before began is known only to the browser's history.
+    // A search has no "Previous" link, since we do not know at which item its previous page began.
     start > PAGE_SIZE && !query.search && link("Previous", start - PAGE_SIZE),
     next !== undefined && link(rows.length < PAGE_SIZE ? `Search on from ${figure(next)}` : "Next", next),
   ];
   return links.some(Boolean) && html`<nav class="pager">${links}</nav>`;
 }
 
-function emptiness({ search }: Query, { next }: Page<unknown>): Markup {
+function emptyMessage({ search }: Query, { next }: Page<unknown>): Markup {
   if (!search) return remark("None.");
   return remark(next === undefined ? "Nothing matches." : "Nothing matches so far.");
 }
@@ -163,7 +163,7 @@ function emptiness({ search }: Query, { next }: Page<unknown>): Markup {
 export async function listSections(node: LispNode, query: Query, signal: AbortSignal): Promise<Content> {
   const search = new Search(query.search);
   const layered = node.systems.all.length > 1;
-  async function render<Item extends Held>({
+  async function render<Item extends InSystem>({
     name,
     title,
     note,
@@ -176,7 +176,7 @@ export async function listSections(node: LispNode, query: Query, signal: AbortSi
       ...(layered ? [item.system.config.name] : []),
     ];
     const page = await readPage({ ...list, start: query.starts[name] ?? 0, describe, signal });
-    const body = table(layered ? [...titles, "Layer"] : titles, page.rows) || emptiness(query, page);
+    const body = table(layered ? [...titles, "Layer"] : titles, page.rows) || emptyMessage(query, page);
     return section(name, title, note, body, pager(query, name, page));
   }
   return [

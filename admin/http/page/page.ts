@@ -1,16 +1,16 @@
-/** The status page. It is made here, whole, and has no script. */
+/** The status page. It is rendered entirely on the server, and contains no JavaScript. */
 
 import { VERSION } from "../../../host/system/version.ts";
 import type { LispNode } from "../../../node/node.ts";
 import { formatIp } from "../../../wire/ip.ts";
 import { modeOf } from "../../views.ts";
 import { type Health, healthOf } from "../health.ts";
-import { surveysOf } from "../survey.ts";
+import { summariesOf } from "../registration-summary.ts";
 import { html, type Markup } from "./html.ts";
 import { listSections } from "./lists.ts";
 import { badge, clip, duration } from "./parts.ts";
 import type { Query } from "./query.ts";
-import { agreementSection, doctorSection, nerdSection, refusalSection } from "./reports.ts";
+import { dncpSection, doctorSection, nerdSection, refusalSection } from "./reports.ts";
 import { STYLE } from "./style.ts";
 import { systemSection } from "./systems.ts";
 
@@ -25,16 +25,16 @@ ${reasons.map((reason) => html`<p>${clip(reason)}</p>`)}</div></header>`;
 
 export async function renderPage(node: LispNode, query: Query, signal: AbortSignal): Promise<string> {
   const lists = await listSections(node, query, signal);
-  const surveys = await surveysOf(node);
-  const health = await healthOf(node, surveys);
+  const summaries = await summariesOf(node);
+  const health = await healthOf(node, summaries);
   const name = node.config.rlocs.map(({ address }) => formatIp(address)).join(", ");
   return html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>${name} · lisp-decent</title><link rel="icon" href="data:,"><style>${STYLE}</style></head>
 <body>${header(node, name, health)}<main>
-${doctorSection(node, surveys)}
-${surveys.map((survey, index) => systemSection(node, survey, index))}
-${agreementSection(node)}
+${doctorSection(node, summaries)}
+${summaries.map((summary, index) => systemSection(node, summary, index))}
+${dncpSection(node)}
 ${nerdSection(node)}
 ${refusalSection(node)}
 ${lists}

@@ -1,9 +1,9 @@
 /** One page of a list that may be very long. */
-import { inTurns } from "../turns.ts";
+import { forEachYielding } from "../for-each-yielding.ts";
 
 export const PAGE_SIZE = 25;
-/** Milliseconds after which a search shows what it has, and offers to go on. */
-const PATIENCE = 3000;
+/** Milliseconds after which a search stops, shows its matches so far, and offers a link to continue. */
+const SEARCH_TIME_LIMIT = 3000;
 
 export interface Page<Row> {
   readonly rows: readonly Row[];
@@ -13,7 +13,7 @@ export interface Page<Row> {
 
 export interface Scan<Item, Row> {
   readonly items: Iterable<Item>;
-  /** Items to pass over. */
+  /** How many items to skip at the start. */
   readonly start: number;
   readonly matches: (item: Item) => boolean;
   readonly describe: (item: Item) => Row;
@@ -22,14 +22,14 @@ export interface Scan<Item, Row> {
 }
 
 export async function readPage<Item, Row>(scan: Scan<Item, Row>): Promise<Page<Row>> {
-  const { items, start, matches, describe, signal, patience = PATIENCE } = scan;
+  const { items, start, matches, describe, signal, patience = SEARCH_TIME_LIMIT } = scan;
   const rows: Row[] = [];
   let position = -1;
   let next: number | undefined;
   let deadline = Number.POSITIVE_INFINITY;
   const visit = (item: Item): "stop" | undefined => {
     if (++position < start) return undefined;
-    // Passing over is not timed, or a search might never get further.
+    // The time limit starts after the skipped items, or a search far into a list might never advance.
     if (position === start) deadline = performance.now() + patience;
     const found = matches(item);
     const late = position > start && performance.now() >= deadline;
@@ -37,6 +37,6 @@ export async function readPage<Item, Row>(scan: Scan<Item, Row>): Promise<Page<R
     else if (found) rows.push(describe(item));
     return next === undefined ? undefined : "stop";
   };
-  await inTurns(items, visit, signal);
+  await forEachYielding(items, visit, signal);
   return { rows, next };
 }

@@ -1,10 +1,10 @@
 /** The pieces that the page's sections are made of. */
 import { type Content, html, type Markup } from "./html.ts";
 
-/** How a state is drawn. */
+/** The CSS class that gives a state its colour. */
 export type Tone = "self" | "good" | "warn" | "bad" | "idle";
 
-/** Text from the network can be as long as a packet. */
+/** Text is clipped to this length, since text that came from the network can be as long as a packet. */
 const MAX_TEXT = 300;
 
 export function clip(text: string, most = MAX_TEXT): string {
@@ -41,7 +41,10 @@ export function section(id: string, title: string, note: Content, ...body: reado
   return html`<section id="${id}"><h2>${title} <span class="quiet">${note}</span></h2>${body}</section>`;
 }
 
-/** Empty columns are left out, and so is an empty table. On a narrow screen each cell shows its column's title. */
+/**
+ * Empty columns are left out, and so is an empty table. On a narrow screen each cell shows its column's
+ * title.
+ */
 export function table(titles: readonly string[], rows: readonly (readonly Content[])[]): Content {
   const used = titles.map((_, index) => rows.some((row) => row[index] || row[index] === 0));
   const cells = (row: readonly Content[]): Content =>

@@ -1,13 +1,19 @@
-/** SVG pictures that fit a phone. A router in trouble has a sign as well as a colour. */
+/**
+ * The status page's SVG pictures, narrow enough for a phone. A router with a problem is marked by a symbol as
+ * well as by its colour.
+ */
 import { type Content, html, type Markup } from "./html.ts";
-import { type PullSet, type Router, type Standing, worstFirst } from "./routers.ts";
+import { type DisplayState, type PullSet, type Router, worstFirst } from "./routers.ts";
 
 const WIDTH = 360;
-/** Up to these counts, everything has its label in the picture. */
+/**
+ * Limits for the detailed pictures: routers or sets that are drawn with labels, Map-Servers that are joined
+ * to their sets by lines, and grid cells that show their set's index.
+ */
 const MAX_LABELLED = 8;
 const MAX_WIRED = 12;
 const MAX_NUMBERED = 128;
-/** Past these, routers are left out, the best first, and sets share a cell. */
+/** Beyond MAX_DOTS the healthiest routers are left out. Beyond MAX_CELLS several sets share a cell. */
 const MAX_DOTS = 1024;
 const MAX_CELLS = 1024;
 
@@ -24,11 +30,11 @@ function svg(label: string, height: number, ...content: readonly Content[]): Mar
   return html`<svg viewBox="0 0 ${WIDTH} ${round(height)}" role="img" aria-label="${label}">${content}</svg>`;
 }
 
-function line(from: Point, to: Point, { tone }: Standing): Markup {
+function line(from: Point, to: Point, { tone }: DisplayState): Markup {
   return html`<path class="wire ${tone}" d="M${from.x} ${from.y}L${to.x} ${to.y}"/>`;
 }
 
-function sign({ x, y }: Point, size: number, { tone }: Standing): Content {
+function sign({ x, y }: Point, size: number, { tone }: DisplayState): Content {
   const arm = round(size * 0.38);
   if (tone === "warn") return html`<path class="sign" d="M${x - arm} ${y}h${2 * arm}"/>`;
   const cross = `M${x - arm} ${y - arm}l${2 * arm} ${2 * arm}m0 ${-2 * arm}l${-2 * arm} ${2 * arm}`;
@@ -40,7 +46,7 @@ function dot(at: Point, radius: number, router: Router): Markup {
 <circle cx="${at.x}" cy="${at.y}" r="${round(radius)}"/>${sign(at, radius, router)}</g>`;
 }
 
-/** Addresses differ at their end. */
+/** A long address loses its beginning, since routers' addresses usually differ at the end. */
 function label({ x, y }: Point, address: string, most: number, anchor = "middle"): Markup {
   const text = address.length > most ? `…${address.slice(1 - most)}` : address;
   return html`<text class="label" x="${x}" y="${y}" text-anchor="${anchor}">${text}</text>`;
@@ -54,7 +60,8 @@ function around({ x, y }: Point, radius: number, turn: number, flatten = 1): Poi
 function labelledStar(self: Router, others: readonly Router[]): Markup {
   const reach = others.length > 2 ? 95 : 0;
   const centre = { x: WIDTH / 2 - (others.length === 1 ? 62 : 0), y: reach + 36 };
-  // One or two stand beside this node. More are turned so that no line runs down through its label.
+  // One or two routers are drawn to the side of this node. With more, the circle is rotated so that no line
+  // runs straight down through this node's label.
   const first = others.length > 2 ? (1 - (others.length % 2)) / 2 / others.length : 0.25;
   const placed = others.map((router, index) => ({
     router,
@@ -72,7 +79,10 @@ function labelledStar(self: Router, others: readonly Router[]): Markup {
   );
 }
 
-/** How many stand on each ring. Ring n has room for 6n, and the innermost two are left to this node. */
+/**
+ * How many of `count` routers to draw on each concentric ring. Ring n has room for 6n. Rings 1 and 2 stay
+ * empty, to leave space for this node.
+ */
 function ringsFor(count: number): number[] {
   const rooms = [18];
   const total = (): number => rooms.reduce((sum, room) => sum + room, 0);
@@ -88,11 +98,11 @@ function ringsFor(count: number): number[] {
 
 function crowdedStar(self: Router, others: readonly Router[]): Markup {
   const centre = { x: WIDTH / 2, y: 140 };
-  const waiting = others.length > MAX_DOTS ? worstFirst(others).slice(0, MAX_DOTS) : [...others];
-  const rings = ringsFor(waiting.length);
+  const unplaced = others.length > MAX_DOTS ? worstFirst(others).slice(0, MAX_DOTS) : [...others];
+  const rings = ringsFor(unplaced.length);
   const step = 124 / (rings.length + 2);
   const placed = rings.flatMap((count, ring) =>
-    waiting
+    unplaced
       .splice(0, count)
       .map((router, index) => ({ router, at: around(centre, step * (ring + 3), index / count) })),
   );
@@ -105,7 +115,7 @@ function crowdedStar(self: Router, others: readonly Router[]): Markup {
   );
 }
 
-/** This node in the middle, since the states are as it sees them. */
+/** Draws this node in the middle, since the other routers' states are shown from its point of view. */
 export function star(self: Router, others: readonly Router[]): Markup {
   return others.length > MAX_LABELLED ? crowdedStar(self, others) : labelledStar(self, others);
 }

@@ -1,4 +1,4 @@
-/** The page's state, which is all in its address. */
+/** The page's search text and paging positions, all of which are kept in the URL's query string. */
 
 const LISTS = ["registrations", "mappings", "cache"] as const;
 export type ListName = (typeof LISTS)[number];
@@ -20,12 +20,12 @@ export function readQuery(parameters: URLSearchParams): Query {
   };
 }
 
-/** Whether only the first rows of each list are read. */
-export function isPlain({ search, starts }: Query): boolean {
+/** Whether the query has no search and no paging, so that only the first rows of each list are read. */
+export function isFirstPage({ search, starts }: Query): boolean {
   return search === "" && Object.keys(starts).length === 0;
 }
 
-/** It is relative, so that the page works under a proxy's path. */
+/** The link is relative, so that the page also works under a path prefix behind a reverse proxy. */
 export function linkTo({ search, starts }: Query, list: ListName, start: number): string {
   const parameters = new URLSearchParams(search ? { q: search } : {});
   for (const [name, value] of Object.entries({ ...starts, [list]: start }))

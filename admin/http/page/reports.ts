@@ -1,17 +1,20 @@
-/** The sections that say what is wrong, and how the companions stand. */
+/** The page's sections for the doctor's findings, dropped packets, DNCP and NERD. */
 
 import type { LispNode } from "../../../node/node.ts";
 import { doctor } from "../../doctor.ts";
 import { nerdDatabases } from "../../views.ts";
-import type { Survey } from "../survey.ts";
+import type { RegistrationSummary } from "../registration-summary.ts";
 import { type Content, html, type Markup } from "./html.ts";
 import { badge, clip, code, counted, duration, figure, remark, section, shortTable, table } from "./parts.ts";
 
-/** The doctor reads every registration without a pause, which a web page must not be able to make long. */
+/**
+ * `doctor` reads all of the node's own registrations without yielding to the event loop. Above this many the
+ * page leaves it out, so that an HTTP request cannot hold up packets for long.
+ */
 const MAX_EXAMINED = 20_000;
 
-export function doctorSection(node: LispNode, surveys: readonly Survey[]): Markup {
-  const registrations = surveys.flatMap(({ states }) => Object.values(states)).reduce((a, b) => a + b, 0);
+export function doctorSection(node: LispNode, summaries: readonly RegistrationSummary[]): Markup {
+  const registrations = summaries.flatMap(({ states }) => Object.values(states)).reduce((a, b) => a + b, 0);
   if (registrations > MAX_EXAMINED) {
     const advice = html`With so many own registrations, run ${code("lisp-decent doctor")} instead.`;
     return section("doctor", "Doctor", "not run", remark(advice));
@@ -66,8 +69,11 @@ export function refusalSection({ context: { drops, clock } }: LispNode): Markup 
   );
 }
 
-/** Settings are only named: their values include fingerprints of keys, against which a key could be guessed. */
-export function agreementSection({ dncp }: LispNode): Content {
+/**
+ * Shows the names of the settings that differ, but not their values. Those include fingerprints of keys,
+ * against which a reader could test guesses of a key.
+ */
+export function dncpSection({ dncp }: LispNode): Content {
   const members = dncp?.list().sort((a, b) => b.differences.length - a.differences.length);
   if (!members) return undefined;
   const rows = shortTable(

@@ -20,7 +20,7 @@ function tryParseEid(text: string): Eid | undefined {
   }
 }
 
-function leadsTo({ address }: Locator, ip: Ip): boolean {
+function hasAddress({ address }: Locator, ip: Ip): boolean {
   return [address, ...rleEntriesOf(address).map((entry) => entry.address)].some((each) => {
     const own = ipOf(each);
     return own !== undefined && sameBytes(own, ip);
@@ -40,37 +40,42 @@ export class Search {
     this.words = text.toLowerCase();
   }
 
-  /** The trie gives these at once, however large the table. The best match comes first. */
+  /**
+   * The mappings that cover the searched EID, best match first. They come from a lookup in the trie, so this
+   * is fast however large the table is.
+   */
   covering({ store, routes }: MappingSystem, origin: Origin): Mapping[] {
     if (!this.eid) return [];
     return (origin === "cached" ? [...routes.list(this.eid)] : store.allCovering(origin, this.eid)).reverse();
   }
 
-  /** False for what `covering` gives. */
+  /** Whether a mapping matches. It is false for those that `covering` returns, which are listed already. */
   findsMapping({ sites, config }: MappingSystem, { eid, record: { locators } }: Mapping): boolean {
     const { ip } = this;
     if (this.text === "") return true;
     if (this.eid && covers(eid, this.eid)) return false;
     if (this.eid)
-      return this.touches(eid) || (ip !== undefined && locators.some((each) => leadsTo(each, ip)));
+      return this.overlapsSearch(eid) || (ip !== undefined && locators.some((each) => hasAddress(each, ip)));
     const addresses = locators.map(({ address }) => formatAddress(address));
-    return this.isIn([formatEid(eid), sites.ownerOf(eid)?.name, config.name, ...addresses]);
+    return this.occursIn([formatEid(eid), sites.ownerOf(eid)?.name, config.name, ...addresses]);
   }
 
   findsRegistration({ config }: MappingSystem, { eid, site, server, state }: RegistrationView): boolean {
-    if (!this.eid) return this.isIn([eid, site, server, state, config.name]);
+    if (!this.eid) return this.occursIn([eid, site, server, state, config.name]);
     const [own, serverIp] = [tryParseEid(eid), this.ip && server && tryParseIp(server)];
-    return Boolean((own && this.touches(own)) || (this.ip && serverIp && sameBytes(serverIp, this.ip)));
+    return Boolean(
+      (own && this.overlapsSearch(own)) || (this.ip && serverIp && sameBytes(serverIp, this.ip)),
+    );
   }
 
-  /** Without an instance-ID, the search is of every instance. */
-  private touches(eid: Eid): boolean {
+  /** Whether `eid` overlaps the searched EID. A search without an instance-ID matches in every instance. */
+  private overlapsSearch(eid: Eid): boolean {
     if (!this.eid) return false;
     const anyInstance = eid.iid !== this.eid.iid && !this.text.startsWith("[");
     return overlaps(eid, anyInstance ? { ...this.eid, iid: eid.iid } : this.eid);
   }
 
-  private isIn(texts: readonly (string | undefined)[]): boolean {
+  private occursIn(texts: readonly (string | undefined)[]): boolean {
     return texts.some((text) => text?.toLowerCase().includes(this.words));
   }
 }

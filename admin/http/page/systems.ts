@@ -1,29 +1,38 @@
-/** A section for each mapping system that the node is in: its picture, its routers and its SCSP neighbours. */
+/**
+ * A section for each mapping system that the node is in: its picture, its routers and its SCSP neighbours.
+ */
 import type { PullDirectory } from "../../../decent/pull/pull-directory.ts";
 import type { ScspServer } from "../../../mapserver/scsp/scsp-server.ts";
 import type { LispNode } from "../../../node/node.ts";
 import { formatIp } from "../../../wire/ip.ts";
-import type { Survey } from "../survey.ts";
+import type { RegistrationSummary } from "../registration-summary.ts";
 import { type Content, html, type Markup } from "./html.ts";
 import { badge, clip, code, counted, figure, remark, section, shortTable } from "./parts.ts";
 import { setsPicture, star } from "./pictures.ts";
-import { groupMembers, judgeSets, mapServers, type Router, type Standing, worstFirst } from "./routers.ts";
+import {
+  type DisplayState,
+  groupMembers,
+  mapServers,
+  type Router,
+  withSetStates,
+  worstFirst,
+} from "./routers.ts";
 
-/** Routers that are listed beside the picture, and in all. */
+/** The most routers that are listed beside the picture, and the most that are listed in total. */
 const MAX_BESIDE = 10;
 const MAX_LISTED = 1024;
 
-interface Portrait {
+interface Overview {
   readonly title: string;
   readonly note: string;
   readonly picture: Markup;
-  readonly legend: readonly Standing[];
+  readonly legend: readonly DisplayState[];
   readonly routers: readonly Router[];
   readonly more?: Content;
 }
 
-function legend(items: readonly Standing[]): Markup {
-  const tallies = new Map<string, Standing & { count: number }>();
+function legend(items: readonly DisplayState[]): Markup {
+  const tallies = new Map<string, DisplayState & { count: number }>();
   for (const { tone, state } of worstFirst(items))
     tallies.set(state, { tone, state, count: (tallies.get(state)?.count ?? 0) + 1 });
   const entries = [...tallies.values()].map(
@@ -39,21 +48,21 @@ function roster(routers: readonly Router[]): Markup {
   return html`<ul class="roster">${items}</ul>`;
 }
 
-function starOf(node: LispNode, routers: readonly Router[]): Omit<Portrait, "title" | "note"> {
+function starOf(node: LispNode, routers: readonly Router[]): Omit<Overview, "title" | "note"> {
   const [address = ""] = node.context.network.rlocs.map(formatIp);
   const self: Router = { address, tone: "self", state: "this node" };
   const others = routers.filter(({ tone }) => tone !== "self");
   return { picture: star(self, others), legend: [self, ...others], routers: [self, ...others] };
 }
 
-function pullPortrait(node: LispNode, survey: Survey, pull: PullDirectory): Portrait {
+function pullOverview(node: LispNode, summary: RegistrationSummary, pull: PullDirectory): Overview {
   const listed = pull.list();
   const routers = mapServers(
     node,
-    survey,
+    summary,
     listed.flatMap(({ servers }) => servers),
   );
-  const sets = judgeSets(listed, routers);
+  const sets = withSetStates(listed, routers);
   const modulus = pull.hash?.settings.modulus;
   return {
     title: "Pull system",
@@ -76,18 +85,18 @@ function pullPortrait(node: LispNode, survey: Survey, pull: PullDirectory): Port
   };
 }
 
-function portraitOf(node: LispNode, survey: Survey): Portrait {
-  const { decent, config, mapServer } = survey.system;
-  if (decent.pull) return pullPortrait(node, survey, decent.pull);
+function overviewOf(node: LispNode, summary: RegistrationSummary): Overview {
+  const { decent, config, mapServer } = summary.system;
+  if (decent.pull) return pullOverview(node, summary, decent.pull);
   const members = (decent.push ?? decent.client)?.list();
   if (members) {
     const count = members.filter(({ xtrId }) => xtrId !== undefined).length;
     const note = `${decent.group?.name}, ${decent.push ? counted(count, "member") : "used from outside"}`;
-    return { title: "Push group", note, ...starOf(node, groupMembers(node, survey, members)) };
+    return { title: "Push group", note, ...starOf(node, groupMembers(node, summary, members)) };
   }
   const fixed = config.directory.mode === "fixed" ? config.directory.mapServers.map(formatIp) : [];
   const note = mapServer ? "this node is one" : "this node is their xTR";
-  return { title: "Map-Servers", note, ...starOf(node, mapServers(node, survey, fixed)) };
+  return { title: "Map-Servers", note, ...starOf(node, mapServers(node, summary, fixed)) };
 }
 
 function neighbours(scsp: ScspServer): Content {
@@ -105,20 +114,20 @@ function neighbours(scsp: ScspServer): Content {
   return [html`<h3>SCSP</h3>`, scsp.list().length > 0 ? rows : remark("No neighbours.")];
 }
 
-export function systemSection(node: LispNode, survey: Survey, index: number): Markup {
-  const { config, scsp } = survey.system;
-  const portrait = portraitOf(node, survey);
-  const routers = worstFirst(portrait.routers);
+export function systemSection(node: LispNode, summary: RegistrationSummary, index: number): Markup {
+  const { config, scsp } = summary.system;
+  const overview = overviewOf(node, summary);
+  const routers = worstFirst(overview.routers);
   const rest = routers.slice(MAX_BESIDE, MAX_LISTED);
   return section(
     `system-${index}`,
-    node.systems.all.length > 1 ? `${config.name}: ${portrait.title}` : portrait.title,
-    portrait.note,
-    html`<div class="system"><figure>${portrait.picture}${legend(portrait.legend)}</figure>
+    node.systems.all.length > 1 ? `${config.name}: ${overview.title}` : overview.title,
+    overview.note,
+    html`<div class="system"><figure>${overview.picture}${legend(overview.legend)}</figure>
 ${roster(routers.slice(0, MAX_BESIDE))}</div>`,
     rest.length > 0 &&
       html`<details><summary>${counted(rest.length, "more router")}</summary>${roster(rest)}</details>`,
-    portrait.more,
+    overview.more,
     scsp && neighbours(scsp),
   );
 }

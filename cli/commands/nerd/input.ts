@@ -1,4 +1,4 @@
-/** Where an authority's mappings come from. */
+/** Reads the mappings for `nerd build`, from a CSV file or from a running node. */
 import { open } from "node:fs/promises";
 import { TextDecoder } from "node:util";
 import { encodingOf } from "../../../config/text-file.ts";
@@ -44,7 +44,10 @@ export async function tableFromCsv(path: string, show: ShowProgress): Promise<Ta
   }
 }
 
-/** The wire carries EIDs that have no text to read back: opaque ones, overlong names, groups that are none. */
+/**
+ * A registered EID may have a text form that cannot be parsed again: an opaque EID, an overlong name, or a
+ * group EID whose group is not a multicast address.
+ */
 function tryParseEid(text: string): Eid | undefined {
   try {
     return parseEid(text);
@@ -54,7 +57,7 @@ function tryParseEid(text: string): Eid | undefined {
   }
 }
 
-/** The core's registrations in one instance: a layer's must not leak out of it. */
+/** Takes the core's registrations in one instance. A layer's are left out, since they are private to it. */
 export async function tableFromNode(config: string, instance: number, show: ShowProgress): Promise<Table> {
   const rows = new Rows();
   let skipped = 0;

@@ -16,7 +16,10 @@ export function reading<T>(
   });
 }
 
-/** Checks that a file is what its own certificate signed, whoever that is. */
+/**
+ * Reads a file and checks its signature against the certificate inside it. It does not check whether that
+ * certificate is trusted.
+ */
 export function readIntact(path: string): Promise<NerdFile> {
   return reading(path, (progress) => readSigned(path, () => undefined, progress));
 }

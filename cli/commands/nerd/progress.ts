@@ -1,6 +1,9 @@
 import { printable } from "../../../wire/ip.ts";
 
-/** Says on standard error how long work is going: on one line of a terminal, or else a line now and then. */
+/**
+ * Shows the progress of long work on standard error. On a terminal it rewrites one line. Otherwise it prints
+ * a new line now and then.
+ */
 class Progress {
   private readonly interval = process.stderr.isTTY ? 250 : 2000;
   private due = performance.now() + this.interval;

@@ -12,12 +12,12 @@ export const DEFAULT_COPIES = 2;
 export interface Wanted {
   readonly servers: readonly Server[];
   readonly modulus: number;
-  /** Undefined leaves the sets that exist at their size. */
+  /** Map-Servers in each set. If it is undefined, existing sets keep their size. */
   readonly copies: number | undefined;
 }
 
-/** Deals the servers out in turn until each set has `copies` and each server has a set. */
-export function dealServers<T>(servers: readonly T[], modulus: number, copies: number): T[][] {
+/** Assigns the servers to sets round-robin, until each set has `copies` and each server is in a set. */
+export function assignRoundRobin<T>(servers: readonly T[], modulus: number, copies: number): T[][] {
   const each = Math.min(Math.max(copies, Math.ceil(servers.length / modulus)), servers.length);
   return Array.from({ length: modulus }, (_, index) =>
     servers.filter(
@@ -35,8 +35,8 @@ interface Draft {
   readonly members: Set<Server>;
 }
 
-/** Sets in the making, and how many of them each server is in. */
-class Deal {
+/** The sets while they are being revised, and each server's load: the number of sets that it is in. */
+class Assignment {
   readonly drafts: readonly Draft[];
   private readonly loads: Map<Server, number>;
 
@@ -65,7 +65,9 @@ class Deal {
       if (draft.members.size < size && !draft.members.has(server)) this.add(draft, server);
   }
 
-  /** Removes the busiest servers, but none from its only set. */
+  /**
+   * Removes the servers with the highest load, but never removes a server from the only set that it is in.
+   */
   trim({ members }: Draft, size: number): void {
     for (const server of this.byLoad([...members]).reverse()) {
       if (members.size <= size || this.load(server) === 1) return;
@@ -90,32 +92,33 @@ function smallest(drafts: readonly Draft[], count: number): Draft[] {
 export function reviseSets(existing: Sets, { servers, modulus, copies }: Wanted): Sets {
   const size = copies ?? DEFAULT_COPIES;
   if (existing.every((set) => set.length === 0))
-    return dealServers(servers, modulus, size).map((set) => set.flat());
+    return assignRoundRobin(servers, modulus, size).map((set) => set.flat());
 
   const surplus = existing.slice(modulus);
-  const deal = new Deal(
+  const assignment = new Assignment(
     servers,
     Array.from({ length: modulus }, (_, index) => existing[index] ?? []),
   );
-  const added = deal.drafts.filter(({ before }) => before.length === 0);
-  const kept = deal.drafts.filter(({ before }) => before.length > 0);
+  const added = assignment.drafts.filter(({ before }) => before.length === 0);
+  const kept = assignment.drafts.filter(({ before }) => before.length > 0);
   const abandoned = new Set(kept.filter(({ members }) => members.size === 0));
-  if (copies) for (const draft of kept) deal.trim(draft, copies);
-  for (const draft of [...added, ...abandoned]) deal.fill(draft, size);
-  if (copies) for (const draft of kept) deal.fill(draft, copies);
+  if (copies) for (const draft of kept) assignment.trim(draft, copies);
+  for (const draft of [...added, ...abandoned]) assignment.fill(draft, size);
+  if (copies) for (const draft of kept) assignment.fill(draft, copies);
 
-  // A server that has no set yet joins a new one, or else its share of those that exist.
-  const places = deal.drafts.reduce((total, { members }) => total + members.size, 0);
+  // A server that is in no set yet joins the smallest new set. If there is no new set, it joins the smallest
+  // existing sets, as many as the average server is in.
+  const places = assignment.drafts.reduce((total, { members }) => total + members.size, 0);
   const share = Math.max(1, Math.floor(places / servers.length));
   for (const server of servers) {
-    if (deal.load(server) > 0 || surplus.some((set) => isIn(server, set))) continue;
+    if (assignment.load(server) > 0 || surplus.some((set) => isIn(server, set))) continue;
     for (const draft of added.length > 0 ? smallest(added, 1) : smallest(kept, share))
-      deal.add(draft, server);
+      assignment.add(draft, server);
   }
 
   const addressesOf = (draft: Draft): Ip[] => [
     ...(abandoned.has(draft) ? draft.before : []),
     ...servers.filter((server) => draft.members.has(server)).flat(),
   ];
-  return [...deal.drafts.map(addressesOf), ...surplus];
+  return [...assignment.drafts.map(addressesOf), ...surplus];
 }

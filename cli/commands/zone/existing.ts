@@ -19,16 +19,18 @@ export interface Search {
   readonly inUse: number;
   /** How many the zone is to have. */
   readonly modulus: number;
-  /** The addresses that are known to be Map-Servers'. */
+  /** Addresses that are known to belong to Map-Servers. */
   readonly servers: readonly Ip[];
-  /** Whether the state directory shows that the system has run, whatever it has of the sets. */
+  /**
+   * Whether the state directory shows that the system has run before, even if no set's addresses are saved.
+   */
   readonly hasRun: boolean;
   readonly warn: (message: string) => void;
 }
 
 interface Answer {
   readonly addresses: readonly Ip[];
-  /** Why DNS did not say. */
+  /** Why the DNS lookup failed, if it did. */
   readonly failure?: string | undefined;
 }
 
@@ -42,7 +44,7 @@ async function lookUp(dns: DnsClient, name: string): Promise<Answer> {
   return { addresses };
 }
 
-/** Returns what DNS says of a set, by its index. The indexes are to be asked for in order. */
+/** Returns a function that looks a set up in DNS by its index. Call it with 0, 1, 2 and so on, in order. */
 function dnsReader({ dns, domain, inUse, servers, warn }: Search): (index: number) => Promise<Answer> {
   // No set has this index, so only a wildcard record can answer for it.
   const wildcard = lookUp(dns, setName(MAX_MODULUS, domain));
@@ -85,7 +87,7 @@ export async function findSets(search: Search): Promise<Sets> {
   let unknown: string | undefined;
   let recalled: string | undefined;
   let failed: string | undefined;
-  // It goes on past the modulus, since the members may use a larger one than this node knows of.
+  // Keep looking past the modulus, since the members may use a larger one than this node knows of.
   for (let index = 0; index < MAX_MODULUS; index++) {
     const { addresses, failure } = await read(index);
     const cause = `${setName(index, domain)}: ${failure ?? "no such set in DNS"}`;
