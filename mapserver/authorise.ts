@@ -56,8 +56,11 @@ export function authorise(register: MapRegister, table: Sites): Authorised | Ref
     : { reason: "malformed", detail: () => "a Map-Register with no record" };
 }
 
-/** A registration that another Map-Server has authenticated must still be one that this node would take. */
-export function authoriseSynced(
+/**
+ * Checks a registration that has come by SCSP against this node's own sites. The Map-Server that first
+ * accepted it has checked its MAC.
+ */
+export function authoriseFromScsp(
   eid: Eid,
   { keyId, replayProtected }: Stamp,
   table: Sites,

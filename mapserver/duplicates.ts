@@ -13,8 +13,16 @@ interface Sender {
   readonly owner: Owner;
   source: Ip;
   acceptedAt: number;
-  /** The last Map-Register under this xTR-ID that another router sent. */
-  rival?: { readonly source: Ip; readonly nonce: Nonce; readonly time: number; readonly isLive: boolean };
+  /**
+   * The last Map-Register under this xTR-ID that another router sent. `isLive` is set once a second one has
+   * come with a higher nonce, which a single replayed message cannot do.
+   */
+  otherRouter?: {
+    readonly source: Ip;
+    readonly nonce: Nonce;
+    readonly time: number;
+    readonly isLive: boolean;
+  };
 }
 
 export interface Duplicate {
@@ -57,16 +65,16 @@ export class Duplicates {
     const sender = this.senders.get(owner.key);
     if (!sender || includesIp([source, ...locatorsIn(register)], sender.source)) return;
     const { nonce } = register;
-    const isLive = sender.rival !== undefined;
-    if (!sender.rival || nonceDistance(sender.rival.nonce, nonce) > 0)
-      sender.rival = { source, nonce, time: this.clock.now(), isLive };
+    const isLive = sender.otherRouter !== undefined;
+    if (!sender.otherRouter || nonceDistance(sender.otherRouter.nonce, nonce) > 0)
+      sender.otherRouter = { source, nonce, time: this.clock.now(), isLive };
   }
 
-  /** Those of which both routers are still sending. */
+  /** The xTR-IDs under which two routers have both sent Map-Registers within the last two intervals. */
   *list(): Generator<Duplicate> {
     const since = this.clock.now() - 2 * this.timing.interval;
-    for (const { owner, source, acceptedAt, rival } of this.senders.values())
-      if (rival?.isLive && Math.min(rival.time, acceptedAt) > since)
-        yield { owner, accepted: source, refused: rival.source };
+    for (const { owner, source, acceptedAt, otherRouter } of this.senders.values())
+      if (otherRouter?.isLive && Math.min(otherRouter.time, acceptedAt) > since)
+        yield { owner, accepted: source, refused: otherRouter.source };
   }
 }

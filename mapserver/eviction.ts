@@ -12,8 +12,9 @@ export interface EvictionParts {
 }
 
 /**
- * Removes the registrations that could not be made now. One that has passed from a `former` site to one with other
- * keys lasts only until `deadline`, which gives its router the time to start using those keys.
+ * Removes the registrations that would be refused now, after the sites or the deny list have changed. If a
+ * registration's EID has passed from one of the `former` sites to a site with other keys, it is kept until
+ * `deadline`, which gives its router time to start using those keys.
  */
 export function evict(
   { store, sites, sweep, denyList }: EvictionParts,

@@ -1,8 +1,10 @@
 /**
- * What this Map-Server cannot know for now: after a start, or when it has lost all
- * other routers. It says nothing of that, since an ITR believes a denial, and after a silence asks
- * again or elsewhere. Each wait ends when the registrations have come, or at the latest when every
- * living router must have sent them.
+ * Tracks the gaps in this Map-Server's table: registrations that it may lack for now, because it has just
+ * started or has stopped hearing from all other routers. It sends no reply for such an EID. An ITR would
+ * believe a negative reply, whereas after no reply it asks again or asks another server.
+ *
+ * Each wait ends when the registrations have come, or at the latest when every running router must have sent
+ * them.
  */
 
 import type { Context, Timing } from "../host/context.ts";
@@ -16,13 +18,20 @@ import { hasDecentSiteId } from "../wire/site-id.ts";
 import type { FormerRegistrant, Registrants } from "./registrants.ts";
 
 const MAX_WAIT = 60_000;
-/** For routers that are running and call soon, but are not known here. */
+/**
+ * How long to wait for routers that this node does not know of, but that are running and will register soon.
+ */
 const GRACE = 3000;
-/** A router of this program sends all its EIDs together. This allows for one retransmission. */
-const RESENT = 1500;
-/** A member sends its EIDs together with its membership. */
-const ARRIVAL = 200;
-const REVIEW = 50;
+/**
+ * How long to wait for a router's other EIDs after its first Map-Register. A router that runs this program
+ * sends them all together, and this allows for one retransmission.
+ */
+const RETRANSMIT_WAIT = 1500;
+/**
+ * How long to wait after the last member has joined. A member sends its EIDs together with its membership.
+ */
+const MEMBER_WAIT = 200;
+const REVIEW_INTERVAL = 50;
 
 export const GAP_CAUSES = {
   starting: "this node has just started, and not every router has registered again",
@@ -41,7 +50,7 @@ export interface GapParts {
   /** Whether another Map-Server may know what this one does not. */
   readonly hasPeers: () => boolean;
   readonly scsp: { readonly isAligning: boolean; readonly isAligned: boolean } | undefined;
-  /** Something that was not known may be answered now. */
+  /** Called when a wait has ended, so that a request that got no reply may be answerable now. */
   readonly onClose: () => void;
 }
 
@@ -50,12 +59,15 @@ interface Awaited extends FormerRegistrant {
 }
 
 export class Gaps {
-  /** Until when nothing is denied, for each cause. */
+  /** For each cause, the time until which no negative reply is sent. */
   private readonly waits = new Map<GapCause, number>();
   private readonly routers = new Map<string, Awaited>();
-  /** The prefixes that were registered before the start, and have not come again: by how many routers each. */
+  /**
+   * The prefixes that were registered before the start and have not come again, each with the number of
+   * routers that had registered it.
+   */
   private readonly prefixes = new PrefixTable<number>();
-  /** How many of the routers had more prefixes than are listed. */
+  /** How many of the awaited routers had more prefixes than the state file lists. */
   private unlisted = 0;
   private readonly alarm: Alarm;
   private startedAt = 0;
@@ -70,8 +82,8 @@ export class Gaps {
     parts.store.watch((change) => change.origin === "registered" && this.onChange(change));
   }
 
-  /** The longest that a living router takes to register again. */
-  private get longest(): number {
+  /** The longest that a running router takes to register again. */
+  private get longestWait(): number {
     return Math.min(this.parts.timing.interval, MAX_WAIT);
   }
 
@@ -79,7 +91,7 @@ export class Gaps {
     return this.waits.size === 0 && this.routers.size === 0 && !this.parts.scsp?.isAligning;
   }
 
-  /** Why nothing is denied for now, if so. */
+  /** Why negative replies are held back for now, if they are. */
   get cause(): GapCause | undefined {
     const [cause] = this.waits.keys();
     if (cause) return cause;
@@ -89,47 +101,57 @@ export class Gaps {
 
   /** Why some answers are held back, where that has gone on for longer than a start usually takes. */
   get longCause(): GapCause | undefined {
-    if (this.context.clock.now() - this.startedAt <= GRACE + REVIEW) return undefined;
+    if (this.context.clock.now() - this.startedAt <= GRACE + REVIEW_INTERVAL) return undefined;
     return this.cause ?? (this.prefixes.values().next().done ? undefined : "starting");
   }
 
   /**
-   * @param expectsRouters others may have been calling on this node before it ran
-   * @param ranBefore without a record of who registered, all must then be given time to
+   * Begins the waits that follow a start of the node.
+   * @param expectsRouters other routers may have been trying to register here before this node ran
+   * @param ranBefore the node has run before. If it has no record of who registered then, it must give every
+   * router time to register again.
    */
   start(expectsRouters: boolean, ranBefore: boolean): void {
     const { registrants, joined, scsp } = this.parts;
     this.startedAt = this.context.clock.now();
     for (const router of registrants.former ?? []) {
-      this.routers.set(router.owner.key, { ...router, until: this.startedAt + this.longest });
+      this.routers.set(router.owner.key, { ...router, until: this.startedAt + this.longestWait });
       if (router.more) this.unlisted++;
       for (const prefix of router.prefixes) this.prefixes.set(prefix, (this.prefixes.get(prefix) ?? 0) + 1);
     }
     this.alarm.by(0);
     if (joined) {
-      if (joined() !== "all") this.wait("joining", this.longest);
-    } else if (ranBefore && !registrants.former) this.wait("starting", this.longest);
+      if (joined() !== "all") this.wait("joining", this.longestWait);
+    } else if (ranBefore && !registrants.former) this.wait("starting", this.longestWait);
     else if (!scsp && (expectsRouters || this.routers.size > 0)) this.wait("starting", GRACE);
   }
 
-  /** A Map-Register of another router has been taken. */
+  /** Notes that a Map-Register from another router has been accepted. */
   heard(owner: Owner): void {
     const now = this.context.clock.now();
     this.heardAt = now;
     if (this.waits.size > 0) this.shorten("cut-off", GRACE);
     const router = this.routers.size > 0 ? this.routers.get(owner.key) : undefined;
     if (!router || !hasDecentSiteId(owner.identity)) return;
-    // A large table takes many round trips.
-    router.until = Math.min(now + RESENT, router.more ? this.startedAt + this.longest : router.until);
+    // A router with more prefixes than are listed needs many round trips, so each Map-Register extends its
+    // wait.
+    router.until = Math.min(
+      now + RETRANSMIT_WAIT,
+      router.more ? this.startedAt + this.longestWait : router.until,
+    );
   }
 
-  /** Why the answer for `eid` is not known, if it is not. `matched` is the length of its best registration. */
+  /**
+   * Why the answer for `eid` is not known, if it is not. `matched` is the length of its best registration.
+   */
   causeFor(eid: Eid, matched: number | undefined): GapCause | undefined {
     if ((this.prefixes.longestPrefix(eid)?.length ?? -1) > (matched ?? -1)) return "starting";
     return matched === undefined ? this.cause : undefined;
   }
 
-  /** The shortest prefix around `eid` that hides nothing that is yet to come. */
+  /**
+   * The length of the shortest prefix around `eid` that covers none of the prefixes that are still awaited.
+   */
   clearance(eid: Eid): number {
     if (this.routers.size === 0) return 0;
     return this.prefixes.hasInside(eid) ? eid.length + 1 : this.prefixes.clearance(eid);
@@ -138,18 +160,19 @@ export class Gaps {
   private onChange({ eid, after, expired }: Change): void {
     if (after && this.routers.size > 0) this.prefixes.delete(eid);
     const { timing, hasPeers } = this.parts;
-    // One router's registration may expire because it has died. Silence from all may be this node's own fault.
+    // One router's registration may expire because it has died. Silence from all may be this node's own
+    // fault.
     if (
       expired &&
       this.context.clock.now() - this.heardAt > (timing.interval + timing.timeout) / 2 &&
       hasPeers()
     )
-      this.wait("cut-off", this.longest);
+      this.wait("cut-off", this.longestWait);
   }
 
   private wait(cause: GapCause, duration: number): void {
     this.waits.set(cause, this.context.clock.now() + duration);
-    this.alarm.by(this.context.clock.now() + REVIEW);
+    this.alarm.by(this.context.clock.now() + REVIEW_INTERVAL);
   }
 
   private shorten(cause: GapCause, duration: number): void {
@@ -173,7 +196,7 @@ export class Gaps {
     const now = this.context.clock.now();
     const [waits, routers] = [this.waits.size, this.routers.size];
     const state = this.waits.has("joining") ? joined?.() : "none";
-    if (state !== "none") this.shorten("joining", state === "all" ? ARRIVAL : GRACE);
+    if (state !== "none") this.shorten("joining", state === "all" ? MEMBER_WAIT : GRACE);
     const aligned = scsp?.isAligned === true;
     for (const [cause, until] of this.waits)
       if (now >= until || (aligned && cause !== "cut-off")) this.waits.delete(cause);
@@ -183,6 +206,6 @@ export class Gaps {
       if (now >= until || aligned || isBack) this.settle(router);
     }
     if (this.waits.size < waits || this.routers.size < routers) onClose();
-    if (this.waits.size + this.routers.size > 0) this.alarm.by(now + REVIEW);
+    if (this.waits.size + this.routers.size > 0) this.alarm.by(now + REVIEW_INTERVAL);
   }
 }

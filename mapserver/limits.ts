@@ -27,7 +27,10 @@ function full(detail: () => string): Refusal {
   return { reason: "table-full", detail };
 }
 
-/** The limit that these claims would pass. A refresh or a withdrawal passes none, and a full table keeps no member out. */
+/**
+ * Returns the refusal if storing these records would exceed a limit. A refresh or a withdrawal exceeds none.
+ * The membership of a push group has its own limit, so a full table does not stop a member from joining.
+ */
 export function excessOf(
   claims: readonly Claim[],
   store: MappingStore,

@@ -1,3 +1,20 @@
+/**
+ * The Map-Server takes Map-Registers into the store (RFC 9301 §8.2). Map-Requests are answered from there by
+ * resolver/map-resolver.ts. A Map-Register passes through these steps:
+ *
+ *   1. node/dispatcher.ts decodes it and calls `authorise`. authorise.ts finds the site of each record
+ *      (sites.ts) and checks the MAC.
+ *   2. `accept` checks the limits (limits.ts) and that the nonce has risen (replay-guard.ts). overtaken.ts
+ *      allows for Map-Registers that were sent together and arrive out of order.
+ *   3. If the EID has moved, moves.ts tells the ETR that had it before.
+ *   4. Each record goes into store/store.ts; with SCSP, by way of scsp/scsp-server.ts. The store's watchers,
+ *      such as pubsub/publisher.ts, hear of the change.
+ *   5. If the xTR does not register with every Map-Server itself, relay.ts passes the message to the others.
+ *   6. The Map-Notify is sent once the nonce is on disk and every record is registered somewhere.
+ *
+ * A registration that an SCSP neighbour sends is checked by `admitSynced` instead.
+ */
+
 import type { Context, Timing } from "../host/context.ts";
 import type { Refusal } from "../host/drop-reasons.ts";
 import { type Entry, sameXtr } from "../store/mapping.ts";
@@ -14,7 +31,7 @@ import { type MapRegister, RegisterFlag, writeAcknowledgement, writeSigned } fro
 import { claimedSince, withoutClaimAge } from "../wire/map-version.ts";
 import { type MappingRecord, sameRecord, sharesLocator, ttlMilliseconds } from "../wire/record.ts";
 import { hasDecentSiteId, registersEverywhere } from "../wire/site-id.ts";
-import { type Authorised, authorise, authoriseSynced } from "./authorise.ts";
+import { type Authorised, authorise, authoriseFromScsp } from "./authorise.ts";
 import type { Duplicates } from "./duplicates.ts";
 import type { Gaps } from "./gaps.ts";
 import { type Claim, excessOf, type RegistrationLimits } from "./limits.ts";
@@ -39,7 +56,10 @@ export interface MapServerParts {
   readonly scsp: ScspServer | undefined;
   readonly timing: Timing;
   readonly limits: () => RegistrationLimits;
-  /** Records to acknowledge a direct Map-Register with in place of its own, in a Map-Notify each. */
+  /**
+   * For a Map-Register that joins a push group, the records that list the members. Each is sent in a
+   * Map-Notify of its own, in place of the usual acknowledgement.
+   */
   readonly notifyWith: (register: MapRegister, from: Ip) => readonly MappingRecord[] | undefined;
 }
 
@@ -54,7 +74,6 @@ export interface Arrival {
   readonly source: Ip;
 }
 
-/** Takes Map-Registers into the store. Map-Requests are answered from there by the Map-Resolver. */
 export class MapServer {
   private readonly overtaken: Overtaken;
   private lastOwner = NO_OWNER;
@@ -73,7 +92,7 @@ export class MapServer {
   /** Applies all of an authorised Map-Register that belongs here, or none of it. */
   accept(register: MapRegister, { signing, sites }: Authorised, arrival: Arrival): void {
     const { relay, replays, duplicates, gaps } = this.parts;
-    const outsider =
+    const isOutsideXtr =
       arrival.way !== "group" &&
       !registersEverywhere(register.identity) &&
       !sites.some((site) => site.membership);
@@ -81,7 +100,7 @@ export class MapServer {
     const owner = register.identity ? ownerWith(register.identity) : this.ownerAt(arrival.source);
     const all = this.claimsOf(register, owner, sites, arrival);
     const held =
-      relay && (outsider || arrival.way === "relayed")
+      relay && (isOutsideXtr || arrival.way === "relayed")
         ? all.filter(({ entry }) => relay.holds(entry.record.eid))
         : all;
     if (held.length === 0 && arrival.way === "relayed") {
@@ -90,11 +109,11 @@ export class MapServer {
       return;
     }
     const replayProtected = !sites.every((site) => site.legacy);
-    const news = replayProtected ? this.newsIn(register, signing, arrival) : undefined;
-    const isPartlyNews = news !== undefined && news.size < register.records.length;
-    const claims = isPartlyNews ? held.filter(({ entry }) => news.has(eidKey(entry.record.eid))) : held;
+    const freshEids = replayProtected ? this.freshEidsIn(register, signing, arrival) : undefined;
+    const isPartlyFresh = freshEids !== undefined && freshEids.size < register.records.length;
+    const claims = isPartlyFresh ? held.filter(({ entry }) => freshEids.has(eidKey(entry.record.eid))) : held;
     const verdict = this.refusalOf(register, signing, claims, replayProtected);
-    const refusal = verdict?.reason === "replay" && news ? undefined : verdict;
+    const refusal = verdict?.reason === "replay" && freshEids ? undefined : verdict;
     const notify = (): void => this.notify(register, signing, arrival);
     if (refusal?.reason === "replay" && this.isSecondCopy(claims, arrival)) notify();
     else if (refusal) {
@@ -105,50 +124,61 @@ export class MapServer {
       if (register.identity) duplicates.accepted(owner, arrival.source);
       for (const claim of claims) this.apply(register, claim, signing, replayProtected, arrival);
       if (!includesIp(this.context.network.rlocs, arrival.source)) gaps.heard(owner);
-      const isFirstHand = !outsider && arrival.way !== "relayed" && !sites.some((site) => site.membership);
-      // SCSP may bring that server a later nonce of this xTR first, and then has to bring this too.
+      const isFirstHand =
+        !isOutsideXtr && arrival.way !== "relayed" && !sites.some((site) => site.membership);
+      // That server may first get a later nonce of this xTR by SCSP, and would then refuse the relayed copy
+      // as a replay. So these records are sent by SCSP too.
       if (isFirstHand && relay?.passAcrossFamilies(register, signing, arrival.source))
-        this.missed(register, claims);
-      const passOn = relay && outsider && arrival.way === "direct";
-      let steps = passOn ? 2 : 1;
-      const step = (): unknown => --steps === 0 && notify();
-      if (passOn) relay.pass(register, signing, arrival.from, step, () => this.missed(register, claims));
+        this.floodByScsp(register, claims);
+      const passOn = relay && isOutsideXtr && arrival.way === "direct";
+      let stepsLeft = passOn ? 2 : 1;
+      const stepDone = (): unknown => --stepsLeft === 0 && notify();
+      if (passOn)
+        relay.pass(register, signing, arrival.from, stepDone, () => this.floodByScsp(register, claims));
       // What is acknowledged must stay unreplayable after a crash, so the nonce reaches the disk first.
-      if (replayProtected) replays.save(step);
-      else step();
+      if (replayProtected) replays.save(stepDone);
+      else stepDone();
     }
   }
 
-  /** Where this node's own sites and limits allow a registration that has come by SCSP, its site. It is about to be stored. */
+  /**
+   * Checks a registration that has come by SCSP against this node's own sites and limits. If they allow it,
+   * records its nonce, announces any move and returns the name of its site. The caller then stores it.
+   */
   admitSynced(entry: Stamped, from: Endpoint): string | undefined {
     const { store, sites, relay, replays, moves, limits } = this.parts;
     const { record, owner, stamp } = entry;
     const refuse = ({ reason, detail }: Refusal): undefined =>
       void this.context.drops.count(reason, from, detail);
-    const verdict = authoriseSynced(record.eid, stamp, sites);
+    const verdict = authoriseFromScsp(record.eid, stamp, sites);
     if ("reason" in verdict) return refuse(verdict);
     const excess = excessOf([{ entry, site: verdict.site }], store, limits());
     if (excess) return refuse(excess);
-    // The two servers' DNS answers differ for now.
+    // The neighbour takes this node for one of the EID's Map-Servers, because their DNS answers differ for
+    // now.
     if (relay && !relay.holds(record.eid)) return undefined;
     const { site, key } = verdict;
     this.parts.gaps.heard(NO_OWNER);
     if (stamp.replayProtected) replays.raise(owner.identity ? owner : NO_OWNER, key, stamp.nonce);
     const mapping = record.ttl === 0 ? undefined : store.get("registered", record.eid);
-    // What was registered before its rivals, and only arrives after them, is no move.
+    // It is no move if it was registered before the other xTRs' entries and has only arrived after them.
     if (mapping?.entries.every((held) => (held.stamp?.time ?? 0) <= stamp.time))
       moves.announce(entry, mapping, site, site.signing);
     return site.name;
   }
 
-  /** Writing an IPv6 address out is slow, and a router's Map-Registers come in runs. */
+  /**
+   * Reuses the last owner, since formatting an IPv6 address is slow and one router's Map-Registers tend to
+   * arrive one after another.
+   */
   private ownerAt(ip: Ip): Owner {
     const last = this.lastOwner.address;
     if (!last || !sameBytes(last, ip)) this.lastOwner = ownerAt(ip);
     return this.lastOwner;
   }
 
-  private missed(register: MapRegister, claims: readonly Claim[]): void {
+  /** Has SCSP flood these records, because another Map-Server may not get the Map-Register itself. */
+  private floodByScsp(register: MapRegister, claims: readonly Claim[]): void {
     for (const { entry } of claims)
       for (const owner of register.identity ? [entry.owner] : [entry.owner, NO_OWNER])
         this.parts.scsp?.missed({ eid: entry.record.eid, owner });
@@ -210,8 +240,11 @@ export class MapServer {
     return { reason: verdict, detail };
   }
 
-  /** For a router of this program: the keys of the EIDs about which nothing as recent has come, if there are any. */
-  private newsIn(
+  /**
+   * The keys of the message's EIDs for which no Map-Register with this nonce or a later one has come.
+   * Undefined if there are none, or unless the sender runs this program and its MAC covers the whole message.
+   */
+  private freshEidsIn(
     register: MapRegister,
     { key, coverage }: Signing,
     { way }: Arrival,
@@ -230,8 +263,9 @@ export class MapServer {
   }
 
   /**
-   * An xTR with two Map-Servers reaches each by two ways, and a relay may miss a Map-Notify. The
-   * later copy changes nothing, but is acknowledged where all that it says already holds.
+   * Whether a Map-Register that looks like a replay is a legitimate second copy. An xTR with two Map-Servers
+   * reaches each twice, directly and through the other. A relaying server also sends again if it misses the
+   * Map-Notify. Such a copy changes nothing, but is acknowledged if the store already has all that it says.
    */
   private isSecondCopy(claims: readonly Claim[], { way, source }: Arrival): boolean {
     const pairs = claims.map(({ entry }) => ({ entry, held: this.held(entry) }));
@@ -257,7 +291,7 @@ export class MapServer {
     { way }: Arrival,
   ): void {
     const { store, moves } = this.parts;
-    // A member is one whose own Map-Register has come, so membership is not aligned.
+    // A router counts as a member only once its own Map-Register has come, so SCSP does not copy membership.
     const scsp = site.membership ? undefined : this.parts.scsp;
     const signature = { keyId: signing.key.id, replayProtected, nonce: register.nonce };
     const { eid, ttl } = entry.record;
@@ -276,7 +310,8 @@ export class MapServer {
 
   /**
    * The owners whose registrations a withdrawal ends. A router without an xTR-ID may send it from another
-   * address, and is then known by its locators. `NO_OWNER` is how an SCSP neighbour of version 0.1.0 stores such a router.
+   * address, and is then known by its locators. `NO_OWNER` is how an SCSP neighbour of version 0.1.0
+   * stores such a router.
    */
   private withdrawnBy(withdrawal: Entry): Owner[] {
     const { owner, record } = withdrawal;

@@ -9,13 +9,19 @@ import type { Notifier } from "./notifier.ts";
 import type { ReplayGuard } from "./replay-guard.ts";
 import type { Site } from "./sites.ts";
 
-/** Tells the ETR with the older claim on an EID that it has moved. */
+/**
+ * When two ETRs register one EID with different locators, tells the one that got the EID first that it has
+ * moved.
+ */
 export class MoveNotices {
   constructor(
     private readonly context: Pick<Context, "random" | "network">,
     private readonly replays: ReplayGuard,
     private readonly notifier: Notifier,
-    /** In pull mode the node that an outside xTR registers with may not hold its EID, and so cannot tell it. */
+    /**
+     * Whether to tell an xTR whose Map-Register was relayed here. In pull mode the node that an outside xTR
+     * registers with may not hold its EID, and so cannot tell it.
+     */
     private readonly tellsRelayed: boolean,
   ) {}
 
@@ -25,7 +31,8 @@ export class MoveNotices {
     const refresh = mapping.entries.some((entry) => sameXtr(entry, arrived));
     for (const other of mapping.entries) {
       if (other.merge || sameXtr(other, arrived) || sharesLocator(other.record, arrived.record)) continue;
-      // Another maker's ETR does not say how old its claim is, so its refresh may be a host that has come back.
+      // An ETR of another implementation does not say how long it has had the EID, so its refresh may mean
+      // that the host has come back to it.
       if (refresh && (arrived.since === undefined || other.since === undefined)) continue;
       const stale = arrived.since !== undefined && other.since !== undefined && arrived.since < other.since;
       if (stale) this.tell(arrived, other, site, signing);
@@ -33,18 +40,18 @@ export class MoveNotices {
     }
   }
 
-  private tell(loser: Entry, winner: Entry, site: Site, signing: Signing): void {
-    const { owner, source, direct } = loser;
+  private tell(older: Entry, newer: Entry, site: Site, signing: Signing): void {
+    const { owner, source, direct } = older;
     const { random, network } = this.context;
     // This router's own registration may have come back by SCSP, and no other server would tell it.
     if (!source || !(direct || this.tellsRelayed || includesIp(network.rlocs, source))) return;
-    // The ETR's own last nonce shows it that this is news and not a replay.
+    // The Map-Notify carries the ETR's own last nonce, from which the ETR can tell that it is not a replay.
     const last = owner.identity && this.replays.lastOf(owner, site.keys);
     this.notifier.send({
       nonce: last?.nonce ?? randomNonce(random),
-      records: [winner.record],
+      records: [newer.record],
       signing: { ...signing, key: last?.key ?? signing.key, coverage: "whole" },
-      to: (hasDecentSiteId(owner.identity) ? addressesOf(loser) : [source]).map((ip) => ({
+      to: (hasDecentSiteId(owner.identity) ? addressesOf(older) : [source]).map((ip) => ({
         ip,
         port: CONTROL_PORT,
       })),

@@ -13,7 +13,7 @@ export interface Counter {
   readonly nonce: Nonce;
   /** In milliseconds, on the replay guard's own count of time. */
   readonly heardAt: number;
-  /** Kept from the first save on, since the whole table is saved often. */
+  /** Its line in the file. It is cached from the first save on, since the whole table is saved often. */
   line: string | undefined;
 }
 

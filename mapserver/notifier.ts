@@ -12,7 +12,10 @@ import type { MappingRecord } from "../wire/record.ts";
 
 /** RFC 9301 §5.7: three retransmissions three seconds apart, then three with backoff, then a last wait. */
 const WAITS = [3000, 3000, 3000, 6000, 12_000, 24_000, 3000];
-/** RFC 9437 §5 asks for a pace: this many in a slice makes 10,000 a second. */
+/**
+ * RFC 9437 §5 asks that Map-Notifies be paced. At most SLICE in each SLICE_TIME milliseconds is 10,000 a
+ * second.
+ */
 const SLICE = 100;
 const SLICE_TIME = 10;
 const MAX_NOTICES = 200_000;
@@ -23,7 +26,10 @@ export interface Notice {
   readonly signing: Signing;
   /** The addresses of one router. Each try takes another path to it. */
   readonly to: readonly Endpoint[];
-  /** Whoever is at `to` has not shown that it has the key, and may never have asked. */
+  /**
+   * The receiver has not shown that it has the key and may never have asked, so the bytes sent to it are
+   * limited.
+   */
   readonly unproven?: boolean;
   readonly done?: (acknowledged: boolean) => void;
 }
@@ -83,7 +89,8 @@ export class Notifier {
     const candidates = [...(this.byNonce.get(formatNonce(ack.nonce)) ?? [])].filter(
       ({ records }) => !about || records.some(({ eid }) => sameEid(eid, about)),
     );
-    // Another's request may have had the same nonce, and must not be confirmed in its place.
+    // Two routers may have used the same nonce. Prefer what was sent to this address, so that one router's
+    // acknowledgement does not count for the other.
     const sentThere = candidates.filter(({ to }) => to.some(({ ip }) => sameBytes(ip, from.ip)));
     const pending = (sentThere.length > 0 ? sentThere : candidates).find(
       ({ signing }) => ack.algorithm === signing.algorithm && verify(ack, signing.key),

@@ -15,7 +15,7 @@ const [MAX_EIDS, MAX_TOTAL] = [4096, 131_072];
 const MAX_DIRECT_LAG = 65_536;
 
 interface Burst {
-  /** The xTR's last nonce before it, and its highest within. */
+  /** The xTR's last nonce before the burst. `highest` is its highest within the burst. */
   readonly floor: Nonce | undefined;
   highest: Nonce;
   /** The last nonce for each EID. */
@@ -24,10 +24,13 @@ interface Burst {
 }
 
 /**
- * A router of this program sends several Map-Registers at once, and they may arrive out of order: over two
- * uplinks, in two address families, or through other Map-Servers. If the late one were refused, its EIDs would wait for a
- * retransmission, or for the next refresh where another server has acknowledged it. So within a burst of
- * Map-Registers, nonces need rise only for each EID. No record is taken twice, or after a later one about the same EID.
+ * Accepts Map-Registers that have been overtaken by later ones. A router that runs this program sends several
+ * at once (a burst), and they may arrive out of order: over two uplinks, in two address families, or through
+ * other Map-Servers. If the late one were refused as a replay, its EIDs would wait for a retransmission, or
+ * for the next refresh if another server has acknowledged it.
+ *
+ * So within a burst, the nonce has to rise only for each EID. No record is accepted twice, or after a later
+ * one about the same EID.
  */
 export class Overtaken {
   private readonly bursts = new Map<string, Burst>();
@@ -37,7 +40,8 @@ export class Overtaken {
   constructor(private readonly clock: Clock) {}
 
   /**
-   * Notes a Map-Register, and returns the keys of the EIDs about which nothing as recent has come.
+   * Notes a Map-Register, and returns the keys of those of its EIDs for which no Map-Register with this nonce
+   * or a later one has come.
    * @param last the highest nonce of the `sender` before this one
    * @param relayed another Map-Server has passed it on, perhaps from a long queue
    */
@@ -68,9 +72,9 @@ export class Overtaken {
       this.total = 0;
     }
     const known = this.bursts.get(sender);
-    // Where a later nonce has come by SCSP, this does not know which EIDs that was about.
-    const isWhole = known && last && sameNonce(known.highest, last) && known.nonces.size < MAX_EIDS;
-    if (isWhole && this.clock.now() < known.until) return known;
+    // If a later nonce has come by SCSP, it is not known here which EIDs that was for, so a new burst begins.
+    const isComplete = known && last && sameNonce(known.highest, last) && known.nonces.size < MAX_EIDS;
+    if (isComplete && this.clock.now() < known.until) return known;
     this.total -= known?.nonces.size ?? 0;
     const burst = { floor: last, highest: last ?? nonce, nonces: new Map(), until: 0 };
     this.bursts.set(sender, burst);

@@ -53,9 +53,9 @@ interface Router extends Pick<Registrant, "owner" | "addresses"> {
 
 interface Registrant {
   readonly owner: Owner;
-  /** Empty for another maker's router, which cannot be asked to register again. */
+  /** Empty for a router of another implementation, which cannot be asked to register again. */
   addresses: readonly Ip[];
-  /** An EID that it has registered, whose site has its key. */
+  /** One EID that it has registered. A reminder names this EID, and is signed with the key of its site. */
   sample: Eid;
   readonly prefixes: Eid[];
   count: number;
@@ -135,7 +135,7 @@ export class Registrants {
     parts.store.watch((change) => change.origin === "registered" && this.onChange(change));
   }
 
-  /** Asks the `chosen` routers to register again at once. */
+  /** Sends the `chosen` routers a reminder (wire/reminder.ts), which asks them to register again at once. */
   remind(chosen: (router: Router) => boolean): void {
     for (const registrant of this.all.values()) {
       const { owner, addresses, prefixes, sample } = registrant;
@@ -154,7 +154,7 @@ export class Registrants {
       for (const server of servers) this.send(reminder(prefix, true), [server]);
   }
 
-  /** What the router had before the start is waited for no longer. */
+  /** Stops waiting for the prefixes that the router had registered before this node started. */
   settle(owner: Owner): void {
     const registrant = this.all.get(owner.key);
     if (!registrant?.former) return;
@@ -181,7 +181,8 @@ export class Registrants {
     if (!registrant || this.parts.sites.ownerOf(eid)?.membership) return;
     const { prefixes } = registrant;
     if (after && (before || prefixes.length < MAX_PREFIXES)) {
-      // A group's record lists only one address, so it replaces none that are known.
+      // A multicast group's record lists only one of the router's addresses, so it does not replace known
+      // ones.
       if (hasDecentSiteId(after.owner.identity) && (!isGroupEid(eid) || registrant.addresses.length === 0))
         registrant.addresses = addressesOf(after).slice(0, MAX_ADDRESSES);
       registrant.sample = eid;
@@ -194,7 +195,8 @@ export class Registrants {
       const index = prefixes.findIndex((each) => sameEid(each, eid));
       if (index >= 0) prefixes.splice(index, 1);
       registrant.count = Math.max(registrant.count - 1, 0);
-      // One that has withdrawn may be restarting, and then has to hear of this node's own restart.
+      // A router that has withdrawn its EIDs is kept. It may be restarting, and must then still be reminded
+      // if this node restarts too.
       if (registrant.count === 0 && !registrant.former && (expired || registrant.addresses.length === 0))
         this.all.delete(registrant.owner.key);
     }

@@ -25,31 +25,39 @@ import { sameRecord } from "../wire/record.ts";
 
 const RETRY = 500;
 const MAX_SENDS = 4;
-/** How long the xTR's Map-Notify waits for the slowest Map-Server, once every record is held somewhere. */
+/**
+ * How long the xTR's Map-Notify waits for the slowest Map-Server, once every record is registered somewhere.
+ */
 const GRACE = 200;
-/** By then the xTR has sent the same again. */
+/** How long a Map-Register may stay queued. By then the xTR has sent the same records again. */
 const MAX_BACKLOG = 60_000;
 const MAX_QUEUED = 65_536;
 const [IPV4_SIZE, IPV6_SIZE] = [4, 16];
 
-interface Parcel {
+interface RelayedRegister {
   readonly register: MapRegister;
   readonly signing: Signing;
   readonly source: Ip;
-  /** Where its xTR has been acknowledged already, it is kept until then, though the one before it fails. */
+  /**
+   * Set if the xTR has been acknowledged already, and so will not retransmit. Until this time the message
+   * stays queued even if the one before it fails.
+   */
   readonly staleAt?: number;
-  /** One Map-Server has it, or has been given up on. */
+  /** Called when one Map-Server has confirmed the message, or has been given up on. */
   readonly settled: (server: string, confirmed: boolean) => void;
 }
 
-/** One xTR's Map-Registers for one Map-Server. They go one at a time, since one overtaken would be a replay. */
-interface Lane {
+/**
+ * One xTR's Map-Registers for one Map-Server. They are sent one at a time, since the server would take one
+ * that arrived after a later one for a replay.
+ */
+interface RelayQueue {
   readonly key: string;
   readonly target: Target;
-  readonly parcels: Parcel[];
+  readonly registers: RelayedRegister[];
   readonly alarm: Alarm;
   sends: number;
-  /** That of the last try. */
+  /** The path of the last try. */
   path?: Path | undefined;
 }
 
@@ -63,11 +71,14 @@ function awaitKey(message: MapRegister | MapNotify, server: Ip): string {
  * and encapsulated, so that none passes them on again.
  */
 export class Relay {
-  private readonly lanes = new Map<string, Lane>();
-  /** The lanes whose first Map-Register awaits a Map-Notify, by its nonce and the server. */
-  private readonly awaiting = new Map<string, Set<Lane>>();
-  /** What `apartFrom` has given. A push group has one list of targets until its members change. */
-  private readonly apart = new WeakMap<readonly Target[], Map<number, readonly Ip[]>>();
+  private readonly queues = new Map<string, RelayQueue>();
+  /** The queues whose first Map-Register awaits a Map-Notify, by its nonce, its xTR and the server. */
+  private readonly awaiting = new Map<string, Set<RelayQueue>>();
+  /**
+   * Caches the results of `serversOutsideFamily`. A push group has one list of targets until its members
+   * change.
+   */
+  private readonly outsideFamily = new WeakMap<readonly Target[], Map<number, readonly Ip[]>>();
   private queued = 0;
 
   constructor(
@@ -80,7 +91,10 @@ export class Relay {
     return this.directory.mapServersFor(eid).some((target) => this.isSelf(target));
   }
 
-  /** Calls `done` once every record is registered somewhere, and never if one is not; and `missed` where a Map-Server does not get it. */
+  /**
+   * Relays a Map-Register to the other Map-Servers of its EIDs. Calls `done` once every record is registered
+   * somewhere, and never if one is not. Calls `missed` if a Map-Server does not get it.
+   */
   pass(register: MapRegister, signing: Signing, from: Endpoint, done: () => void, missed: () => void): void {
     const { clock, drops } = this.context;
     const targets = register.records.map(({ eid }) =>
@@ -93,8 +107,8 @@ export class Relay {
         .map((target) => [ipKey(target.address), target]),
     );
     const waiting = new Set(others.keys());
-    let unheld = targets.filter((servers) => !servers.some((target) => this.isSelf(target)));
-    if (unheld.some((servers) => servers.length === 0)) {
+    let unregistered = targets.filter((servers) => !servers.some((target) => this.isSelf(target)));
+    if (unregistered.some((servers) => servers.length === 0)) {
       drops.count(
         "no-route",
         from,
@@ -113,9 +127,11 @@ export class Relay {
       const settled = (server: string, confirmed: boolean): void => {
         waiting.delete(server);
         if (confirmed)
-          unheld = unheld.filter((servers) => !servers.some(({ address }) => ipKey(address) === server));
+          unregistered = unregistered.filter(
+            (servers) => !servers.some(({ address }) => ipKey(address) === server),
+          );
         else if (server) missed();
-        if (unheld.length === 0 && !answered) alarm.by(waiting.size === 0 ? 0 : graceEnds);
+        if (unregistered.length === 0 && !answered) alarm.by(waiting.size === 0 ? 0 : graceEnds);
       };
       settled("", false);
       for (const target of others.values())
@@ -124,8 +140,9 @@ export class Relay {
   }
 
   /**
-   * A router of this program registers with every Map-Server itself, but cannot reach one in an address
-   * family that it lacks. Its locators show which families it has. Returns whether there is such a server.
+   * A router that runs this program registers with every Map-Server itself, but cannot reach one in an
+   * address family that it lacks. Its locators show which families it has. This relays its Map-Register to
+   * such servers, and returns whether there are any.
    */
   passAcrossFamilies(register: MapRegister, signing: Signing, source: Ip): boolean {
     const { network, peers } = this.context;
@@ -138,26 +155,30 @@ export class Relay {
     ]);
     if (sizes.has(IPV4_SIZE) && sizes.has(IPV6_SIZE)) return false;
     const lists = new Set(register.records.map(({ eid }) => this.directory.mapServersFor(eid)));
-    const apart = [...lists].flatMap((targets) => this.apartFrom(source.length, targets));
+    const unreachable = [...lists].flatMap((targets) => this.serversOutsideFamily(source.length, targets));
     const staleAt = this.context.clock.now() + MAX_BACKLOG;
-    // In an ECM, since a member would take a packet to the group for the sender's own.
-    for (const address of distinctIps(apart))
+    // It goes in an ECM, since a member would assume that a packet to the group came from the xTR itself.
+    for (const address of distinctIps(unreachable))
       if (this.queued < MAX_QUEUED / 2)
         this.enqueue({ address }, { register, signing, source, staleAt, settled: () => undefined });
-    return apart.length > 0;
+    return unreachable.length > 0;
   }
 
-  /** Where this node is one of `targets`, those that have no address of this size. */
-  private apartFrom(size: number, targets: readonly Target[]): readonly Ip[] {
-    const bySize = this.apart.get(targets) ?? new Map<number, readonly Ip[]>();
-    const isApart = (target: Target): boolean =>
+  /**
+   * The `targets` that have no address of `size` bytes. Empty unless this node is one of `targets`, and is
+   * one that relays between the address families.
+   */
+  private serversOutsideFamily(size: number, targets: readonly Target[]): readonly Ip[] {
+    const bySize = this.outsideFamily.get(targets) ?? new Map<number, readonly Ip[]>();
+    const lacksFamily = (target: Target): boolean =>
       !target.multicast &&
       !this.isSelf(target) &&
       this.context.peers.addressesOf(target.address).every((ip) => ip.length !== size);
-    const isMine = (): boolean =>
+    const relaysForThem = (): boolean =>
       targets.some((target) => this.isSelf(target)) && this.directory.joinsFamilies?.() !== false;
-    const found = bySize.get(size) ?? (isMine() ? targets.filter(isApart).map(({ address }) => address) : []);
-    this.apart.set(targets, bySize.set(size, found));
+    const found =
+      bySize.get(size) ?? (relaysForThem() ? targets.filter(lacksFamily).map(({ address }) => address) : []);
+    this.outsideFamily.set(targets, bySize.set(size, found));
     return found;
   }
 
@@ -165,49 +186,50 @@ export class Relay {
   onMapNotify(notify: MapNotify, from: Endpoint): boolean {
     if (this.awaiting.size === 0) return false;
     const { peers } = this.context;
-    const lanes = peers
+    const queues = peers
       .addressesOf(from.ip)
       .flatMap((ip) => [...(this.awaiting.get(awaitKey(notify, ip)) ?? [])]);
-    const lane = lanes.find(({ parcels: [first] }) => {
+    const queue = queues.find(({ registers: [first] }) => {
       const [sent, echoed] = [first?.register.records[0], notify.records[0]];
       const sameMessage =
         sent && echoed && sameRecord(sent, echoed) && notify.algorithm === first?.signing.algorithm;
       return sameMessage && verify(notify, first.signing.key);
     });
-    if (lane?.path && sameBytes(lane.path.to, from.ip)) peers.answered(lane.path);
-    if (lane) this.settle(lane, 1, true);
-    return lane !== undefined;
+    if (queue?.path && sameBytes(queue.path.to, from.ip)) peers.answered(queue.path);
+    if (queue) this.settle(queue, 1, true);
+    return queue !== undefined;
   }
 
   private isSelf({ address }: Target): boolean {
     return includesIp(this.context.network.rlocs, address);
   }
 
-  private enqueue(target: Target, parcel: Parcel): void {
-    const key = `${ownerWith(parcel.register.identity).key || formatIp(parcel.source)} ${parcel.signing.key.fingerprint} ${ipKey(target.address)}`;
-    const ring = (): void => (lane.sends < MAX_SENDS ? this.send(lane) : this.giveUp(lane));
-    const lane: Lane = this.lanes.get(key) ?? {
+  private enqueue(target: Target, relayed: RelayedRegister): void {
+    const key = `${ownerWith(relayed.register.identity).key || formatIp(relayed.source)} ${relayed.signing.key.fingerprint} ${ipKey(target.address)}`;
+    const onTimeout = (): void => (queue.sends < MAX_SENDS ? this.send(queue) : this.giveUp(queue));
+    const queue: RelayQueue = this.queues.get(key) ?? {
       key,
       target,
-      parcels: [],
+      registers: [],
       sends: 0,
-      alarm: this.context.clock.alarm(ring),
+      alarm: this.context.clock.alarm(onTimeout),
     };
-    this.lanes.set(key, lane);
+    this.queues.set(key, queue);
     this.queued++;
-    if (lane.parcels.push(parcel) === 1) this.send(lane);
+    if (queue.registers.push(relayed) === 1) this.send(queue);
   }
 
-  private giveUp(lane: Lane): void {
+  private giveUp(queue: RelayQueue): void {
     const now = this.context.clock.now();
-    const kept = lane.parcels.findIndex(({ staleAt = 0 }, index) => index > 0 && staleAt > now);
-    this.settle(lane, kept < 0 ? lane.parcels.length : kept, false);
+    const kept = queue.registers.findIndex(({ staleAt = 0 }, index) => index > 0 && staleAt > now);
+    this.settle(queue, kept < 0 ? queue.registers.length : kept, false);
   }
 
-  private settle(lane: Lane, count: number, confirmed: boolean): void {
-    const { address } = lane.target;
-    const key = lane.parcels[0] ? awaitKey(lane.parcels[0].register, address) : "";
-    if (this.awaiting.get(key)?.delete(lane) && this.awaiting.get(key)?.size === 0) this.awaiting.delete(key);
+  private settle(queue: RelayQueue, count: number, confirmed: boolean): void {
+    const { address } = queue.target;
+    const key = queue.registers[0] ? awaitKey(queue.registers[0].register, address) : "";
+    if (this.awaiting.get(key)?.delete(queue) && this.awaiting.get(key)?.size === 0)
+      this.awaiting.delete(key);
     if (!confirmed) {
       const peer = { ip: address, port: CONTROL_PORT };
       this.context.drops.count(
@@ -217,25 +239,30 @@ export class Relay {
       );
     }
     this.queued -= count;
-    lane.sends = 0;
-    lane.alarm.cancel();
-    for (const parcel of lane.parcels.splice(0, count)) parcel.settled(ipKey(lane.target.address), confirmed);
-    if (lane.parcels.length > 0) this.send(lane);
-    else this.lanes.delete(lane.key);
+    queue.sends = 0;
+    queue.alarm.cancel();
+    for (const relayed of queue.registers.splice(0, count))
+      relayed.settled(ipKey(queue.target.address), confirmed);
+    if (queue.registers.length > 0) this.send(queue);
+    else this.queues.delete(queue.key);
   }
 
-  /** The inner source is the xTR's address. Where the group's family cannot hold that, an ECM does. */
-  private send(lane: Lane): void {
+  /**
+   * Sends the queue's first Map-Register, with the xTR's address as the inner source. In a push group it goes
+   * as a data packet to the group's address. Otherwise, or if the group's address is in another family than
+   * the xTR's, it goes in an ECM.
+   */
+  private send(queue: RelayQueue): void {
     const { clock, network, peers } = this.context;
-    const [parcel] = lane.parcels;
-    if (!parcel) return;
-    if (lane.sends++ > 0 && lane.path) peers.unanswered(lane.path);
-    lane.path = peers.pathTo([lane.target.address]);
-    lane.alarm.by(clock.now() + RETRY);
-    const { address, group } = lane.target;
-    const { source, register } = parcel;
+    const [relayed] = queue.registers;
+    if (!relayed) return;
+    if (queue.sends++ > 0 && queue.path) peers.unanswered(queue.path);
+    queue.path = peers.pathTo([queue.target.address]);
+    queue.alarm.by(clock.now() + RETRY);
+    const { address, group } = queue.target;
+    const { source, register } = relayed;
     const key = awaitKey(register, address);
-    this.awaiting.set(key, (this.awaiting.get(key) ?? new Set<Lane>()).add(lane));
+    this.awaiting.set(key, (this.awaiting.get(key) ?? new Set<RelayQueue>()).add(queue));
     const writer = network.begin();
     const write = (): void => writer.bytes(register.bytes);
     const toGroup = group?.length === source.length;
@@ -244,6 +271,9 @@ export class Relay {
       const destination = address.length === source.length ? address : new Uint8Array(source.length);
       writeEncapsulated(writer, { ip: source, port: CONTROL_PORT }, destination, write);
     }
-    network.send({ ip: lane.path?.to ?? address, port: toGroup ? DATA_PORT : CONTROL_PORT }, lane.path?.from);
+    network.send(
+      { ip: queue.path?.to ?? address, port: toGroup ? DATA_PORT : CONTROL_PORT },
+      queue.path?.from,
+    );
   }
 }

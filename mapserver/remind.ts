@@ -7,12 +7,16 @@ import { registersEverywhere } from "../wire/site-id.ts";
 import type { Registrants } from "./registrants.ts";
 
 /**
- * When routers are reminded after a member has joined. Members that join together share a round. The second
- * is for a newcomer that did not yet know this node as a member, and so refused what it passed on.
+ * The delays after which routers are reminded when a member has joined. Members that join together share a
+ * round. The second round is for a new member that did not yet know this node as a member, and so refused the
+ * Map-Registers that this node relayed.
  */
 const ROUNDS = [100, 8000];
 
-/** Members see each other start. An outside xTR does not, nor does a member in the other address family. */
+/**
+ * When a member starts, reminds the routers that cannot notice that for themselves: outside xTRs, and members
+ * that share no address family with it.
+ */
 export function remindForNewMembers(
   { clock, peers }: Context,
   push: PushDirectory,
@@ -39,7 +43,10 @@ export function remindForNewMembers(
   push.watch({ changed: () => undefined, restarted });
 }
 
-/** Call it once the node knows its fellow Map-Servers. With SCSP those need not remind their own routers. */
+/**
+ * Call it once the node knows the other Map-Servers. In pull mode they are asked to remind their own routers
+ * too, unless SCSP will bring those registrations.
+ */
 export function remindAtStart(registrants: Registrants, { push, pull }: Directories, hasScsp: boolean): void {
   registrants.remind(({ owner }) => !push || !registersEverywhere(owner.identity));
   if (pull && !hasScsp) registrants.remindThrough(pull.otherServers());

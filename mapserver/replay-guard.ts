@@ -8,7 +8,7 @@ import type { MapRegister } from "../wire/map-register.ts";
 import { type Counter, readCounters, writeCounters } from "./nonce-file.ts";
 
 const MAX_SENDERS = 65_536;
-/** So that the holders of one key cannot keep out the others. */
+/** One key's share of the table is limited, so that the routers with that key cannot keep out all others. */
 const MAX_PER_KEY = (MAX_SENDERS * 3) / 4;
 /** When the table is full, a sender that has been silent this long gives up its place. */
 const EVICTION_AGE = 24 * 3_600_000;
@@ -20,7 +20,8 @@ function nameOf(keyFingerprint: string, subject: string): string {
 function subjectsOf(register: MapRegister, { coverage }: Signing): string[] {
   const subjects = [ownerWith(register.identity).key];
   if (coverage === "records") {
-    // The MAC leaves out the xTR-ID, so anyone can put another on this message. Its records get a counter too.
+    // The MAC leaves out the xTR-ID, so anyone can put another on this message. Its records get a counter
+    // too.
     const records = register.bytes.subarray(MAC_OFFSET + register.macLength, register.recordsEnd);
     subjects.push(`records/${bytesToHex(sha256(records)).slice(0, 32)}`);
   }
@@ -36,7 +37,10 @@ export class ReplayGuard {
   /** Least recently heard first. */
   private readonly counters = new Map<string, Counter>();
   private readonly perKey = new Map<string, number>();
-  /** Time is counted on from the newest counter, and only while the node runs, since the wall clock may step. */
+  /**
+   * Added to the monotonic clock to give the time of a counter. That time continues from the newest saved
+   * counter and advances only while the node runs, since the wall clock may jump.
+   */
   private readonly epoch: number;
 
   constructor(

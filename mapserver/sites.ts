@@ -12,7 +12,7 @@ export interface Site {
   readonly signing: Signing;
   /** Admits RFC 6830 peers: SHA-1, and nonces in any order. */
   readonly legacy: boolean;
-  /** In place of the limit that all sites have. */
+  /** Overrides the default limit for a site. */
   readonly maxRegistrations?: number | undefined;
   /** The site of a push group's own EID, whose registrations are always merged. */
   readonly membership?: boolean;
@@ -27,13 +27,13 @@ export function layoutOf(sites: readonly Site[]): string {
   return JSON.stringify(sites.map(({ name, prefixes }) => [name, prefixes.map(eidKey).sort()]).sort());
 }
 
-interface Claim {
+interface SitePrefix {
   readonly prefix: Eid;
   readonly site: Site;
 }
 
 export class Sites {
-  private table = new PrefixTable<Claim>();
+  private table = new PrefixTable<SitePrefix>();
   private readonly groups: Eid[] = [];
 
   constructor(public all: readonly Site[]) {
@@ -48,7 +48,10 @@ export class Sites {
         this.table.set(prefix, { prefix, site });
   }
 
-  /** Gives the site of the group one more EID, since its address may come from DNS. Returns that site. */
+  /**
+   * Adds an EID to the push group's membership site, and returns that site. The group's address may come from
+   * DNS, so it is not always known from the configuration.
+   */
   claimGroup(group: Eid): Site | undefined {
     if (!this.groups.some((each) => sameEid(each, group))) this.groups.push(group);
     this.replace(this.all);
@@ -60,7 +63,10 @@ export class Sites {
     return this.table.longest(eid)?.prefix;
   }
 
-  /** The site with the most specific prefix over `eid`: a site inside another has its space to itself. */
+  /**
+   * The site with the most specific prefix over `eid`. If one site lies inside another, only the inner one
+   * may register there.
+   */
   ownerOf(eid: Eid): Site | undefined {
     return this.table.longest(eid)?.site;
   }

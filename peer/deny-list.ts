@@ -16,7 +16,7 @@ export class DenyList {
     return this.names.size > 0 && identity !== undefined && this.names.has(bytesToHex(identity.xtrId));
   }
 
-  /** Whether a registration is one of theirs. */
+  /** Whether a registration was made by a node on the list. */
   owns({ owner, source }: { readonly owner: Owner; readonly source?: Ip | undefined }): boolean {
     return this.hasIdentity(owner.identity) || this.hasAddress(owner.address) || this.hasAddress(source);
   }

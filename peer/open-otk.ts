@@ -11,7 +11,7 @@ function refuse(reason: Refusal["reason"], cause: string): Refusal {
   return { reason, detail: () => `a Protected Map-Request ${cause}` };
 }
 
-/** `owner` names whose `keys` they are. */
+/** `owner` says whose `keys` they are, for the text of a refusal. */
 export function openOtk(
   { otk }: EcmAd,
   nonce: Nonce,

@@ -10,8 +10,8 @@ export interface Ends {
 /** The way from one of this router's RLOCs to a remote one. Either end may be what fails. */
 export interface Path extends Ends {
   /**
-   * What RLOC-probes say. Traffic goes by this alone, since a control message may also go
-   * unanswered because it was refused.
+   * The result of RLOC-probing. Data packets choose a path by this alone and not by `outcome`, since a
+   * control message may also go unanswered because it was refused.
    */
   state: "unprobed" | "up" | "down";
   /** What became of the last control message or probe that needed an answer. */

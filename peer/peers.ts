@@ -1,7 +1,14 @@
 /**
- * The node's one table of other routers: which addresses belong to one router, and which paths to
- * them work. Whatever sends a message asks here for a path, and whatever waits for an answer reports
- * here whether one came. So a failure that one protocol has met spares all the others the wait.
+ * The node's one table of other routers: which addresses belong to one router, and which paths (path.ts) to
+ * them work. Every protocol uses it, so once one has found that a path fails, the others avoid that path
+ * without waiting for a timeout of their own. A message uses the table in these steps:
+ *
+ *   1. Its sender, such as mapserver/relay.ts or resolver/forwarder.ts, asks `pathTo` for the best path.
+ *   2. If the message needs an answer, the sender reports the result to `answered` or `unanswered`.
+ *   3. When a failed path answers again, the watchers are told, such as xtr/etr/registrar.ts.
+ *
+ * decent/push/contacts.ts says which addresses are one router's, and xtr/data/reachability.ts records the
+ * results of RLOC-probes in the same paths.
  */
 import type { Clock, Network } from "../host/host.ts";
 import { sameBytes } from "../wire/bytes.ts";
@@ -24,8 +31,8 @@ export class Peers {
   ) {}
 
   /**
-   * Says that these addresses are one router's, or with none, forgets the router. Messages for one
-   * address may then go to another, so only a router that is trusted with all keys may claim them.
+   * Records that these addresses belong to one router. With none, forgets the router. Messages for one
+   * address may then go to another, so call this only for a router that is trusted with all keys.
    */
   identify(identity: string, addresses: readonly Ip[]): void {
     const former = this.byIdentity.get(identity);
@@ -51,7 +58,10 @@ export class Peers {
     return reachable.flatMap(([key, ip]) => this.paths.get(key) ?? this.make(ip)).sort(comparePaths);
   }
 
-  /** For a sender that cannot tell a lost message from a refused one: each further `attempt` takes the next path. */
+  /**
+   * For a sender that cannot tell a lost message from a refused one: each further `attempt` takes the next
+   * path.
+   */
   pathTo(addresses: readonly Ip[], attempt = 0): Path | undefined {
     const paths = this.pathsTo(...addresses);
     return paths[attempt % paths.length];

@@ -6,7 +6,10 @@ const SLOTS = 16_384;
 /** A source may send two seconds' worth at once. */
 const BURST = 2000;
 
-/** A rate for each source, in a table of fixed size: sources that share a slot share a rate. */
+/**
+ * A token bucket for each source address, in a hash table of fixed size. Sources that share a slot share a
+ * bucket.
+ */
 export class RateLimiter {
   /** When each slot's bucket will be full again. */
   private readonly fullAt = new Float64Array(SLOTS);

@@ -19,8 +19,8 @@ export interface Meter {
 }
 
 /**
- * The limits on rates. Each kind of traffic has its own allowance, so that lookups in a router's name, which anyone
- * can send, cost it neither its registrations nor its protected replies.
+ * The rate limits. Each kind of traffic has its own allowance. Anyone can forge lookups from a router's
+ * address, and those must not use up the allowance for its Map-Registers or for its protected replies.
  */
 export class Throttle implements Meter {
   private readonly lookups: RateLimiter;
@@ -40,13 +40,16 @@ export class Throttle implements Meter {
     this.protectedReplies = make(() => limits().replyBytes);
   }
 
-  /** Decides by the first byte, so that a refusal costs no decoding. */
+  /**
+   * Whether a datagram is within its sender's rate. Only its first byte is read, so a refusal costs no
+   * decoding.
+   */
   admits({ buffer, start, from, to }: Datagram): boolean {
     const type = to.port === CONTROL_PORT ? byteAt(buffer, start) >> 4 : undefined;
     return this.charge(type === Type.ecm || type === Type.mapRequest ? this.lookups : this.others, from, 1);
   }
 
-  /** For a request that makes the work of `count` more. */
+  /** Counts `count` more lookups against a sender whose request causes that much extra work. */
   allowsMore(from: Endpoint, count: number): boolean {
     return this.isSelf(from) || this.charge(this.lookups, from, count);
   }

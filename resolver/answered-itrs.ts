@@ -1,6 +1,7 @@
 /**
- * Which ITRs hold which of this node's answers, so that each can be sent a Solicit-Map-Request when
- * its answer stops being true. An ITR is whoever asks to be answered at port 4342.
+ * Remembers which ITRs have cached which of this node's answers, so that each can be sent a
+ * Solicit-Map-Request (SMR) when its answer stops being true. A requester counts as an ITR if it asks for the
+ * reply at port 4342.
  */
 import type { Context } from "../host/context.ts";
 import type { Alarm, Disk } from "../host/host.ts";
@@ -26,29 +27,35 @@ import { itrEndpoints, type Query } from "./query.ts";
 import { type RemoteItr, Solicitations } from "./solicitations.ts";
 
 /**
- * The most that is remembered, in all and of the requests from one sender, which can name any ITR-RLOC.
- * An ITR whose answer finds no room is told of every change instead.
+ * The most that is remembered in all, and for the requests of one sender, since a sender can name any
+ * ITR-RLOC. If an ITR's answer does not fit, that ITR is told of every change instead (`toldOfAll`).
  */
-const LIMITS: Readonly<Tally> = { itrs: 16_384, answers: 200_000, toldOfAll: 1024 };
-const SENDER_LIMITS: Readonly<Tally> = { itrs: 2048, answers: 50_000, toldOfAll: 64 };
-/** Such an ITR mostly has no reason to ask again, so that is not waited for. */
+const LIMITS: Readonly<Usage> = { itrs: 16_384, answers: 200_000, toldOfAll: 1024 };
+const SENDER_LIMITS: Readonly<Usage> = { itrs: 2048, answers: 50_000, toldOfAll: 64 };
+/**
+ * How often an SMR is sent to an ITR that is told of every change. Most changes do not concern it, so the SMR
+ * is not repeated until it asks again.
+ */
 const UNCONFIRMED_SENDS = 2;
 const MAX_TTL = 24 * 3_600_000;
-/** An ITR counts the TTL from when the answer arrives. */
+/** Added to the TTL, since an ITR counts the TTL from when the answer arrives. */
 const TRANSIT = 2000;
 const SWEEP = 60_000;
 const SAVE_PAUSE = 1000;
 
-interface Tally {
+interface Usage {
   itrs: number;
   answers: number;
   toldOfAll: number;
 }
 
 interface Itr extends RemoteItr {
-  /** The key of the address that its first request came from, and what has been remembered for that. */
+  /**
+   * The key of the address that its first request came from. `usage` is what counts against that sender's
+   * limits.
+   */
   readonly sender: string;
-  readonly tally: Tally;
+  readonly usage: Usage;
   /** When the last of its answers expires. */
   until: number;
   /** Its number in the table of answers. */
@@ -75,8 +82,8 @@ export class AnsweredItrs {
   private readonly solicitations: Solicitations;
   private readonly file: LazyFile<Saved>;
   private readonly alarm: Alarm;
-  private readonly total: Tally = { itrs: 0, answers: 0, toldOfAll: 0 };
-  private readonly senders = new Map<string, Tally>();
+  private readonly total: Usage = { itrs: 0, answers: 0, toldOfAll: 0 };
+  private readonly senders = new Map<string, Usage>();
   private last: Itr | undefined;
 
   constructor(
@@ -97,24 +104,29 @@ export class AnsweredItrs {
   /** The ITR that sent `query` for `asked` is given an answer for `prefix`, with this TTL. */
   note(query: Query, to: Endpoint, asked: Eid, prefix: Eid, ttl: number): void {
     const until = this.expiry(ttl);
-    const itr = this.askerUntil(query, to, asked, prefix, until);
+    const itr = this.keepItrUntil(query, to, asked, prefix, until);
     if (!itr || ttl === 0 || this.toldOfAll.has(itr)) return;
-    const outcome = this.answers.hold(prefix, itr.handle, until, this.hasRoom(itr.tally, "answers"));
+    const outcome = this.answers.hold(prefix, itr.handle, until, this.hasRoom(itr.usage, "answers"));
     if (outcome === "added") this.count(itr, "answers", 1);
     if (outcome !== "absent") return;
-    if (this.hasRoom(itr.tally, "toldOfAll")) {
+    if (this.hasRoom(itr.usage, "toldOfAll")) {
       this.toldOfAll.add(itr);
       this.count(itr, "toldOfAll", 1);
     } else this.refuse(to);
   }
 
-  /** For a subscriber, which is told of changes by PubSub, and by an SMR only when this node has restarted. */
+  /**
+   * For a subscriber, which is told of changes by PubSub, and by an SMR only when this node has restarted.
+   */
   noteAsker(query: Query, to: Endpoint, asked: Eid, prefix: Eid, ttl: number): void {
-    this.askerUntil(query, to, asked, prefix, this.expiry(ttl));
+    this.keepItrUntil(query, to, asked, prefix, this.expiry(ttl));
   }
 
-  /** An ITR is kept for as long as any of its answers, which refer to it by its handle. */
-  private askerUntil(query: Query, to: Endpoint, asked: Eid, prefix: Eid, until: number): Itr | undefined {
+  /**
+   * Finds or adds the ITR that sent `query`, and keeps it at least until `until`. It must be kept for as long
+   * as any of its answers, which refer to it by its handle.
+   */
+  private keepItrUntil(query: Query, to: Endpoint, asked: Eid, prefix: Eid, until: number): Itr | undefined {
     const itr = to.port === CONTROL_PORT ? this.itrAt(query, to) : undefined;
     if (!itr) return undefined;
     itr.ownEid = query.request.sourceEid ?? itr.ownEid;
@@ -128,7 +140,7 @@ export class AnsweredItrs {
     return this.itrs.size === 0;
   }
 
-  /** Tells those whose answers overlap `prefix`, but for the answers that are `unaffected`. */
+  /** Sends an SMR for each cached answer that overlaps `prefix`, except those that are `unaffected`. */
   changed(prefix: Eid, unaffected: (answered: Eid) => boolean = () => false): void {
     const now = this.context.clock.now();
     for (const itr of this.toldOfAll) this.solicitations.send(itr, prefix, UNCONFIRMED_SENDS);
@@ -140,7 +152,10 @@ export class AnsweredItrs {
     });
   }
 
-  /** Any answer may be out of date. At a start this reaches the ITRs that the last run answered. */
+  /**
+   * Tells every ITR to look all its mappings up again. At a start this reaches the ITRs that the last run
+   * answered.
+   */
   changedAll(): void {
     for (const itr of this.itrs.values()) this.solicitations.send(itr, EVERYTHING);
   }
@@ -170,9 +185,9 @@ export class AnsweredItrs {
 
   private add(address: Ip, local: Ip, others: readonly Ip[], sender = ipKey(address)): Itr {
     const now = this.context.clock.now();
-    const tally = this.senders.get(sender) ?? { itrs: 0, answers: 0, toldOfAll: 0 };
-    this.senders.set(sender, tally);
-    const itr = { address, local, others, pending: new Map(), sender, tally, until: now + SWEEP, handle: 0 };
+    const usage = this.senders.get(sender) ?? { itrs: 0, answers: 0, toldOfAll: 0 };
+    this.senders.set(sender, usage);
+    const itr = { address, local, others, pending: new Map(), sender, usage, until: now + SWEEP, handle: 0 };
     itr.handle = this.handles.add(itr);
     this.count(itr, "itrs", 1);
     this.itrs.set(keyOf(address, local), itr);
@@ -180,12 +195,12 @@ export class AnsweredItrs {
     return itr;
   }
 
-  private hasRoom(tally: Tally | undefined, kind: keyof Tally): boolean {
-    return this.total[kind] < LIMITS[kind] && (tally?.[kind] ?? 0) < SENDER_LIMITS[kind];
+  private hasRoom(usage: Usage | undefined, kind: keyof Usage): boolean {
+    return this.total[kind] < LIMITS[kind] && (usage?.[kind] ?? 0) < SENDER_LIMITS[kind];
   }
 
-  private count({ tally }: Itr, kind: keyof Tally, change: number): void {
-    tally[kind] += change;
+  private count({ usage }: Itr, kind: keyof Usage, change: number): void {
+    usage[kind] += change;
     this.total[kind] += change;
   }
 
@@ -204,7 +219,7 @@ export class AnsweredItrs {
       this.handles.delete(itr.handle);
       if (this.toldOfAll.delete(itr)) this.count(itr, "toldOfAll", -1);
       this.count(itr, "itrs", -1);
-      if (itr.tally.itrs === 0) this.senders.delete(itr.sender);
+      if (itr.usage.itrs === 0) this.senders.delete(itr.sender);
       this.file.save(SWEEP);
     }
     this.last = undefined;

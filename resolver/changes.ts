@@ -5,7 +5,9 @@ import { sameRecord } from "../wire/record.ts";
 import type { Itr } from "../xtr/itr/itr.ts";
 import type { AnsweredItrs } from "./answered-itrs.ts";
 
-/** Each change of a registration reaches this node's own lookups, and the ITRs that it has answered. */
+/**
+ * Passes each change of a registration to this node's own ITR, and to the other ITRs that it has answered.
+ */
 export function tellOfChanges(store: MappingStore, itr: Itr, answered: AnsweredItrs): void {
   store.watch(({ origin, eid, previous }) => {
     if (origin !== "registered") return;

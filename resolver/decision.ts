@@ -29,7 +29,10 @@ export type Decision = { readonly held?: Held | undefined } & (
       readonly records: readonly MappingRecord[];
     }
   | {
-      /** No reply for now. Silence makes the ITR ask again or ask elsewhere, but it would believe a wrong reply. */
+      /**
+       * No reply for now. Silence makes the ITR ask again or ask elsewhere, but it would believe a wrong
+       * reply.
+       */
       readonly action: "silence";
       readonly cause: GapCause;
     }
@@ -58,7 +61,9 @@ export type Decision = { readonly held?: Held | undefined } & (
       readonly resolvers: readonly Ip[];
       /** Those of them that share an address family with the ITR, and so can reply to it. */
       readonly able: readonly Ip[];
-      /** Above 0, this node asks in the ITR's place, and shortens the answer to a prefix at least this long. */
+      /**
+       * Above 0, this node asks in the ITR's place, and shortens the answer to a prefix at least this long.
+       */
       readonly minPrefixLength: number;
     }
   | { readonly action: "drop"; readonly reason: DropReason; readonly cause: string }

@@ -11,13 +11,16 @@ export interface ForwardedRequest {
   readonly eid: Eid;
   readonly request: MapRequest;
   readonly replyPort: number;
-  /** What goes on unaltered, where it can: the ECM as it arrived, or with `ad`, the packet inside it. */
+  /**
+   * The bytes to forward unchanged, if that is possible: the ECM as it arrived, or with `ad`, the packet
+   * inside it.
+   */
   readonly unaltered: Uint8Array | undefined;
   /** The new Authentication Data of a Protected Map-Request. */
   readonly ad: EcmAd | undefined;
-  /** It is one of several that a single request has made. */
+  /** The original request had several records, and each is forwarded as a request of its own. */
   readonly split: boolean;
-  /** What to do once every server has been silent. */
+  /** Called if none of the servers answers. */
   readonly lastResort?: (() => void) | undefined;
 }
 

@@ -14,35 +14,37 @@ const CHECK_TIMEOUT = 500;
 const CHECK_INTERVAL = 200;
 /** RFC 9301 §5.3: one request a second for an EID. */
 const REPEAT_INTERVAL = 1000;
-/** Past this, a request is still forwarded but relies on its sender's retry. */
-const MAX_HELD = 256;
+/**
+ * The most requests to keep for failover. Further ones are still forwarded, but rely on their sender's retry.
+ */
+const MAX_KEPT = 256;
 
-interface Held {
+interface KeptRequest {
   readonly request: ForwardedRequest;
   readonly servers: readonly Ip[];
   readonly tried: readonly Ip[];
 }
 
-interface Watch {
+interface ServerMonitor {
   readonly server: Ip;
   readonly alarm: Alarm;
-  /** Forwarded before the running check began, and since. */
-  covered: Held[];
-  waiting: Held[];
+  /** The requests forwarded before the running check began. `waiting` has those forwarded since. */
+  covered: KeptRequest[];
+  waiting: KeptRequest[];
   check: Question | undefined;
   checkedAt: number;
   checked?: Eid;
-  /** That of the running check. */
+  /** The path of the running check. */
   path?: Ends | undefined;
 }
 
 /**
- * Forwards Map-Requests with failover. The reply goes straight to the client, so a forwarder never
- * sees a server fall silent. It therefore repeats one of the questions as its own, and if that goes
- * unanswered, sends all that it has forwarded meanwhile to the next server.
+ * Forwards Map-Requests with failover. The reply goes straight to the client, so a forwarder cannot see that
+ * a server has stopped answering. It therefore checks the server with a Map-Request of its own for one of the
+ * EIDs. If that goes unanswered, it sends all that it has forwarded meanwhile to the next server.
  */
 export class Forwarder {
-  private readonly watches = new PrefixTable<Watch>();
+  private readonly monitors = new PrefixTable<ServerMonitor>();
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "peers">,
@@ -61,9 +63,10 @@ export class Forwarder {
     }
     this.send(request, path);
     if (tried.length + 1 >= servers.length && !request.lastResort && paths.length === 1) return;
-    const watch = this.watchOf(server);
-    if (watch.waiting.length < MAX_HELD) watch.waiting.push({ request, servers, tried: [...tried, server] });
-    if (!watch.check) watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
+    const monitor = this.monitorOf(server);
+    if (monitor.waiting.length < MAX_KEPT)
+      monitor.waiting.push({ request, servers, tried: [...tried, server] });
+    if (!monitor.check) monitor.alarm.by(monitor.checkedAt + CHECK_INTERVAL);
   }
 
   send(request: ForwardedRequest, { from, to }: Ends): void {
@@ -74,12 +77,14 @@ export class Forwarder {
       network.send(endpoint, from);
   }
 
-  private watchOf(server: Ip): Watch {
+  private monitorOf(server: Ip): ServerMonitor {
     const key = ipEid(0, server);
-    const known = this.watches.get(key);
+    const known = this.monitors.get(key);
     if (known) return known;
-    const alarm = this.context.clock.alarm(() => (watch.check ? this.failOver(watch) : this.check(watch)));
-    const watch: Watch = {
+    const alarm = this.context.clock.alarm(() =>
+      monitor.check ? this.failOver(monitor) : this.check(monitor),
+    );
+    const monitor: ServerMonitor = {
       server,
       alarm,
       covered: [],
@@ -87,47 +92,47 @@ export class Forwarder {
       check: undefined,
       checkedAt: -CHECK_INTERVAL,
     };
-    this.watches.set(key, watch);
-    return watch;
+    this.monitors.set(key, monitor);
+    return monitor;
   }
 
-  private check(watch: Watch): void {
+  private check(monitor: ServerMonitor): void {
     const now = this.context.clock.now();
-    const recent = now < watch.checkedAt + REPEAT_INTERVAL ? watch.checked : undefined;
-    const last = watch.waiting.findLast(({ request }) => !recent || !sameEid(request.eid, recent));
+    const recent = now < monitor.checkedAt + REPEAT_INTERVAL ? monitor.checked : undefined;
+    const last = monitor.waiting.findLast(({ request }) => !recent || !sameEid(request.eid, recent));
     if (!last) {
-      if (recent) watch.alarm.by(watch.checkedAt + REPEAT_INTERVAL);
-      else this.watches.delete(ipEid(0, watch.server));
+      if (recent) monitor.alarm.by(monitor.checkedAt + REPEAT_INTERVAL);
+      else this.monitors.delete(ipEid(0, monitor.server));
       return;
     }
-    watch.covered = watch.waiting.splice(0);
-    watch.checkedAt = now;
-    watch.checked = last.request.eid;
+    monitor.covered = monitor.waiting.splice(0);
+    monitor.checkedAt = now;
+    monitor.checked = last.request.eid;
     const { peers } = this.context;
-    watch.path = peers.pathTo([watch.server]);
+    monitor.path = peers.pathTo([monitor.server]);
     const alive = (): void => {
-      this.rotation.answered(watch.server);
-      if (watch.path) peers.answered(watch.path);
-      this.endCheck(watch);
+      this.rotation.answered(monitor.server);
+      if (monitor.path) peers.answered(monitor.path);
+      this.endCheck(monitor);
     };
-    watch.check = this.requester.ask(last.request.eid, alive, { onDowngrade: alive });
-    watch.alarm.by(watch.checkedAt + CHECK_TIMEOUT);
-    watch.check.send(watch.path?.to ?? watch.server, watch.path?.from);
+    monitor.check = this.requester.ask(last.request.eid, alive, { onDowngrade: alive });
+    monitor.alarm.by(monitor.checkedAt + CHECK_TIMEOUT);
+    monitor.check.send(monitor.path?.to ?? monitor.server, monitor.path?.from);
   }
 
-  private failOver(watch: Watch): void {
-    const held = [...watch.covered, ...watch.waiting.splice(0)];
-    this.rotation.silent(watch.server);
-    if (watch.path) this.context.peers.unanswered(watch.path);
-    this.endCheck(watch);
+  private failOver(monitor: ServerMonitor): void {
+    const held = [...monitor.covered, ...monitor.waiting.splice(0)];
+    this.rotation.silent(monitor.server);
+    if (monitor.path) this.context.peers.unanswered(monitor.path);
+    this.endCheck(monitor);
     for (const { request, servers, tried } of held) this.forward(request, servers, tried);
   }
 
-  private endCheck(watch: Watch): void {
-    watch.check?.close();
-    watch.check = undefined;
-    watch.covered = [];
-    watch.alarm.cancel();
-    watch.alarm.by(watch.checkedAt + CHECK_INTERVAL);
+  private endCheck(monitor: ServerMonitor): void {
+    monitor.check?.close();
+    monitor.check = undefined;
+    monitor.covered = [];
+    monitor.alarm.cancel();
+    monitor.alarm.by(monitor.checkedAt + CHECK_INTERVAL);
   }
 }

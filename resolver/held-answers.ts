@@ -2,7 +2,10 @@ import { PrefixCells } from "../store/prefix-cells.ts";
 import { Trie } from "../store/trie.ts";
 import type { Eid } from "../wire/eid.ts";
 
-/** The words of a cell, which is one ITR's answer. UNTIL is a double, and NEXT is the prefix's next cell or 0. */
+/**
+ * The offsets of the words in a cell, which holds one ITR's answer. UNTIL is a double, HOLDER is the ITR, and
+ * NEXT is the prefix's next cell or 0.
+ */
 const [UNTIL, NEXT, HOLDER, PADDED] = [0, 2, 3, 4];
 
 /** Is told of an answer that has been removed. `prefix` is in the form in which that ITR was given it. */

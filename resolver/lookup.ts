@@ -30,7 +30,10 @@ export class Lookup {
     private readonly store: MappingStore,
     private readonly sites: Sites,
     private readonly directory: Pick<Directory, "blockLength">,
-    /** The shortest prefix around an EID that hides nothing of the node's other mapping systems. */
+    /**
+     * The length of the shortest prefix around an EID that covers no mapping of the node's other mapping
+     * systems.
+     */
     private readonly minPrefixLength: (eid: Eid) => number,
     private readonly gaps: Pick<Gaps, "isEmpty" | "causeFor" | "clearance">,
   ) {}
@@ -44,8 +47,9 @@ export class Lookup {
   }
 
   /**
-   * With no PIM to bring a source to the receivers of (*,G), a packet must go to those as well as to
-   * the receivers of its (S,G). So a group's record lists the receivers of the groups around it too.
+   * The record to answer with. There is no PIM to bring a source's traffic to the receivers of (*,G), so an
+   * ITR must send to those as well as to the receivers of (S,G). A group's record therefore also lists the
+   * receivers of every wider entry that covers it.
    */
   readonly recordOf = (mapping: Mapping): MappingRecord => {
     const { eid, record } = mapping;
@@ -68,10 +72,13 @@ export class Lookup {
     return this.store.match("registered", eid)?.eid.length;
   }
 
-  /** A range that has no single answer is answered for its first address. With `byProxy` no ETR is to answer. */
+  /**
+   * Decides who answers for `eid`, and with what. A range that has no single answer is answered for its first
+   * address. With `byProxy`, this node answers even if the ETR did not ask for proxy replies.
+   */
   decide(eid: Eid, room: number, byProxy = false): Verdict {
     const verdict =
-      answerWith(this.bareGroup(eid)) ??
+      answerWith(this.answerForGroupAddress(eid)) ??
       this.attempt(eid, room, byProxy) ??
       this.attempt(firstAddress(eid), room, byProxy);
     if (verdict) return verdict;
@@ -99,19 +106,26 @@ export class Lookup {
     // In pull mode this node knows one block of the sites' space, and must say nothing of the others.
     const floor = Math.max(space ? this.directory.blockLength(eid) : this.sites.clearance(eid), hidden);
     if (floor > eid.length) return undefined;
-    if (!space) return this.sites.hasInside(eid) ? undefined : this.hole(eid, floor, NOT_EID_TTL);
+    if (!space) return this.sites.hasInside(eid) ? undefined : this.negativeReply(eid, floor, NOT_EID_TTL);
     const best = this.store.match("registered", eid);
     if (best)
-      return best.proxy || byProxy || this.overreaches(best, floor, hidden) || this.isShared(best, eid, floor)
+      return best.proxy ||
+        byProxy ||
+        this.etrWouldCoverTooMuch(best, floor, hidden) ||
+        this.isShared(best, eid, floor)
         ? answerWith(answerFrom(this.store, best, eid, floor, room, this.recordOf))
         : { by: "etr", mapping: best };
     if (this.store.hasInside("registered", eid)) return undefined;
     const length = Math.max(space.length, floor, this.store.clearance("registered", eid));
-    return this.hole(eid, length, UNREGISTERED_TTL);
+    return this.negativeReply(eid, length, UNREGISTERED_TTL);
   }
 
-  /** An ETR answers with its whole prefix, unless it hashes for itself and so keeps to the block. */
-  private overreaches({ eid, active }: Mapping, floor: number, hidden: number): boolean {
+  /**
+   * Whether the ETR's own reply would cover too much. An ETR answers with its whole prefix, which may cover
+   * mappings that it does not know of, or in pull mode more than the block. Only an ETR that runs LISP-Decent
+   * computes the block and shortens its answer to it.
+   */
+  private etrWouldCoverTooMuch({ eid, active }: Mapping, floor: number, hidden: number): boolean {
     return (
       hidden > eid.length ||
       (floor > eid.length && !active.every(({ owner }) => registersEverywhere(owner.identity)))
@@ -130,21 +144,22 @@ export class Lookup {
       "registered",
       floor > best.eid.length ? around(eid, floor) : best.eid,
     )) {
-      // Any site can register under any xTR-ID.
+      // The sites are compared as well as the xTRs, since any site can register under any xTR-ID.
       if (++seen > MAX_COUNT || this.sites.ownerOf(inner) !== site) return true;
       if (!active.some((entry) => etr && sameXtr(entry, etr))) return true;
     }
     return false;
   }
 
-  private bareGroup(eid: Eid): MappingRecord[] | undefined {
+  /** Answers a request that names a multicast group by its plain address, with the mapping of that group. */
+  private answerForGroupAddress(eid: Eid): MappingRecord[] | undefined {
     const group = asGroup(eid);
     if (group === eid || !this.sites.spaceOf(group) || this.store.get("registered", eid)) return undefined;
     const best = this.store.match("registered", group);
     return [{ ...(best ? this.recordOf(best) : emptyRecord(eid, UNREGISTERED_TTL)), eid }];
   }
 
-  private hole(eid: Eid, length: number, ttl: number): Verdict {
+  private negativeReply(eid: Eid, length: number, ttl: number): Verdict {
     return { by: "map-server", records: [emptyRecord(around(eid, length), ttl)] };
   }
 }

@@ -101,12 +101,16 @@ export class MapResolver {
       };
     if (!able.every(({ owner }) => hasDecentSiteId(owner.identity)))
       return { ...drop("no-route", "its ETR has no locator that this node can reach"), held };
-    // The ETR is in the other address family. It has registered all its locators, so this node can answer for it.
+    // The ETR is in the other address family. It has registered all its locators, so this node can answer for
+    // it.
     const verdict = lookup.decide(eid, room, true);
     return { action: "map-server-reply", records: verdict.by === "map-server" ? verdict.records : [], held };
   }
 
-  /** The ways to the ETRs that have made these entries of `mapping`, best first. They know this node by `local`. */
+  /**
+   * The ways to the ETRs that have made these entries of `mapping`, best first. They know this node by
+   * `local`.
+   */
   private pathsToEtr(mapping: Mapping, entries: readonly Entry[], local: Ip | undefined): EtrPath[] {
     const { network, peers } = this.context;
     const candidates = mapping.record.locators

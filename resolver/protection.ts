@@ -1,4 +1,6 @@
-/** Opens the One-Time Key of a Protected Map-Request, and wraps it for the next hop (RFC 9303 §6.5 to §6.8). */
+/**
+ * Opens the One-Time Key of a Protected Map-Request, and wraps it for the next hop (RFC 9303 §6.5 to §6.8).
+ */
 
 import type { Refusal } from "../host/drop-reasons.ts";
 import { openOtk } from "../peer/open-otk.ts";
@@ -8,7 +10,10 @@ import { type Ip, includesIp } from "../wire/ip.ts";
 import { type EcmAd, OTK_SIZE, WrapId } from "../wire/lisp-sec.ts";
 import { authorise, type Preferences, type SecPolicy, type Vouched, wrapOtk } from "../wire/otk.ts";
 
-/** A request that is on its way to a Map-Server, which alone may vouch with the ITR's key. */
+/**
+ * The LISP-SEC data of a request on its way to a Map-Server, which alone may sign with the ITR's One-Time
+ * Key.
+ */
 export interface Protection extends Preferences {
   readonly itrOtk: Uint8Array;
 }
@@ -22,7 +27,10 @@ export function openProtection(ad: EcmAd, nonce: Nonce, from: Ip, policy: SecPol
   return "reason" in itrOtk ? itrOtk : { itrOtk, requestedHmacId, kdfId };
 }
 
-/** §6.6 lets the key go on in the clear. Between members lies whatever lies between sites, so it is wrapped again. */
+/**
+ * §6.6 allows the key to be forwarded in the clear. It is wrapped again all the same, because the network
+ * between members is the same untrusted one as between sites.
+ */
 export function forMapServer({ itrOtk, requestedHmacId, kdfId }: Protection, key: Key, nonce: Nonce): EcmAd {
   return { requestedHmacId, kdfId, otk: wrapOtk(itrOtk, key, nonce) };
 }

@@ -10,7 +10,7 @@ import type { Protection } from "./protection.ts";
 export interface Query {
   readonly request: MapRequest;
   readonly datagram: Datagram;
-  /** Absent where it came bare. */
+  /** Absent if the request was not in an ECM. */
   readonly ecm: EcmHeader | undefined;
   /** Present once the ITR's One-Time Key has been opened. */
   readonly protection?: Protection;
@@ -18,7 +18,7 @@ export interface Query {
   readonly replyPort: number;
 }
 
-/** A copy that does not need the buffer that the transport has lent. */
+/** Copies a query, so that it stays valid after the transport has reused its receive buffer. */
 export function keep(query: Query): Query {
   const { datagram, ecm } = query;
   const buffer = copyBytes(datagram.buffer, datagram.start, datagram.end);

@@ -15,14 +15,22 @@ function outermost(records: readonly MappingRecord[]): Eid[] {
 
 /** Collects the answers to a request's records into as few Map-Replies as the MTU allows. */
 export class Reply {
-  /** The bytes that one answer may take: its share of a Map-Reply, so that many records amplify no more than one. */
+  /**
+   * The bytes that the answer to one record may take. The records share one Map-Reply's worth, so that a
+   * request with many records cannot draw much more traffic than a request with one.
+   */
   readonly room: number;
   private readonly capacity: number;
   private records: readonly MappingRecord[] = [];
-  /** What the request has paid for: its own size, where the reply goes back to its sender. */
+  /**
+   * Reply bytes that do not count against the rate limit: the request's own size, if the reply goes to its
+   * sender.
+   */
   private credit: number;
 
-  /** @param seal what a Map-Server has given this node, as the ETR, to sign with */
+  /**
+   * @param seal the LISP-SEC data that a Map-Server has given this node, as the ETR, to sign the reply with
+   */
   constructor(
     private readonly network: Network,
     private readonly meter: Meter,
@@ -55,7 +63,10 @@ export class Reply {
     } else this.records = together;
   }
 
-  /** With the E bit, which tells the ITR that a plain request might do better. The bit covers a whole message. */
+  /**
+   * Sends the records with the ETR-Cant-Sign (E) bit, which tells the ITR that an unprotected request might
+   * get a better answer. The bit covers a whole message, so they go in one of their own.
+   */
   sendCannotSign(records: readonly MappingRecord[]): void {
     this.send();
     this.add(records);

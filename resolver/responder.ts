@@ -27,8 +27,9 @@ const CANT_SIGN_TTL = 1;
 /** Minutes for which a subscriber is remembered. */
 const SUBSCRIBER_TTL = 24 * 60;
 /**
- * What forwarding adds to a request's cost, in messages. The next router holds this one to a rate too, and no single
- * client may use that up: neither at a Map-Server, nor at the ETR behind it.
+ * How many extra messages a forwarded request counts as against its sender's rate limit. The next router
+ * limits this node's rate too, and no single client may use up that allowance, either at a Map-Server or at
+ * the ETR behind it.
  */
 const [MAP_SERVER_COST, ETR_COST] = [4, 1];
 
@@ -133,8 +134,9 @@ export class Responder {
   }
 
   /**
-   * Asks in the client's place: where the client and the living servers share no address family, or where the
-   * answer must be cut to `minPrefixLength` bits so that it hides none of this node's layers.
+   * Looks the EID up itself and replies to the client. This is needed if the client shares no address family
+   * with the servers that answer. It is also needed if the answer's prefix must be at least `minPrefixLength`
+   * bits long, so that it covers no mapping of this node's layers.
    */
   private askForClient(query: Query, eid: Eid, minPrefixLength: number, reply: Reply): void {
     const { protection } = query;
@@ -150,7 +152,7 @@ export class Responder {
       const records = [{ ...best, eid: top }, ...inside.filter((record) => covers(top, record.eid))];
       const answer = records.map((record) => ({ ...record, authoritative: false }));
       if (answer[0]) this.note(query, reply, eid, answer[0]);
-      // This node vouches for nothing that it was told unprotected, not even the prefix.
+      // This node must not sign anything that it learned from an unprotected reply, not even the prefix.
       if (protection && !outcome.protected) denyUnsigned(reply, eid);
       else if (outcome.etrCantSign) reply.sendCannotSign(answer);
       else reply.add(answer);

@@ -7,13 +7,16 @@ import { type Nonce, randomNonce } from "../wire/header.ts";
 import { CONTROL_PORT, type Ip } from "../wire/ip.ts";
 import { EVERYTHING, isEverything, writeSolicitation } from "../wire/map-request.ts";
 
-/** After each SMR. They outlast the time in which an ITR finds out that it has lost this server. */
+/**
+ * The wait after each SMR. Together they last longer than an ITR takes to find out that it has lost this
+ * server.
+ */
 const WAITS = [500, 1000, 2000, 4000, 8000, 16_000];
 const MAX_SENDS = WAITS.length + 1;
-/** This many in a slice makes 10,000 a second. */
+/** At most SLICE SMRs in each SLICE_TIME milliseconds, which is 10,000 a second. */
 const SLICE = 100;
 const SLICE_TIME = 10;
-/** An ITR that is owed more is told to look everything up again. */
+/** If more SMRs than this are pending for an ITR, one SMR tells it to look everything up again. */
 const MAX_PENDING = 256;
 const EVERYTHING_KEY = eidKey(EVERYTHING);
 
@@ -31,7 +34,7 @@ export interface RemoteItr {
 interface Pending {
   readonly itr: RemoteItr;
   readonly prefix: Eid;
-  readonly most: number;
+  readonly maxSends: number;
   readonly nonce: Nonce;
   sends: number;
   expires: number;
@@ -50,8 +53,8 @@ export class Solicitations {
     this.alarm = context.clock.alarm(() => this.run());
   }
 
-  /** Sends it `most` times at most. */
-  send(itr: RemoteItr, prefix: Eid, most = MAX_SENDS): void {
+  /** Starts sending an SMR for `prefix`, at most `maxSends` times. */
+  send(itr: RemoteItr, prefix: Eid, maxSends = MAX_SENDS): void {
     if (itr.pending.get(EVERYTHING_KEY)?.sends === 0) return;
     if (itr.pending.size >= MAX_PENDING) {
       for (const pending of itr.pending.values()) this.remove(pending);
@@ -61,7 +64,7 @@ export class Solicitations {
     const former = itr.pending.get(eidKey(prefix));
     if (former) this.remove(former);
     const nonce = randomNonce(this.context.random);
-    const pending = { itr, prefix, most, nonce, sends: 0, expires: this.context.clock.now(), slot: 0 };
+    const pending = { itr, prefix, maxSends, nonce, sends: 0, expires: this.context.clock.now(), slot: 0 };
     itr.pending.set(eidKey(prefix), pending);
     this.queue.add(pending);
     this.alarm.by(0);
@@ -71,9 +74,9 @@ export class Solicitations {
   onAnswer(itr: RemoteItr, asked: Eid, answered: Eid, invoked: boolean): void {
     for (const pending of itr.pending.values()) {
       const { prefix, sends } = pending;
-      // No one request shows that an SMR for everything has arrived.
+      // An SMR for everything is never cancelled, since no single request shows that it has arrived.
       if (isEverything(prefix)) continue;
-      // It is sent once in any case, since not every answer goes into the cache.
+      // Each SMR is sent at least once, since the ITR does not put every answer into its cache.
       if (sends > 0 && (covers(answered, prefix) || (invoked && covers(prefix, asked)))) this.remove(pending);
     }
   }
@@ -88,7 +91,7 @@ export class Solicitations {
       }
       this.transmit(next);
       next.expires = now + (WAITS[next.sends] ?? 0);
-      if (++next.sends < next.most) this.queue.update(next);
+      if (++next.sends < next.maxSends) this.queue.update(next);
       else this.remove(next);
     }
   }
@@ -107,7 +110,8 @@ export class Solicitations {
     const writer = network.begin();
     const to = { ip: path.to, port: CONTROL_PORT };
     const changed = isRange(prefix) && !isEverything(prefix) ? firstAddress(prefix) : undefined;
-    // Open Overlay Router obeys an SMR only where the record is one of its own EIDs, so every other try has that.
+    // Open Overlay Router acts on an SMR only if the record is one of its own EIDs, so every other try names
+    // one.
     const named = changed && sends % 2 === 1 && ownEid?.iid === prefix.iid ? ownEid : prefix;
     writeSolicitation(writer, nonce, network.rlocs, changed, named);
     if (this.meter.allowsBytes(to, writer.length, false)) network.send(to, path.from);

@@ -1,7 +1,12 @@
-/** Fixed-size cells in one typed array, which costs a million of them no garbage collection. */
+/**
+ * Allocates cells (runs of 32-bit words) in one typed array, so that a million cause no garbage collection.
+ */
 
 const FIRST_WORDS = 64;
-/** Past this, the next step is a large one: pages that are never touched take no memory, and copying stalls. */
+/**
+ * Once the array has SMALL_WORDS, it grows straight to LARGE_WORDS. Pages that are never touched take no
+ * memory, whereas copying a large array at each step would stall the event loop.
+ */
 const SMALL_WORDS = 1 << 16;
 const LARGE_WORDS = 1 << 25;
 
@@ -12,7 +17,7 @@ export class Arena {
   /** For cells of an even size, at `cell / 2`. */
   floats = new Float64Array(this.words.buffer);
   private used = 4;
-  /** By size: the first free cell, which holds the next. */
+  /** For each size, the head of a list of free cells. A free cell's first word is the offset of the next. */
   private readonly free: number[] = [];
 
   allocate(size: number): number {

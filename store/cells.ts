@@ -1,6 +1,10 @@
 /**
- * Mappings as bytes. A cell holds a prefix and its time of expiry. The usual registration, from one xTR,
- * follows in the same cell, and any other mapping is an object that the cell refers to.
+ * Stores mappings as bytes, one cell for each prefix. The usual registration, from one xTR, is packed into
+ * the cell itself. Any other mapping is an object that the cell refers to. Sizes are in 32-bit words:
+ *
+ *     | expires 2 | since 2 | place in the heap 1 | holder 1 | the prefix, as in prefix-cells.ts |
+ *     | if packed: the record without its EID, padded to an even number of words |
+ *     | if packed with a stamp: unused 1 | sequence 1 | nonce 2 | horizon 2 | time 2 |
  */
 import { Reader, sameBytes, Writer } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
@@ -12,11 +16,17 @@ import type { Entry, Mapping, Stamp } from "./mapping.ts";
 import { MergedMapping } from "./merge.ts";
 import { PrefixCells } from "./prefix-cells.ts";
 
-/** The words of a cell. EXPIRES and SINCE are doubles; HOLDER is a registrant, or less than 0, an object. */
+/**
+ * The offsets of a cell's words. EXPIRES and SINCE are doubles. HOLDER is the handle of a `Registrant` in a
+ * packed cell, and otherwise the negated handle of the mapping's object.
+ */
 const [EXPIRES, SINCE, SLOT, HOLDER] = [0, 2, 4, 5];
 /** The last words of a cell whose entry has a stamp, counted from its end. TIME and HORIZON are doubles. */
 const [TIME, HORIZON, NONCE, SEQUENCE, STAMP_SIZE] = [-2, -4, -6, -7, 8];
-/** Larger records are rare, and would leave free cells of sizes that nothing asks for again. */
+/**
+ * The largest record that is packed. Larger ones are rare, and would leave free cells of sizes that are never
+ * reused.
+ */
 const MAX_PACKED = 256;
 
 /** What all of one xTR's registrations have in common. */
@@ -26,7 +36,7 @@ interface Registrant extends Pick<Entry, "owner" | "source" | "direct" | "proxy"
   uses: number;
 }
 
-/** A snapshot of a packed cell, which makes its entry only for those who ask. */
+/** A snapshot of a packed cell. Its `Entry` is built only when it is asked for. */
 class PackedMapping implements Mapping {
   readonly eid: Eid;
   readonly origin = "registered";
@@ -79,7 +89,9 @@ export class Cells extends PrefixCells implements Order {
     if (packs) writeRecordBody(body, only.record);
     const cell = this.allocate(eid, body.length, packs && only.stamp ? STAMP_SIZE : 0);
     const { words, bytes } = arena;
-    words[cell + HOLDER] = packs ? this.hold(only) : -this.objects.add(new MergedMapping(entries));
+    words[cell + HOLDER] = packs
+      ? this.retainRegistrant(only)
+      : -this.objects.add(new MergedMapping(entries));
     const start = this.afterPrefix(cell, eid);
     for (let i = 0; i < body.length; i++) bytes[start + i] = body.buffer[i] ?? 0;
     this.setTimes(cell, entries);
@@ -92,8 +104,8 @@ export class Cells extends PrefixCells implements Order {
     const [only] = entries;
     if (holder < 0) this.objects.get(-holder).entries = entries;
     else if (only) {
-      this.arena.words[cell + HOLDER] = this.hold(only);
-      this.letGo(holder);
+      this.arena.words[cell + HOLDER] = this.retainRegistrant(only);
+      this.releaseRegistrant(holder);
     }
     this.setTimes(cell, entries);
   }
@@ -101,7 +113,7 @@ export class Cells extends PrefixCells implements Order {
   release(cell: number): void {
     const holder = this.arena.at(cell + HOLDER);
     if (holder < 0) this.objects.delete(-holder);
-    else this.letGo(holder);
+    else this.releaseRegistrant(holder);
     this.free(cell);
   }
 
@@ -163,7 +175,7 @@ export class Cells extends PrefixCells implements Order {
     words[end + SEQUENCE] = stamp.sequence;
   }
 
-  private hold({ owner, source, direct, proxy, secKeyId, site, stamp }: Entry): number {
+  private retainRegistrant({ owner, source, direct, proxy, secKeyId, site, stamp }: Entry): number {
     let registrant = this.registrants.find(this.lastRegistrant);
     if (
       registrant?.owner.key !== owner.key ||
@@ -192,7 +204,7 @@ export class Cells extends PrefixCells implements Order {
     return this.lastRegistrant;
   }
 
-  private letGo(handle: number): void {
+  private releaseRegistrant(handle: number): void {
     const registrant = this.registrants.get(handle);
     if (--registrant.uses > 0) return;
     this.registrantsByKey.delete(registrant.key);

@@ -24,24 +24,24 @@ export class Heap {
       items.set(this.items);
       this.items = items;
     }
-    this.settle(item, this.size++);
+    this.sift(item, this.size++);
   }
 
   remove(item: number): void {
     const last = this.at(--this.size);
-    if (last !== item) this.settle(last, this.order.slotOf(item));
+    if (last !== item) this.sift(last, this.order.slotOf(item));
   }
 
   /** Restores the order after the item's time has changed. */
   update(item: number): void {
-    this.settle(item, this.order.slotOf(item));
+    this.sift(item, this.order.slotOf(item));
   }
 
   at(slot: number): number {
     return this.items[slot] ?? 0;
   }
 
-  private settle(item: number, from: number): void {
+  private sift(item: number, from: number): void {
     const { order } = this;
     const time = order.timeOf(item);
     let slot = from;

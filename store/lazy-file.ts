@@ -19,7 +19,7 @@ export class LazyFile<T> {
     this.alarm = host.clock.alarm(() => this.flush());
   }
 
-  /** A node works without what these files hold, so a damaged one counts as absent. */
+  /** Treats a damaged file as absent, since a node can work without what these files hold. */
   read(isValid: (data: unknown) => data is T): T | undefined {
     try {
       return this.host.disk.read(this.name, isValid);

@@ -11,12 +11,12 @@ import { NO_OWNER, sameOwner } from "./owner.ts";
 export const ORIGINS = ["local", "registered", "cached"] as const;
 export type Origin = (typeof ORIGINS)[number];
 
-/** What Map-Servers that align their stores need to know of a registration. */
+/** What SCSP needs to know of a registration, in order to compare it with other servers' versions. */
 export interface Stamp {
   /** Its SCSP version. The originator is "" where every Map-Server was sent the Map-Register itself. */
   readonly originator: string;
   readonly sequence: number;
-  /** Of its Map-Register. `replayProtected` says that the nonce had to rise. */
+  /** The key-id and nonce of its Map-Register. `replayProtected` says that the nonce was required to rise. */
   readonly keyId: number;
   readonly replayProtected: boolean;
   readonly nonce: Nonce;
@@ -26,10 +26,10 @@ export interface Stamp {
   readonly horizon: number;
 }
 
-/** What one party says about one EID-prefix. */
+/** One source's record for one EID-prefix: an xTR's registration, a local EID or a cached reply. */
 export interface Entry {
   readonly origin: Origin;
-  /** Tells the parties apart; for a registration, the xTR. */
+  /** Tells apart the entries for one prefix. For a registration it is the xTR. */
   readonly owner: Owner;
   readonly record: MappingRecord;
   /** The merge-request and proxy Map-Reply bits of RFC 9301 §5.6. */
@@ -67,14 +67,14 @@ export interface Mapping {
   readonly proxy: boolean;
 }
 
-/** A refresh that alters nothing but the time of expiry is no change. */
+/** What the store tells its watchers. A refresh that alters only the time of expiry is not reported. */
 export interface Change {
   readonly origin: Origin;
   readonly eid: Eid;
   readonly before: Entry | undefined;
   readonly after: Entry | undefined;
   readonly expired: boolean;
-  /** The proxy reply that stood before, where one had been given. */
+  /** The record that a proxy reply carried before the change, if one may have been given. */
   readonly previous: MappingRecord | undefined;
 }
 
@@ -83,7 +83,7 @@ export function addressesOf({ source, record }: Entry): Ip[] {
   return [...(source ? [source] : []), ...record.locators.flatMap(({ address }) => ipOf(address) ?? [])];
 }
 
-/** Where neither has an xTR-ID, their addresses are all there is to go by. */
+/** Whether two entries come from one xTR. If neither has an owner, their source addresses decide. */
 export function sameXtr(a: Entry, b: Entry): boolean {
   return (
     sameOwner(a.owner, b.owner) &&

@@ -39,7 +39,10 @@ export function shortestTtl(records: readonly MappingRecord[]): number {
   return records.reduce((least, { ttl }) => (duration(ttl) < duration(least) ? ttl : least), 0xffffffff);
 }
 
-/** A registration as a Map-Server holds it: sorted, with none of the bits that only an ETR may set (RFC 9301 §5.4). */
+/**
+ * A registration as a Map-Server holds it: sorted, with none of the bits that only an ETR may set (RFC 9301
+ * §5.4).
+ */
 export function asRegistered(record: MappingRecord): MappingRecord {
   const { eid, ttl, action, locators } = record;
   const sorted = locators.length > 1 ? distinct(locators) : locators;
@@ -113,7 +116,10 @@ export class MergedMapping implements Mapping {
   }
 }
 
-/** The proxy reply that a mapping gave, where that is known without merging a group that nobody has asked for. */
+/**
+ * The record of a mapping's proxy reply. Undefined for a merged mapping whose record nobody has asked for
+ * yet, which saves merging it only to report a change.
+ */
 export function answerGiven(mapping: Mapping | undefined): MappingRecord | undefined {
   const record = mapping instanceof MergedMapping ? mapping.made : mapping?.record;
   return record && mapping?.proxy ? record : undefined;

@@ -1,4 +1,7 @@
-/** Answers that are right for every address they name, where prefixes overlap (RFC 9301 §5.5). */
+/**
+ * Builds answers that are correct for every address that they cover, even where prefixes overlap (RFC 9301
+ * §5.5).
+ */
 import { type Eid, isRange, withLength } from "../wire/eid.ts";
 import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
 import type { Mapping } from "./mapping.ts";
@@ -35,9 +38,10 @@ function moreSpecifics(
 }
 
 /**
- * The records that answer a request for `eid` whose best match is `best`: that match and its
- * more-specifics. Where those do not fit in `room` bytes, it is the widest prefix around `eid` that
- * holds none. No record is shorter than `floor` bits. Undefined where `eid` itself holds too many.
+ * The records that answer a request for `eid` whose best match is `best`: that match and its more-specifics.
+ * If those do not fit in `room` bytes, the answer is the widest prefix around `eid` that has no
+ * more-specifics. No prefix is shorter than `floor` bits. Undefined if `eid` itself has too many
+ * more-specifics.
  */
 export function answerFrom(
   store: MappingStore,
@@ -53,7 +57,8 @@ export function answerFrom(
   if (oneAddress || !store.hasInside(best.origin, record.eid)) return [record];
   const inside = moreSpecifics(store, best, record.eid, room - recordSize(record), recordOf);
   if (inside) {
-    // One TTL, or the covering prefix would outlive a more-specific and take its traffic.
+    // All get the same TTL. Otherwise the covering prefix could outlive a more-specific and attract its
+    // traffic.
     const ttl = shortestTtl([record, ...inside]);
     return [record, ...inside].map((each) => ({ ...each, ttl }));
   }
@@ -61,7 +66,10 @@ export function answerFrom(
   return [{ ...record, eid: around(eid, Math.max(record.eid.length, store.clearance(best.origin, eid))) }];
 }
 
-/** An answer for `eid` alone, which no ITR may keep. The last resort where every prefix would hide another. */
+/**
+ * An answer for `eid` alone, with TTL 0 so that no ITR caches it. It is the last resort, for when any cached
+ * prefix would cover another mapping.
+ */
 export function uncacheable(record: MappingRecord, eid: Eid): MappingRecord[] {
   return [{ ...record, eid, ttl: 0 }];
 }

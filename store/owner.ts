@@ -14,7 +14,7 @@ export interface Owner {
 /** For local and cached entries, and for a router of which neither xTR-ID nor address is known. */
 export const NO_OWNER: Owner = { key: "", identity: undefined, address: undefined };
 
-/** The xTR that a message with this trailer says it is from. */
+/** The owner of a message that carries this xTR-ID and Site-ID. */
 export function ownerWith(identity: Identity | undefined): Owner {
   if (!identity) return NO_OWNER;
   return {

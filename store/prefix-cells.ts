@@ -6,7 +6,12 @@ import { type Keys, spaceOf } from "./trie.ts";
 /** The words of a cell. Those before IID are the subclass's. The prefix's bytes start at KEY. */
 const [IID, SHAPE, KEY] = [6, 7, 8];
 
-/** Runs of words that each hold one prefix, so that a large table needs no objects. */
+/**
+ * The base of tables that keep each prefix in a cell of an `Arena`, so that a large table needs no objects.
+ * Sizes are in 32-bit words:
+ *
+ *     | the subclass's fields 6 | instance-ID 1 | shape 1 | the prefix's bytes | the subclass's data |
+ */
 export class PrefixCells implements Keys {
   protected readonly arena = new Arena();
 
@@ -36,7 +41,8 @@ export class PrefixCells implements Keys {
     const size = KEY + Math.ceil((eid.bytes.length + bytes) / 8) * 2 + words;
     const cell = arena.allocate(size);
     arena.words[cell + IID] = eid.iid;
-    // The prefix's length in bits, its size in bytes, the cell's in pairs of words, and the family.
+    // From the lowest bit: the prefix's length in bits (12 bits), its size in bytes (9), the cell's size in
+    // pairs of words (7), and the family.
     arena.words[cell + SHAPE] =
       eid.length | (eid.bytes.length << 12) | ((size / 2) << 21) | (eid.family << 28);
     arena.bytes.set(eid.bytes, (cell + KEY) * 4);

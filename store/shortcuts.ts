@@ -1,7 +1,10 @@
 import { byteAt } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
 
-/** From this many prefixes on, this many slots. A smaller trie stays in the processor's cache anyway. */
+/**
+ * The number of slots to use from each number of prefixes on. A smaller trie needs none, since it stays in
+ * the processor's cache.
+ */
 const SIZES: ReadonlyMap<number, number> = new Map([
   [1 << 13, 1 << 19],
   [1 << 17, 1 << 22],
@@ -9,7 +12,10 @@ const SIZES: ReadonlyMap<number, number> = new Map([
 /** A prefix length is worth a try where this share of a family's prefixes has it. */
 const COMMON = 1 / 32;
 const RECOUNT_AFTER = 1024;
-/** Nodes are multiples of 4 below 2^28, which leaves these bits of a word for more of the hash. */
+/**
+ * A node's offset is a multiple of 4 below 2^28. The other bits of its word hold a tag: more bits of the
+ * hash.
+ */
 const TAG = 0xf0000003 | 0;
 
 function hash({ iid, family, bytes }: Eid, length: number): number {
@@ -22,17 +28,21 @@ function hash({ iid, family, bytes }: Eid, length: number): number {
 }
 
 /**
- * Guesses at the node of a prefix, which spare a search in a large trie most of its cache misses. A
- * guess may be missing, stale or another prefix's, so the trie checks it, and nothing is ever removed.
+ * A hash table from a prefix to its node in the trie, which saves a search in a large trie most of its
+ * processor cache misses. What it gives is only a guess, which may be missing, stale or another prefix's. The
+ * trie checks each guess, so nothing ever has to be removed.
  */
 export class Shortcuts {
-  /** The item that the last guess should have. With it, the node and the item are fetched at once. */
+  /**
+   * The item that the last guessed node should have. Knowing it lets the processor fetch node and item in
+   * parallel.
+   */
   item = 0;
   /** Pairs of a tagged node and its item. */
   private slots = new Int32Array(0);
   private prefixes = 0;
   private changes = 0;
-  /** By family. */
+  /** For each family, how many prefixes have each length. */
   private readonly counts: Map<number, number>[] = [];
   private common: number[][] = [];
 
@@ -45,7 +55,8 @@ export class Shortcuts {
     this.prefixes += change;
     const size = (this.sizes.get(this.prefixes) ?? 0) * 2;
     const grows = size > this.slots.length;
-    // Copying would stall. Searches and refreshes fill the new slots.
+    // The old slots are not copied, which would stall the event loop. Searches and refreshes fill the new
+    // ones.
     if (grows) this.slots = new Int32Array(size);
     if (grows || (this.slots.length > 0 && ++this.changes % RECOUNT_AFTER === 0))
       this.common = this.counts.map(commonLengths);

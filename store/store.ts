@@ -1,3 +1,16 @@
+/**
+ * The store holds the mappings of one mapping system, in a table for each origin: the node's own EIDs,
+ * registrations, and the map-cache. A record passes through it in these steps:
+ *
+ *   1. A role, such as mapserver/map-server.ts, calls `put` with an `Entry` (mapping.ts).
+ *   2. cells.ts stores all the entries for that prefix. trie.ts indexes them by prefix, and heap.ts by time
+ *      of expiry.
+ *   3. Unless the entry only refreshes an earlier one, the watchers are told of the change.
+ *   4. Readers, such as resolver/lookup.ts, call `match` or `get`. merge.ts combines the entries of several
+ *      xTRs into one record, and overlap.ts adds the more-specifics to an answer.
+ *   5. The entry ends with `remove` or by expiry, and the watchers are told again.
+ */
+
 import type { Alarm, Clock } from "../host/host.ts";
 import type { Eid } from "../wire/eid.ts";
 import { sameRecord } from "../wire/record.ts";
@@ -9,10 +22,13 @@ import type { Owner } from "./owner.ts";
 import { sameOwner } from "./owner.ts";
 import { Trie } from "./trie.ts";
 
-/** Entries that expire before the event loop gets its turn again. */
+/** The most entries to expire before the event loop gets its turn again. */
 const EXPIRY_SLICE = 1000;
 
-/** Entries stand in order of arrival. With stamps it is the order in which they were registered, which all servers share. */
+/**
+ * The index at which an entry goes among the others for its prefix. Entries are in order of arrival. With
+ * SCSP stamps they are in order of registration instead, which is the same at every server.
+ */
 function placeOf({ stamp, owner }: Entry, others: readonly Entry[]): number {
   if (!stamp) return others.length;
   const isEarlier = (other: Entry): boolean =>
@@ -55,8 +71,8 @@ class Table {
 }
 
 /**
- * The mappings of one mapping system, by origin. Each role reads the origins that it may trust, so
- * a Map-Resolver never answers from the map-cache. Callers keep to their own limits on size.
+ * Each role reads only the origins that it may trust, so a Map-Resolver never answers from the map-cache. The
+ * store has no limit on its size: callers enforce their own.
  */
 export class MappingStore {
   private readonly tables: Record<Origin, Table> = {
@@ -93,7 +109,7 @@ export class MappingStore {
         ? entries.every((held) => held.merge)
         : merge && mapping?.active.includes(before ?? entry));
     if (unchanged && keepsPlace && !before.stamp === !entry.stamp) {
-      // The record keeps its identity, on which others may have hung something.
+      // The old record object is kept, since others may use it as the key of a WeakMap (xtr/data/routes.ts).
       table.cells.refresh(cell, entries.with(entries.indexOf(before), { ...entry, record: before.record }));
       table.heap.update(cell);
       return;
@@ -145,7 +161,10 @@ export class MappingStore {
     for (const cell of trie.within(eid)) yield cells.read(cell);
   }
 
-  /** The length of the widest prefix around `eid` that holds no mapping beside it. */
+  /**
+   * The length of the widest prefix around `eid` that holds no mappings but those that cover `eid` or lie in
+   * it.
+   */
   clearance(origin: Origin, eid: Eid): number {
     return this.tables[origin].trie.clearance(eid);
   }

@@ -2,12 +2,18 @@ import { bitAt, type Eid } from "../wire/eid.ts";
 import { Arena } from "./arena.ts";
 import { Shortcuts } from "./shortcuts.ts";
 
-/** The words of a node. One with no item has two children. */
+/**
+ * The offsets of a node's words: its two children, its prefix length and its item. A node with no item has
+ * both children.
+ */
 const [ZERO, ONE, LENGTH, ITEM, NODE_SIZE] = [0, 1, 2, 3, 4];
 /** Items that a long walk takes at a time. */
 const STRIDE = 256;
 
-/** The prefixes are kept with the items, so that a node is 16 bytes whatever their family. */
+/**
+ * How the trie reads an item's prefix. The prefixes are kept with the items, so that a node is 16 bytes
+ * whatever their family.
+ */
 export interface Keys {
   eidOf(item: number): Eid;
   spaceOf(item: number): number;
@@ -21,11 +27,12 @@ export function spaceOf(eid: Pick<Eid, "iid" | "family">): number {
 }
 
 /**
- * Longest-prefix match over items that are positive integers; 0 means none. It is a path-compressed
- * binary trie for each instance-ID and family.
+ * Longest-prefix match over items that are positive integers; 0 means none. It is a path-compressed binary
+ * trie for each instance-ID and family.
  *
- * A search follows the EID's bits without checking those that are skipped, and compares one prefix at
- * the end. The nodes on its path that are no longer than that agreement are the ones that cover the EID.
+ * A search follows the EID's bits without checking those that are skipped. At the end it compares the EID
+ * with one stored prefix, to count the leading bits that they share. The nodes on its path that are no longer
+ * than that count are the ones that cover the EID.
  */
 export class Trie {
   private readonly nodes = new Arena();
@@ -45,7 +52,7 @@ export class Trie {
   set(eid: Eid, item: number): void {
     let parent = 0;
     let node = this.root(eid);
-    const shared = node && this.agreement(node, eid);
+    const shared = node && this.sharedBits(node, eid);
     while (node && this.length(node) <= shared && this.length(node) < eid.length) {
       parent = node;
       node = this.toward(node, eid);
@@ -53,12 +60,12 @@ export class Trie {
     if (node && this.length(node) === shared) {
       if (!this.item(node)) this.shortcuts.count(eid, 1);
       this.nodes.words[node + ITEM] = item;
-      this.found(eid, node);
+      this.rememberShortcut(eid, node);
       return;
     }
     let top = this.make(eid.length, item);
     this.shortcuts.count(eid, 1);
-    this.found(eid, top);
+    this.rememberShortcut(eid, top);
     if (node) {
       const side = bitAt(this.keys.eidOf(this.anyItem(node)).bytes, shared);
       if (shared < eid.length) {
@@ -85,16 +92,16 @@ export class Trie {
   /** The item of the longest prefix that covers `eid`. */
   longest(eid: Eid): number {
     const { words } = this.nodes;
-    const known = this.knownCover(eid);
-    const start = known || this.root(eid);
+    const guessed = this.shortcutCovering(eid);
+    const start = guessed || this.root(eid);
     let last = 0;
     for (let node = start; node; node = words[node + bitAt(eid.bytes, words[node + LENGTH] ?? 0)] ?? 0) {
       if ((words[node + LENGTH] ?? 0) > eid.length) break;
       if (words[node + ITEM]) last = node;
     }
-    if (last === known) return last && this.item(last);
+    if (last === guessed) return last && this.item(last);
     const shared = this.keys.shared(this.item(last), eid);
-    if (shared >= this.length(last)) return this.item(this.found(eid, last));
+    if (shared >= this.length(last)) return this.item(this.rememberShortcut(eid, last));
     let best = 0;
     for (let node = start; this.length(node) <= shared; node = this.toward(node, eid))
       best = this.item(node) || best;
@@ -112,7 +119,7 @@ export class Trie {
   allCovering(eid: Eid): number[] {
     const items: number[] = [];
     let node = this.root(eid);
-    const shared = node && this.agreement(node, eid);
+    const shared = node && this.sharedBits(node, eid);
     for (; node && this.length(node) <= shared; node = this.toward(node, eid))
       if (this.item(node)) items.push(this.item(node));
     return items;
@@ -136,7 +143,7 @@ export class Trie {
   clearance(eid: Eid): number {
     let length = 0;
     let node = this.root(eid);
-    const shared = node && this.agreement(node, eid);
+    const shared = node && this.sharedBits(node, eid);
     for (; node; node = this.toward(node, eid)) {
       const own = this.length(node);
       if (Math.min(own, shared) === eid.length) break;
@@ -146,7 +153,9 @@ export class Trie {
     return length;
   }
 
-  /** Every item, by instance-ID, family and address, read with `read`. The trie may change between any two. */
+  /**
+   * Every item, by instance-ID, family and address, read with `read`. The trie may change between any two.
+   */
   *all<T>(read: (item: number) => T): Generator<T> {
     for (const space of [...this.roots.keys()].sort((a, b) => a - b)) {
       for (let stack = [this.roots.get(space) ?? 0]; ; ) {
@@ -164,8 +173,10 @@ export class Trie {
     return this.roots.get(spaceOf(eid)) ?? 0;
   }
 
-  /** The node of the first `length` bits of `eid`, where a shortcut leads to it. A released node has no item. */
-  private known(eid: Eid, length: number): number {
+  /**
+   * The node of the first `length` bits of `eid`, where a shortcut leads to it. A released node has no item.
+   */
+  private shortcutTo(eid: Eid, length: number): number {
     const node = this.shortcuts.guess(eid, length);
     const { item } = this.shortcuts;
     const holds = node !== 0 && this.item(node) === item && this.length(node) === length;
@@ -175,14 +186,14 @@ export class Trie {
   }
 
   /** Any node that covers `eid`, from which a search can go on, or 0. */
-  private knownCover(eid: Eid): number {
+  private shortcutCovering(eid: Eid): number {
     const lengths = this.shortcuts.lengthsFor(eid);
     let node = 0;
-    for (let i = 0; lengths && i < lengths.length && !node; i++) node = this.known(eid, lengths[i] ?? 0);
+    for (let i = 0; lengths && i < lengths.length && !node; i++) node = this.shortcutTo(eid, lengths[i] ?? 0);
     return node;
   }
 
-  private found(eid: Eid, node: number): number {
+  private rememberShortcut(eid: Eid, node: number): number {
     if (this.item(node)) this.shortcuts.remember(eid, this.length(node), node, this.item(node));
     return node;
   }
@@ -210,7 +221,7 @@ export class Trie {
   }
 
   /** The most leading bits that `eid` has in common with any prefix under `root`. */
-  private agreement(root: number, eid: Eid): number {
+  private sharedBits(root: number, eid: Eid): number {
     let node = root;
     while (this.length(node) < eid.length && this.toward(node, eid)) node = this.toward(node, eid);
     return this.keys.shared(this.anyItem(node), eid);
@@ -218,18 +229,18 @@ export class Trie {
 
   /** The highest node at or inside `eid`. */
   private subtree(eid: Eid): number {
-    let node = this.known(eid, eid.length);
+    let node = this.shortcutTo(eid, eid.length);
     if (node) return node;
     for (node = this.root(eid); node && this.length(node) < eid.length; ) node = this.toward(node, eid);
     if (!node || this.keys.shared(this.anyItem(node), eid) < eid.length) return 0;
-    return this.length(node) === eid.length ? this.found(eid, node) : node;
+    return this.length(node) === eid.length ? this.rememberShortcut(eid, node) : node;
   }
 
   /** A stack for `walk` that holds all that comes after `eid`. */
   private after(eid: Eid): number[] {
     const stack: number[] = [];
     let node = this.root(eid);
-    const shared = node && this.agreement(node, eid);
+    const shared = node && this.sharedBits(node, eid);
     for (; node && this.length(node) <= shared; node = this.toward(node, eid)) {
       if (bitAt(eid.bytes, this.length(node)) === 0) stack.push(this.nodes.at(node + ONE));
     }

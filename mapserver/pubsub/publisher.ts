@@ -1,3 +1,15 @@
+/**
+ * The Map-Server's side of Publish/Subscribe (RFC 9437). A subscription passes through these steps:
+ *
+ *   1. resolver/responder.ts hands a Map-Request with the N bit to `subscribe`, which checks its nonce and
+ *      the limits, and records it in subscriptions.ts.
+ *   2. The current answer, from resolver/lookup.ts, goes to the ITR in a Map-Notify. mapserver/notifier.ts
+ *      repeats that until a Map-Notify-Ack comes, which proves that the ITR has the key.
+ *   3. When store/store.ts reports a change, each subscription that overlaps the prefix queues it.
+ *   4. `publishNext` sends the queued prefixes, each in a Map-Notify. If one is never acknowledged, the
+ *      subscription ends.
+ */
+
 import type { Context } from "../../host/context.ts";
 import type { Lookup } from "../../resolver/lookup.ts";
 import type { Change } from "../../store/mapping.ts";
@@ -24,19 +36,26 @@ import type { Notifier } from "../notifier.ts";
 import { type Subscription, Subscriptions, subscriberOf } from "./subscriptions.ts";
 
 /** RFC 9437 §5: how long a subscription to unregistered space lasts. */
-const TEMPORARY = 15 * 60_000;
-/** A subscription outlives its mapping's TTL, but not the longest that an ITR caches. */
-const LASTING = 24 * 3_600_000;
+const SHORT_LIFETIME = 15 * 60_000;
+/**
+ * How long any other subscription lasts: beyond its mapping's TTL, up to the longest time that an ITR caches.
+ */
+const LONG_LIFETIME = 24 * 3_600_000;
 const MAX_PER_XTR = 8192;
-/** Anyone can ask, and only the key confirms. So that no one fills the table, this many may wait for each sender. */
+/**
+ * The most unconfirmed subscriptions from one sender. Anyone can ask to subscribe, but only an ITR with the
+ * key can confirm, so this keeps a sender without the key from filling the table.
+ */
 const MAX_UNPROVEN = 4096;
 const MAX_CHANGED = 1024;
-/** A large replication list goes in fragments, up to this size. */
+/**
+ * The largest record that is published. A large replication list is sent in IP fragments, up to this size.
+ */
 const MAX_RECORD = 32_768;
 const MAX_EXCLUDED = 64;
 
 export interface PublisherOptions {
-  /** With the PubSubKey. */
+  /** How to sign with the PubSubKey. */
   readonly signing: () => Signing;
   readonly limit: () => number;
   readonly blockLength: (eid: Eid) => number;
@@ -60,7 +79,7 @@ export interface SubscriberView {
   readonly expiresIn: number;
 }
 
-/** The Map-Server's side of Publish/Subscribe (RFC 9437). Each subscription has one Map-Notify in flight at most. */
+/** Each subscription has at most one unacknowledged Map-Notify at a time. */
 export class Publisher {
   private readonly subscriptions: Subscriptions;
 
@@ -88,14 +107,14 @@ export class Publisher {
     const former = this.subscriptions.over(xtr, asked).find((each) => sameEid(each.asked, asked));
     if (former && this.isReplay(request, former)) return true;
     const lengths = wantsRegisteredLength(request.identity);
-    const verdict = this.lookup.decide(asked, this.roomFor(to), lengths);
+    const verdict = this.lookup.decide(asked, this.maxRecordBytes(to), lengths);
     const records = verdict.by === "map-server" ? verdict.records : [];
     const [answer] = records;
     if (!answer || asGroup(asked) !== asked || recordSize(answer) > MAX_RECORD) return false;
     if (former) this.subscriptions.remove(former);
     const sender = ipKey(request.sender);
     const { subscriptions } = this;
-    this.makeRoom(sender, request.from);
+    this.dropOldestUnproven(sender, request.from);
     if (subscriptions.size >= this.options.limit() || subscriptions.countOf(xtr) >= MAX_PER_XTR) {
       this.context.drops.count(
         "table-full",
@@ -108,7 +127,7 @@ export class Publisher {
       answer.eid,
       Math.min(answer.eid.length, Math.max(asked.length, this.options.blockLength(asked))),
     );
-    const expires = this.context.clock.now() + (answer.locators.length > 0 ? LASTING : TEMPORARY);
+    const expires = this.context.clock.now() + (answer.locators.length > 0 ? LONG_LIFETIME : SHORT_LIFETIME);
     const state = {
       active: true,
       proven: false,
@@ -119,7 +138,7 @@ export class Publisher {
     };
     const subscription: Subscription = { xtr, sender, asked, scope, to, lengths, nonce, expires, ...state };
     this.subscriptions.add(subscription);
-    // A range with no single answer gets the rest of its mappings as publications.
+    // If the first answer covers only part of the requested range, the other mappings follow as publications.
     for (const { eid } of scope.length < answer.eid.length ? this.store.within("registered", scope) : []) {
       if (subscription.changed.size === MAX_CHANGED) {
         this.context.drops.count(
@@ -151,7 +170,7 @@ export class Publisher {
         subscription.cancel?.();
         subscription.active = false;
         subscription.nonce = nonce;
-        this.subscriptions.keepFor(subscription, TEMPORARY);
+        this.subscriptions.keepFor(subscription, SHORT_LIFETIME);
       }
     }
     this.notifier.sendOnce(
@@ -174,8 +193,11 @@ export class Publisher {
     }
   }
 
-  /** The oldest goes, since a subscriber that has the key confirms long before a flood comes round. */
-  private makeRoom(sender: string, from: Endpoint): void {
+  /**
+   * At the limit, drops the sender's oldest unconfirmed subscription. A subscriber that has the key confirms
+   * long before a flood of requests could make its subscription the oldest.
+   */
+  private dropOldestUnproven(sender: string, from: Endpoint): void {
     const waiting = this.subscriptions.unprovenOf(sender);
     const [oldest] = waiting;
     if (!oldest || waiting.size < MAX_UNPROVEN) return;
@@ -197,7 +219,7 @@ export class Publisher {
     return true;
   }
 
-  private roomFor(to: readonly Endpoint[]): number {
+  private maxRecordBytes(to: readonly Endpoint[]): number {
     const room = Math.min(...to.map(({ ip }) => this.context.network.room(ip)));
     return room - MAC_OFFSET - this.options.signing().macLength;
   }
@@ -215,7 +237,8 @@ export class Publisher {
       if (shadowed || excluded.some((prefix) => covers(prefix, eid))) continue;
       changed.set(eidKey(eid), eid);
       if (changed.size > MAX_CHANGED) {
-        // It cannot keep up. Publishing the whole scope replaces or voids all that it holds there.
+        // The subscriber cannot keep up. Publishing the whole scope replaces or invalidates all that it has
+        // cached there.
         changed.clear();
         changed.set(eidKey(scope), scope);
       }
@@ -229,18 +252,21 @@ export class Publisher {
     subscription.changed.delete(next[0]);
     subscription.nonce = nextNonce(subscription.nonce);
     const records = this.publication(subscription, next[1]);
-    if (records[0]?.ttl) this.subscriptions.keepFor(subscription, LASTING);
+    if (records[0]?.ttl) this.subscriptions.keepFor(subscription, LONG_LIFETIME);
     this.notify(subscription, records);
   }
 
-  /** A prefix with its more-specifics, as in a Map-Reply. Where that cannot be said, TTL 0 makes the ITR ask. */
+  /**
+   * The records to publish: the prefix with its more-specifics, as in a Map-Reply. If this node cannot give
+   * that answer, a record with TTL 0, which makes the ITR send a Map-Request.
+   */
   private publication({ scope, to }: Subscription, changed: Eid): MappingRecord[] {
     const eid = changed.length < scope.length ? scope : changed;
     const mapping = eid === changed ? this.store.get("registered", eid) : this.store.match("registered", eid);
     const records =
       mapping?.proxy &&
       recordSize(mapping.record) <= MAX_RECORD &&
-      answerFrom(this.store, mapping, eid, eid.length, this.roomFor(to), this.lookup.recordOf);
+      answerFrom(this.store, mapping, eid, eid.length, this.maxRecordBytes(to), this.lookup.recordOf);
     return records || [emptyRecord(eid, 0)];
   }
 
@@ -263,9 +289,9 @@ export class Publisher {
       }
       this.subscriptions.remove(subscription);
       // RFC 9437 §5: this tells an ITR whose acknowledgements were lost to subscribe again.
-      const farewell = { ...emptyRecord(scope, 0), action: Action.authFailure };
+      const endRecord = { ...emptyRecord(scope, 0), action: Action.authFailure };
       for (const first of to.slice(0, 1))
-        this.notifier.sendOnce({ nonce, records: [farewell], signing, unproven }, first);
+        this.notifier.sendOnce({ nonce, records: [endRecord], signing, unproven }, first);
     };
     subscription.cancel = this.notifier.send({ nonce, records, signing, to, unproven, done });
   }

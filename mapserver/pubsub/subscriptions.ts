@@ -15,13 +15,13 @@ export interface Subscription {
   /** The prefix whose changes it hears of: the wider of what it asked and what it was told. */
   readonly scope: Eid;
   readonly to: readonly Endpoint[];
-  /** It has asked for the length of each registration. */
+  /** The subscriber has asked for the registered length of each mapping (wire/map-version.ts). */
   readonly lengths: boolean;
-  /** The last that was received or sent. */
+  /** The last nonce that was received or sent. */
   nonce: Nonce;
   /** False once it has unsubscribed, when only its nonce is kept against replay. */
   active: boolean;
-  /** Whether it has acknowledged anything, and so has the key. */
+  /** Whether it has acknowledged a Map-Notify, which proves that it has the key. */
   proven: boolean;
   /** More-specifics that it has unsubscribed from. */
   readonly excluded: Eid[];

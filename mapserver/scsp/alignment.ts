@@ -5,7 +5,9 @@ import { CaFlag, type Content, type Summary, TypeCode } from "./packet.ts";
 const NEGOTIATING = CaFlag.master | CaFlag.initialization | CaFlag.more;
 
 export interface AlignmentOwner {
-  /** Starts the summaries over. The result gives the next ones each time. */
+  /**
+   * Starts a new pass over the cache. Each call of the returned function gives the next summaries to send.
+   */
   summarize(): () => { readonly records: readonly Summary[]; readonly more: boolean };
   /** RFC 2334 §2.2.2.1. */
   onSummaries(records: readonly Summary[]): void;
@@ -13,7 +15,10 @@ export interface AlignmentOwner {
   onSummarized(): void;
 }
 
-/** Cache Alignment up to the Update Cache state: negotiation, and the exchange of summaries (RFC 2334 §2.2.1, §2.2.2). */
+/**
+ * Cache Alignment (CA) up to the Update Cache state: the negotiation of master and slave, and the exchange of
+ * summaries (RFC 2334 §2.2.1, §2.2.2).
+ */
 export class Alignment {
   state: "negotiation" | "summarize" | "summarized" = "negotiation";
   private last = { flags: NEGOTIATING, records: [] as readonly Summary[] };

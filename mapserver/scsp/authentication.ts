@@ -1,4 +1,11 @@
-/** The Authentication Extension (RFC 2334 §B.3.1). */
+/**
+ * The Authentication Extension (RFC 2334 §B.3.1). Its value, with sizes in bytes, is an SPI and a MAC:
+ *
+ *     | zero 2 | algorithm 1 | key-id 1 | MAC 16 or 32 |
+ *
+ * The algorithm is 1 for HMAC-MD5 and 2 for HMAC-SHA-256. The MAC covers the whole packet, with the MAC and
+ * checksum fields set to zero.
+ */
 import { md5 } from "@noble/hashes/legacy.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import type { Refusal } from "../../host/drop-reasons.ts";
@@ -14,7 +21,7 @@ const SPI_SIZE = 4;
 const END_SIZE = 4;
 
 export class Authenticator {
-  /** By key-id. The first signs. */
+  /** By key-id. Packets are signed with the first key. */
   private readonly macs: Map<number, Hmac>;
   private readonly code: number;
   private readonly blank: Uint8Array;

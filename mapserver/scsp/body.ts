@@ -1,4 +1,15 @@
-/** LISP's part of a CSA record, as docs/internals/protocol.md draws it. Times are relative, so no two clocks need agree. */
+/**
+ * LISP's part of a CSA record, which follows the header of fragments.ts. Sizes are in bytes:
+ *
+ *     | flags 1 | key-id 1 | nonce 8 | time 6 | remaining lifetime 6 | horizon 6 |
+ *     | how long the xTR has had the EID 6, only with the flag `dated` |
+ *     | the xTR's address with its AFI, or AFI 0 |
+ *     | EID-Record, or with the flag `refresh` its digest 8 |
+ *
+ * `time` is when the first server accepted the Map-Register, in milliseconds since 1970. The other times are
+ * milliseconds counted from now, so no two clocks need agree. See also `Stamp` in store/mapping.ts, and
+ * docs/internals/protocol.md.
+ */
 import type { Entry, Stamp } from "../../store/mapping.ts";
 import { ipAddress, ipOf, NO_ADDRESS, readAddress, writeAddress } from "../../wire/address.ts";
 import { byteAt, MAX_DATAGRAM, type Reader, WireError, Writer } from "../../wire/bytes.ts";
@@ -20,7 +31,7 @@ const MAX_TIME = 2 ** 48 - 1;
 
 export type Stamped = Entry & { readonly stamp: Stamp };
 
-/** An entry as it came. A refresh has the digest of its record in place of the record. */
+/** An entry as a neighbour has sent it. A refresh has the digest of its record in place of the record. */
 export interface Body extends Omit<Stamped, "record" | "owner" | "origin"> {
   readonly content: MappingRecord | string;
 }
@@ -52,7 +63,10 @@ export function isWithdrawal({ record }: Entry): boolean {
   return record.ttl === 0;
 }
 
-/** All withdrawals of an EID say the same, so their nonces must tell them apart. */
+/**
+ * Identifies an entry's content. All withdrawals of an EID have the same record, so their digest includes the
+ * nonce.
+ */
 export function digestOf(entry: Stamped): string {
   scratch.reset().u8(flag(entry.proxy, Flag.proxy) | flag(entry.merge, Flag.merge));
   writeRecord(scratch, entry.record);

@@ -1,4 +1,11 @@
-/** The Cache Key: whose registration it is, and of which EID. */
+/**
+ * The Cache Key, which says whose registration an entry is, and of which EID. Sizes are in bytes:
+ *
+ *     | owner's size 1 | owner 24, 4, 16 or 0 | mask length 1 | EID with its AFI |
+ *     | owner's size 1 | owner 24, 4, 16 or 0 | ff ff ff | SHA-256 of mask length and EID 32 |
+ *
+ * The second form is for long EIDs. The owner is the xTR-ID and Site-ID, or else the xTR's address, or empty.
+ */
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { concatBytes } from "@noble/hashes/utils.js";
@@ -42,7 +49,10 @@ export class CacheKeys {
   private readonly writer = new Writer(new Uint8Array(512));
   private readonly encoded = new Map<string, string>();
   private readonly decoded = new Map<string, Owner>();
-  /** A key is made before a neighbour can ask for it, so these are the hashed EIDs that may be asked for. */
+  /**
+   * The long EIDs by their hash. A neighbour can ask only for a key that this node has made, so every hash
+   * that it may ask for is here.
+   */
   private readonly hashed = new Map<string, Eid>();
 
   private pruneAt = MAX_REMEMBERED;
@@ -62,7 +72,7 @@ export class CacheKeys {
     return textOf(writer.buffer, 0, start) + hash;
   }
 
-  /** `eid` is absent where the key has the hash of one that this node has not met. */
+  /** `eid` is absent if the key holds the hash of an EID that this node has not seen. */
   parse(key: string): { readonly eid: Eid | undefined; readonly owner: Owner } {
     const { writer } = this;
     writeText(writer.reset(), key);

@@ -1,10 +1,15 @@
-/** CSA records that are too large for one packet (RFC 2334 §B.2.2.1). Every body starts with its index and the count. */
+/**
+ * Splits and reassembles CSA records that are too large for one packet (RFC 2334 §B.2.2.1). Every record's
+ * body has this header, even if it is the only fragment. Sizes are in bytes:
+ *
+ *     | index, from 0: 2 | number of fragments 2 | a piece of what body.ts writes |
+ */
 import { concatBytes } from "@noble/hashes/utils.js";
 import { MAX_DATAGRAM, Reader, setU16, WireError } from "../../wire/bytes.ts";
 import { type CsaRecord, type Summary, sizeOf } from "./packet.ts";
 
 const HEADER_SIZE = 4;
-/** More than a retransmit queue has in flight. */
+/** The most incomplete records to keep. It is more than a retransmit queue leaves unacknowledged. */
 const MAX_PARTIAL = 8;
 const MAX_BODY = MAX_DATAGRAM + 256;
 /** More than the largest record needs at the smallest MTU. Each costs memory, however short it is. */
@@ -30,7 +35,10 @@ export function split(
   return records;
 }
 
-/** Fragments are kept across retransmissions, so a record gets through though no one attempt does. */
+/**
+ * Fragments are kept across retransmissions, so a record gets through even if each attempt loses some of
+ * them.
+ */
 export class Reassembly {
   private readonly partial = new Map<string, Map<number, Uint8Array>>();
 

@@ -12,7 +12,7 @@ const HELLO_INTERVAL = 1;
 const DEAD_FACTOR = 8;
 /** After this long without a Hello, each further one is sent on the next path. */
 export const SILENCE = 1500;
-/** Hellos that answer one out of turn are at least this far apart. */
+/** The shortest time between Hellos that are sent at once in answer to a Hello from outside the session. */
 const ANSWER_PAUSE = 20;
 /** How long an alignment may hold negative replies back. */
 const MAX_HOLD = 60_000;
@@ -23,7 +23,7 @@ export interface NeighbourView {
   readonly hello: "waiting" | "unidirectional" | "bidirectional";
   /** Of the server group that is furthest behind. */
   readonly alignment: CaState;
-  /** Server groups that are aligned, of all. */
+  /** How many of the server groups are aligned, as in "7/32". */
   readonly progress: string;
   readonly compared: number;
   readonly wanted: number;
@@ -46,7 +46,10 @@ export interface LocalServer {
   flood(summary: Summary, hops: number, full: boolean, except: Neighbour): void;
 }
 
-/** A directly connected server. One Hello state machine (RFC 2334 §2.1) serves its whole family of server groups. */
+/**
+ * A directly connected server. One Hello state machine (RFC 2334 §2.1) serves its whole family of server
+ * groups.
+ */
 export class Neighbour {
   /** Why its packets are refused, or the session last broke. */
   problem: string | undefined;
@@ -75,12 +78,15 @@ export class Neighbour {
     this.helloAlarm = clock.alarm(() => {
       this.helloAlarm.by(clock.now() + HELLO_INTERVAL * 1000);
       if (clock.now() - this.helloAt > SILENCE) local.changePath(address);
-      this.sendHello(this.session.peer ? { id: this.id, token: this.session.peer } : this.lately());
+      this.sendHello(this.session.peer ? { id: this.id, token: this.session.peer } : this.recentlyHeard());
     });
     this.helloAlarm.by(0);
   }
 
-  /** Whether it may be about to bring what this node lacks. Sessions that keep breaking do not extend that. */
+  /**
+   * Whether it may be about to send registrations that this node lacks. This lasts at most MAX_HOLD, even if
+   * the session keeps breaking and starting again.
+   */
   get isAligning(): boolean {
     return (
       this.holdUntil !== undefined &&
@@ -93,7 +99,10 @@ export class Neighbour {
     return this.session.peer !== undefined;
   }
 
-  /** `packet` is authentic. Returns whether it was of use, and not a replay or a straggler. */
+  /**
+   * `packet` has been authenticated. Returns false if it was ignored, as a replay or as part of an ended
+   * session.
+   */
   receive(packet: Packet, proof: Proof): boolean {
     if (packet.hello) return this.onHello(packet, packet.hello, proof);
     const [receiver = ""] = packet.receivers;
@@ -138,7 +147,7 @@ export class Neighbour {
     const { groups } = this;
     const total = (count: (group: ServerGroup) => number): number =>
       groups.reduce((sum, group) => sum + count(group), 0);
-    const hello = this.session.peer ? "bidirectional" : this.lately() ? "unidirectional" : "waiting";
+    const hello = this.session.peer ? "bidirectional" : this.recentlyHeard() ? "unidirectional" : "waiting";
     const advice = {
       bidirectional: undefined,
       unidirectional: "it does not hear this node; check the way there, and its scsp.peers",
@@ -157,7 +166,7 @@ export class Neighbour {
     };
   }
 
-  private lately(): Neighbour["heard"] {
+  private recentlyHeard(): Neighbour["heard"] {
     return this.heard && this.local.context.clock.now() < this.heard.until ? this.heard : undefined;
   }
 
@@ -165,7 +174,8 @@ export class Neighbour {
     const { family } = this.local;
     const hello = { interval: HELLO_INTERVAL, deadFactor: DEAD_FACTOR, family };
     const content = { type: TypeCode.hello, serverGroup: family * SERVER_GROUPS, hello, records: [] };
-    // An answer to a replay must not read as news that the session's peer is no longer heard.
+    // The session's peer is always listed. Otherwise the answer to a replayed Hello would tell the peer that
+    // this node no longer hears it.
     const receivers = new Set([to?.id, this.session.peer && this.id].flatMap((id) => id ?? []));
     this.local.send(this.address, content, [...receivers], this.session.extension(to?.token ?? NO_TOKEN));
   }
@@ -185,7 +195,7 @@ export class Neighbour {
       this.deadAlarm.by(heard.until);
       return true;
     }
-    // It may be a replay, so it ends a session only where its counter shows that it is not.
+    // This Hello may be a replay, so it ends the session only if its counter shows that it is new.
     if (!listed && session.isLatest(proof)) this.restart("it no longer hears this node");
     if (!session.peer) this.heard = heard;
     if (

@@ -1,4 +1,18 @@
-/** The formats of RFC 2334, Appendix B. IDs and keys are strings with a character for each byte, so they can key a Map. */
+/**
+ * The packet formats of RFC 2334, Appendix B. Sizes are in bytes, and the parts come in this order:
+ *
+ *     fixed part    | version 1 | type 1 | packet size 2 | checksum 2 | offset of the extensions 2 |
+ *     CA only       | CA sequence number 4 |
+ *     Hello only    | interval 2 | dead factor 2 | unused 2 | family 2 |
+ *     common part   | protocol 2 | server group 2 | unused 2 | flags 2 |
+ *                   | sender ID's size 1 | receiver ID's size 1 | count 2 | sender ID | receiver ID |
+ *     count times   | hop count 2 | record size 2 | key's size 1 | originator ID's size 1 | null flag 2 |
+ *                   | sequence number 4 | Cache Key | originator ID | body, absent in a summary |
+ *      or in Hello  | size 1 | a further receiver ID |
+ *     extensions    | type 2 | size 2 | value |  for each, and then four zero bytes
+ *
+ * IDs and keys are held as strings with one character for each byte, so that they can be the keys of a Map.
+ */
 import { Reader, WireError, type Writer } from "../../wire/bytes.ts";
 import { complement, sum } from "../../wire/checksum.ts";
 
@@ -21,7 +35,7 @@ export interface Summary {
   readonly sequence: number;
 }
 
-/** A CSA record; with no body, a CSAS record. */
+/** A Cache State Advertisement (CSA) record. With no body it is a CSAS record, which is only the summary. */
 export interface CsaRecord extends Summary {
   /** 1 where absent. */
   readonly hops?: number;
@@ -36,7 +50,7 @@ export interface Hello {
   readonly family: number;
 }
 
-/** What the three protocols put in a packet. */
+/** The part of a packet that Hello, Cache Alignment or Cache State Update fills in. */
 export interface Content {
   readonly type: number;
   readonly serverGroup: number;

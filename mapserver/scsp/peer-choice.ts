@@ -26,7 +26,10 @@ function nearest(members: readonly Ip[], rlocs: readonly Ip[]): Ip[] {
   );
 }
 
-/** Starts SCSP, and keeps its peers in step with the group or the sets. Returns the function to call when `peers` has changed. */
+/**
+ * Starts SCSP, and updates its peers as the push group's members or the Map-Server sets change. Returns the
+ * function to call when the configured `peers` have changed.
+ */
 export function startScsp(
   { clock, network }: Pick<Context, "clock" | "network">,
   denyList: DenyList,

@@ -26,7 +26,8 @@ function deliver(
   if (!candidates[0]) {
     // For a moment this is normal, while two nodes learn of each other.
     drops.tally("not-a-peer", "an SCSP packet from an address that is not among this node's peers");
-    for (const server of all) if (server.seeksPeers) server.onStranger(readPacket(bytes), bytes, from.ip);
+    for (const server of all)
+      if (server.seeksPeers) server.onUnknownSender(readPacket(bytes), bytes, from.ip);
     return;
   }
   const packet = readPacket(bytes);

@@ -13,12 +13,18 @@ import type { Cache, Outcome } from "./link.ts";
 import { FIRST_SEQUENCE, isAsNew, LAST_SEQUENCE, type Summary } from "./packet.ts";
 import { randomId } from "./session.ts";
 
-/** A copy lives longer than its original by the time that it was under way. */
+/**
+ * A copy of an entry expires later than the original, by the time that it spent in transit. This allows for
+ * that.
+ */
 const TRANSIT_MARGIN = 30_000;
-/** A neighbour that is cut off may take a registration with a long lifetime, which a withdrawal must outlast. */
-const PARTITION_MEMORY = 24 * 3_600_000;
-/** A record of an ending that is itself about to end is not worth passing round. */
-const SHORTEST_MEMORY = 1000;
+/**
+ * How long a withdrawal is kept if a neighbour is down. That neighbour may meanwhile have accepted a
+ * registration with a long lifetime, which the withdrawal must outlast.
+ */
+const PARTITION_RETENTION = 24 * 3_600_000;
+/** A withdrawn or expired entry with less time left than this is not worth storing and flooding. */
+const MIN_RETENTION = 1000;
 
 export type Signature = Pick<Stamp, "keyId" | "replayProtected" | "nonce">;
 
@@ -28,7 +34,10 @@ export interface ReplicaOptions {
   readonly limit: () => number;
 }
 
-/** Positive where `a` is the later. The xTR's nonces decide where they can, and every server gets the same result. */
+/**
+ * Positive where `a` is the later. The xTR's nonces decide where they can, and every server gets the same
+ * result.
+ */
 function compare({ stamp: a, record }: Stamped, other: Stamped): number {
   const b = other.stamp;
   if (a.originator !== "" && a.originator === b.originator) return a.sequence - b.sequence;
@@ -36,23 +45,27 @@ function compare({ stamp: a, record }: Stamped, other: Stamped): number {
     a.replayProtected && b.replayProtected && a.keyId === b.keyId
       ? nonceDistance(b.nonce, a.nonce)
       : a.time - b.time;
-  // One Map-Register that has expired here and not yet there is no news either way.
+  // If both come from one Map-Register, which has expired at one server and not yet at the other, neither
+  // wins.
   if (order !== 0 || (nonceDistance(a.nonce, b.nonce) === 0 && (record.ttl === 0) !== isWithdrawal(other)))
     return order;
   return a.originator === b.originator ? 0 : a.originator > b.originator ? 1 : -1;
 }
 
-/** The store's registrations as an SCSP cache, together with a memory of those that have ended. */
+/**
+ * Presents the store's registrations as an SCSP cache, together with those that were withdrawn or have
+ * expired.
+ */
 export class Replica implements Cache {
   readonly keys = new CacheKeys((eid) =>
     [this.store, this.ended].some((store) => store.get("registered", eid)),
   );
-  /** Told of each pushed entry that expires here. */
+  /** Called for each pushed entry (see `register`) that expires here. */
   onExpiry: ((summary: Summary) => void) | undefined;
   /** Withdrawn and expired registrations, until no older copy can be alive anywhere. */
   private readonly ended: MappingStore;
   private originator: string;
-  /** What `time` would have given when the monotonic clock stood at 0. */
+  /** What `logicalTime` would have given when the monotonic clock stood at 0. */
   private timeOffset = 0;
   private sequence = FIRST_SEQUENCE - 1;
 
@@ -65,12 +78,12 @@ export class Replica implements Cache {
     this.originator = randomId(host.random);
     store.watch(({ before, expired }) => {
       if (!expired || !before?.stamp) return;
-      const memory = this.remember(before as Stamped, before.stamp.horizon + TRANSIT_MARGIN);
-      if (memory.stamp.originator === "") this.onExpiry?.(this.summaryOf(memory));
+      const endedEntry = this.keepEnded(before as Stamped, before.stamp.horizon + TRANSIT_MARGIN);
+      if (endedEntry.stamp.originator === "") this.onExpiry?.(this.summaryOf(endedEntry));
     });
   }
 
-  /** As many have ended as are live, at most. */
+  /** The limit applies once to live entries and once to ended ones. */
   get capacity(): number {
     return 2 * this.options.limit();
   }
@@ -93,7 +106,12 @@ export class Replica implements Cache {
     );
   }
 
-  /** Stores what a Map-Register says. With `pushed`, every neighbour is sent that Map-Register too; with `cutOff`, one is down. */
+  /**
+   * Stores one record of a Map-Register.
+   *
+   * `pushed` means that every neighbour is sent that Map-Register too, so the entry has no originator and
+   * need not be flooded. `cutOff` means that a neighbour is down.
+   */
   register(
     entry: Entry,
     signature: Signature,
@@ -102,12 +120,13 @@ export class Replica implements Cache {
     const { clock } = this.host;
     const { eid } = entry.record;
     const held = this.held({ eid, owner: entry.owner });
-    const rivals = this.store.get("registered", eid)?.entries ?? [];
-    // Later than all that it follows here, whatever the other servers' clocks say.
-    let time = this.time(clock.wall());
-    for (const { stamp } of held ? [held, ...rivals] : rivals) time = Math.max(time, (stamp?.time ?? 0) + 1);
+    const others = this.store.get("registered", eid)?.entries ?? [];
+    // The entry's time must be later than that of every entry for the EID here, even if the servers' clocks
+    // differ.
+    let time = this.logicalTime(clock.wall());
+    for (const { stamp } of held ? [held, ...others] : others) time = Math.max(time, (stamp?.time ?? 0) + 1);
     const horizon = isWithdrawal(entry)
-      ? clock.now() + Math.max(this.options.timing.timeout, cutOff ? PARTITION_MEMORY : 0)
+      ? clock.now() + Math.max(this.options.timing.timeout, cutOff ? PARTITION_RETENTION : 0)
       : entry.expires;
     const stamp = {
       ...signature,
@@ -121,10 +140,10 @@ export class Replica implements Cache {
       expires: isWithdrawal(entry) ? stamp.horizon + TRANSIT_MARGIN : entry.expires,
     };
     this.put(stored);
-    return { stored, changed: !held || !saysTheSame(held, stored) };
+    return { stored, changed: !held || !sameContent(held, stored) };
   }
 
-  /** Makes this server the originator of an entry that was taken as pushed. */
+  /** Makes this server the originator of an entry that was stored as pushed, so that it can be flooded. */
   adopt(subject: Subject): Stamped | undefined {
     const held = this.held(subject);
     if (held?.stamp.originator !== "") return undefined;
@@ -133,7 +152,7 @@ export class Replica implements Cache {
     return adopted;
   }
 
-  /** Stores a neighbour's record if it is news and `admit` names a site for it. */
+  /** Stores a neighbour's record if it is newer than the one here, and `admit` names a site for it. */
   take(summary: Summary, reader: Reader, admit: (entry: Stamped) => string | undefined): Outcome {
     const now = this.host.clock.now();
     const { content, ...body } = readBody(reader, summary, now);
@@ -146,7 +165,8 @@ export class Replica implements Cache {
       return "known";
     const record = typeof content === "string" ? held?.record : asRegistered(content);
     if (!record) return "lacks";
-    // Transit blurs the age of a claim, which must not reorder two of them.
+    // Time in transit shifts `since` a little. A small shift is ignored, so that it cannot change which of
+    // two xTRs appears to have got the EID first.
     const since =
       Math.abs((body.since ?? Number.NaN) - (held?.since ?? Number.NaN)) < 1000 ? held?.since : body.since;
     const stamp = { ...body.stamp, horizon: Math.max(body.stamp.horizon, held?.stamp.horizon ?? 0) };
@@ -154,41 +174,54 @@ export class Replica implements Cache {
     const order = held ? compare(entry, held) : 1;
     if (order <= 0) return order < 0 ? "stale" : "known";
     if (typeof content === "string" && (isWithdrawal(entry) || digestOf(entry) !== content)) return "lacks";
-    if (!held && entry.expires - now < (isWithdrawal(entry) ? SHORTEST_MEMORY : 1)) return "known";
+    if (!held && entry.expires - now < (isWithdrawal(entry) ? MIN_RETENTION : 1)) return "known";
     const site = admit(entry);
     if (site === undefined) return "known";
     const expires = isWithdrawal(entry) ? Math.max(entry.expires, stamp.horizon) : entry.expires;
-    this.time(stamp.time);
-    if (!isWithdrawal(entry)) this.keepAhead(entry);
+    this.logicalTime(stamp.time);
+    if (!isWithdrawal(entry)) this.redatePushedEntries(entry);
     this.put({ ...entry, site, expires });
-    return held && saysTheSame(held, entry) ? "refreshed" : "changed";
+    return held && sameContent(held, entry) ? "refreshed" : "changed";
   }
 
-  /** What was pushed has no originator. It is named by its content, so that all who were sent it agree. */
+  /**
+   * A pushed entry has no originator. Its digest serves as the Originator ID, so that every server that got
+   * the Map-Register gives the same summary.
+   */
   summaryOf(entry: Stamped, key = this.keys.of({ eid: entry.record.eid, owner: entry.owner })): Summary {
     return { key, originator: entry.stamp.originator || digestOf(entry), sequence: entry.stamp.sequence };
   }
 
-  /** The latest time that this server's clock or a neighbour has shown, and what has passed since. It never goes back. */
-  private time(shown: number): number {
+  /**
+   * A clock that never goes back: the latest time that this server's wall clock or a neighbour's entry has
+   * shown, plus the time that has passed since.
+   */
+  private logicalTime(shown: number): number {
     const now = this.host.clock.now();
     this.timeOffset = Math.max(this.timeOffset, shown - now);
     return Math.floor(now + this.timeOffset);
   }
 
   /**
-   * What was pushed here before this server had heard a neighbour's time may bear a time from 1970.
-   * Where it has longer to live than a rival that now arrives, it was registered after that.
+   * Keeps pushed entries in the right order when another xTR's entry for the same EID arrives. An entry that
+   * was stored before this server had heard a neighbour's time may be dated 1970, if the clock was not set.
+   * If it has longer to live than the arriving entry, it was registered later, so it is given a later time.
    */
-  private keepAhead({ owner, record, stamp, expires }: Stamped): void {
-    for (const rival of this.store.get("registered", record.eid)?.entries ?? []) {
-      const own = !sameOwner(rival.owner, owner) && rival.stamp?.originator === "" ? rival.stamp : undefined;
-      if (own && own.time <= stamp.time && rival.expires > expires)
-        this.store.put({ ...rival, stamp: { ...own, time: stamp.time + 1 } });
+  private redatePushedEntries({ owner, record, stamp, expires }: Stamped): void {
+    for (const otherEntry of this.store.get("registered", record.eid)?.entries ?? []) {
+      const own =
+        !sameOwner(otherEntry.owner, owner) && otherEntry.stamp?.originator === ""
+          ? otherEntry.stamp
+          : undefined;
+      if (own && own.time <= stamp.time && otherEntry.expires > expires)
+        this.store.put({ ...otherEntry, stamp: { ...own, time: stamp.time + 1 } });
     }
   }
 
-  /** One count serves all entries. At its end, and at each start, the server takes a new Originator ID. */
+  /**
+   * One sequence number serves all entries. When it runs out, and at each start, the server takes a new
+   * Originator ID.
+   */
   private nextVersion(pushed: boolean): Pick<Stamp, "originator" | "sequence"> {
     if (pushed) return { originator: "", sequence: FIRST_SEQUENCE };
     if (++this.sequence > LAST_SEQUENCE)
@@ -211,18 +244,18 @@ export class Replica implements Cache {
   private put(entry: Stamped): void {
     const [from, { eid }] = [isWithdrawal(entry) ? this.store : this.ended, entry.record];
     from.remove("registered", eid, entry.owner);
-    if (isWithdrawal(entry)) this.remember(entry, entry.expires);
+    if (isWithdrawal(entry)) this.keepEnded(entry, entry.expires);
     else this.store.put(entry);
   }
 
-  private remember({ owner, record, source, stamp }: Stamped, expires: number): Stamped {
+  private keepEnded({ owner, record, source, stamp }: Stamped, expires: number): Stamped {
     const { ended } = this;
     const [oldest] =
       ended.size("registered") >= this.options.limit()
         ? (ended.nextToExpire("registered")?.entries ?? [])
         : [];
     if (oldest) ended.remove("registered", oldest.record.eid, oldest.owner);
-    const memory: Stamped = {
+    const endedEntry: Stamped = {
       origin: "registered",
       owner,
       record: emptyRecord(record.eid, 0),
@@ -232,12 +265,12 @@ export class Replica implements Cache {
       stamp,
       expires,
     };
-    ended.put(memory);
-    return memory;
+    ended.put(endedEntry);
+    return endedEntry;
   }
 }
 
-function saysTheSame(a: Entry, b: Entry): boolean {
+function sameContent(a: Entry, b: Entry): boolean {
   if (isWithdrawal(a) || isWithdrawal(b)) return isWithdrawal(a) && isWithdrawal(b);
   return a.merge === b.merge && a.proxy === b.proxy && sameRecord(a.record, b.record);
 }

@@ -2,12 +2,12 @@ import type { Alarm } from "../../host/host.ts";
 import { type Link, RETRANSMIT, SERVER_GROUPS } from "./link.ts";
 import { isAsNew, type Summary, sizeOf, TypeCode } from "./packet.ts";
 
-const MIN_ROOM = 1024;
+const MIN_CAPACITY = 1024;
 
 /** The CSA Request List, and the CSUS messages that work through it, one at a time (RFC 2334 §2.2.3). */
 export class RequestList {
   private readonly waiting = new Map<string, Summary>();
-  /** Kept, since a new iterator would step over every deleted entry again. */
+  /** The iterator over `waiting` is kept, since a new one would step over every deleted entry again. */
   private cursor: Iterator<Summary> | undefined;
   private readonly outstanding = new Map<string, Summary>();
   private readonly alarm: Alarm;
@@ -33,21 +33,22 @@ export class RequestList {
   add(summary: Summary): void {
     const { cache } = this.link;
     if (!this.isWanted(summary)) return;
-    // Twice this group's share of the cache. New entries beyond that would be refused when they came.
-    const isFull = this.size >= Math.max((2 * cache.capacity) / SERVER_GROUPS, MIN_ROOM);
+    // The list holds up to twice this group's share of the cache. New entries beyond that would be refused on
+    // arrival anyway.
+    const isFull = this.size >= Math.max((2 * cache.capacity) / SERVER_GROUPS, MIN_CAPACITY);
     if (isFull && !this.get(summary.key) && !cache.find(summary.key)) return;
     this.waiting.set(summary.key, summary);
     if (this.open && this.outstanding.size === 0) this.alarm.by(0);
   }
 
-  /** The record, or a later version of it, has come.  */
+  /** Takes an entry off the list, because the wanted version or a later one has come. */
   satisfy(summary: Summary): void {
-    const strike = (list: Map<string, Summary>): boolean => {
+    const removeFrom = (list: Map<string, Summary>): boolean => {
       const wanted = list.get(summary.key);
       return wanted !== undefined && isAsNew(summary, wanted) && list.delete(summary.key);
     };
-    strike(this.waiting);
-    if (strike(this.outstanding) && this.open && this.outstanding.size === 0) this.alarm.by(0);
+    removeFrom(this.waiting);
+    if (removeFrom(this.outstanding) && this.open && this.outstanding.size === 0) this.alarm.by(0);
   }
 
   start(): void {

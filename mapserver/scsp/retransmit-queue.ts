@@ -7,14 +7,17 @@ import { type CsaRecord, isAsNew, type Summary, sizeOf, TypeCode } from "./packe
 const WINDOW = 4;
 const MAX_SENDS = 20;
 
-/** An entry to send. Its content is read when it goes, so only the newest version is ever queued. */
+/**
+ * An entry to send. Its content is read from the cache at the time of sending, so the newest version always
+ * goes.
+ */
 export interface Advertisement {
   readonly key: string;
   readonly hops: number;
   readonly full: boolean;
 }
 
-interface Flight {
+interface SentRecord {
   readonly advertisement: Advertisement;
   readonly summary: Summary;
   readonly size: number;
@@ -40,10 +43,10 @@ export function sendRecords(link: Link, type: number, records: readonly CsaRecor
 /** The CSA records that a neighbour has yet to acknowledge (RFC 2334 §2.3). */
 export class RetransmitQueue {
   private readonly waiting = new Map<string, Advertisement>();
-  /** Kept, since a new iterator would step over every deleted entry again. */
+  /** The iterator over `waiting` is kept, since a new one would step over every deleted entry again. */
   private cursor: Iterator<Advertisement> | undefined;
   /** Oldest first. */
-  private readonly flights = new Map<string, Flight>();
+  private readonly unacknowledged = new Map<string, SentRecord>();
   private bytes = 0;
   private readonly alarm: Alarm;
   private open = false;
@@ -53,11 +56,11 @@ export class RetransmitQueue {
   }
 
   get size(): number {
-    return this.waiting.size + this.flights.size;
+    return this.waiting.size + this.unacknowledged.size;
   }
 
   add({ key, hops, full }: Advertisement): void {
-    const former = this.waiting.get(key) ?? this.land(key)?.advertisement;
+    const former = this.waiting.get(key) ?? this.removeSent(key)?.advertisement;
     this.waiting.set(key, {
       key,
       hops: Math.max(hops, former?.hops ?? 0),
@@ -66,12 +69,15 @@ export class RetransmitQueue {
     if (this.open) this.alarm.by(0);
   }
 
-  /** The neighbour has `summary`. Returns whether that is later than what was sent to it. */
+  /**
+   * Notes that the neighbour has the version `summary`. Returns whether that is later than the one queued for
+   * it.
+   */
   acknowledge(summary: Summary): boolean {
     const { key } = summary;
-    const queued = this.waiting.has(key) ? this.link.cache.find(key) : this.flights.get(key)?.summary;
+    const queued = this.waiting.has(key) ? this.link.cache.find(key) : this.unacknowledged.get(key)?.summary;
     if (!queued || !isAsNew(summary, queued)) return false;
-    if (!this.waiting.delete(key)) this.land(key);
+    if (!this.waiting.delete(key)) this.removeSent(key);
     if (this.open && this.waiting.size > 0) this.alarm.by(0);
     return summary.sequence > queued.sequence;
   }
@@ -86,44 +92,44 @@ export class RetransmitQueue {
     this.alarm.cancel();
   }
 
-  private land(key: string): Flight | undefined {
-    const flight = this.flights.get(key);
-    this.flights.delete(key);
-    this.bytes -= flight?.size ?? 0;
-    return flight;
+  private removeSent(key: string): SentRecord | undefined {
+    const sentRecord = this.unacknowledged.get(key);
+    this.unacknowledged.delete(key);
+    this.bytes -= sentRecord?.size ?? 0;
+    return sentRecord;
   }
 
   private run(): void {
     const { link, waiting } = this;
     const now = link.clock.now();
     const records: CsaRecord[] = [];
-    const launch = (advertisement: Advertisement, sends: number): void => {
+    const transmit = (advertisement: Advertisement, sends: number): void => {
       const { key, hops, full } = advertisement;
       const entry = link.cache.read(key, full);
       if (!entry) return;
       const fragments = split(entry.summary, hops, entry.body, link.room);
       const size = fragments.reduce((total, fragment) => total + sizeOf(fragment), 0);
-      this.flights.set(key, { advertisement, summary: entry.summary, size, sent: now, sends });
+      this.unacknowledged.set(key, { advertisement, summary: entry.summary, size, sent: now, sends });
       this.bytes += size;
       records.push(...fragments);
     };
-    for (const { advertisement, sent, sends } of this.flights.values()) {
+    for (const { advertisement, sent, sends } of this.unacknowledged.values()) {
       if (now < sent + RETRANSMIT) break;
       if (sends >= MAX_SENDS) {
         link.abnormal("it does not acknowledge records");
         return;
       }
-      this.land(advertisement.key);
-      launch(advertisement, sends + 1);
+      this.removeSent(advertisement.key);
+      transmit(advertisement, sends + 1);
     }
     while (waiting.size > 0 && this.bytes < WINDOW * link.room) {
       this.cursor ??= waiting.values();
       const { done, value } = this.cursor.next();
       if (done) this.cursor = undefined;
-      else if (waiting.delete(value.key)) launch(value, 1);
+      else if (waiting.delete(value.key)) transmit(value, 1);
     }
     sendRecords(link, TypeCode.csuRequest, records);
-    const [oldest] = this.flights.values();
+    const [oldest] = this.unacknowledged.values();
     if (oldest) this.alarm.by(oldest.sent + RETRANSMIT);
   }
 }

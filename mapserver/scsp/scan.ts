@@ -1,10 +1,13 @@
 import { groupOf } from "./link.ts";
 import { type Summary, sizeOf } from "./packet.ts";
 
-/** Entries that one CA message may look through, which bounds a stall where few are shared. */
+/**
+ * The most entries to look through for one CA message. This keeps the event loop from stalling if few entries
+ * are shared with the neighbour.
+ */
 const BUDGET = 2048;
 
-/** One pass over the cache, dealt out to the server groups. */
+/** One pass over the cache, which sorts the summaries into a queue for each server group. */
 export class Scan {
   private readonly queues = new Map<number, Summary[]>();
   private readonly iterator: Iterator<Summary>;

@@ -1,3 +1,19 @@
+/**
+ * Keeps one mapping system's registrations the same as those of its other Map-Servers, with the Server Cache
+ * Synchronization Protocol (RFC 2334). A packet from a neighbour passes through these steps:
+ *
+ *   1. receive.ts decodes it (packet.ts) and finds the server of its mapping system.
+ *   2. `receive` checks its group and its MAC (authentication.ts).
+ *   3. neighbour.ts handles Hellos, and refuses replays (session.ts).
+ *   4. server-group.ts handles the rest. alignment.ts compares summaries, and request-list.ts asks for the
+ *      entries that this node lacks.
+ *   5. replica.ts stores each record that is newer than its own, if mapserver/map-server.ts allows it. The
+ *      record is then flooded to the other neighbours.
+ *
+ * In the other direction, the Map-Server calls `register` for each record of a Map-Register. replica.ts
+ * stores it, and retransmit-queue.ts sends it to each neighbour until it is acknowledged.
+ */
+
 import type { Context } from "../../host/context.ts";
 import type { Refusal } from "../../host/drop-reasons.ts";
 import type { Transport } from "../../host/host.ts";
@@ -16,7 +32,7 @@ import { type Content, type Extension, type Packet, type Summary, textOf } from 
 import type { Replica, Signature } from "./replica.ts";
 import { proofIn } from "./session.ts";
 
-/** Neither is assigned. The Protocol ID is the number of LISP's control port. */
+/** IANA has assigned neither number. The Protocol ID is the number of LISP's control port. */
 export const SCSP_PORT = 4343;
 const PROTOCOL_ID = 4342;
 export const MAX_GROUP_ID = 0x10000 / SERVER_GROUPS - 1;
@@ -37,9 +53,12 @@ export interface ScspParts {
   readonly serverId: Uint8Array;
   /** The largest UDP payload for a peer. */
   readonly room: (peer: Ip) => number;
-  /** Applies this node's own rules to a registration that a neighbour has sent. If they allow it, gives its site. */
+  /**
+   * Applies this node's own rules to a registration that a neighbour has sent. If they allow it, gives its
+   * site.
+   */
   readonly admit: (entry: Stamped, from: Ip) => string | undefined;
-  /** In push mode, calls on an address as a possible member. */
+  /** In push mode, tells the push group about an address that may be a member, so that it is contacted. */
   readonly introduce: ((address: Ip) => void) | undefined;
   /** In pull mode, the Map-Servers that hold an EID together with this one. Otherwise all hold everything. */
   readonly holders: ((eid: Eid) => readonly Ip[]) | undefined;
@@ -47,11 +66,10 @@ export interface ScspParts {
 
 export interface Peer {
   readonly address: Ip;
-  /** The RLOC to call it from at first. */
+  /** The RLOC to send from at first. */
   readonly local: Ip;
 }
 
-/** Keeps one mapping system's registrations aligned with its other Map-Servers (RFC 2334). */
 export class ScspServer implements LocalServer {
   readonly id: string;
   readonly family: number;
@@ -62,8 +80,11 @@ export class ScspServer implements LocalServer {
   private readonly neighbours = new Map<string, Neighbour>();
   /** The path in use to each neighbour: the one on which it was last heard, or the one being tried. */
   private readonly paths = new WeakMap<Ip, Ends & { readonly heardAt?: number }>();
-  /** Few, since a Hello can be replayed from any address. */
-  private introductions = 16;
+  /**
+   * How many more unknown senders may be introduced to the push group. Few, since a Hello can be replayed
+   * from any address.
+   */
+  private introductionsLeft = 16;
   private graceEnds: number | undefined = Number.POSITIVE_INFINITY;
 
   constructor(
@@ -74,7 +95,8 @@ export class ScspServer implements LocalServer {
     this.id = textOf(parts.serverId);
     this.family = options.groupId;
     this.cache = parts.replica;
-    // If only this server has missed its refreshes, a neighbour answers with the later version.
+    // Neighbours are told when a pushed entry expires. If only this server has missed the xTR's refreshes, a
+    // neighbour answers with the later version.
     this.cache.onExpiry = (summary) => this.flood(summary, 1, true);
     this.authenticator = new Authenticator(options.keys, options.algorithm);
   }
@@ -103,14 +125,17 @@ export class ScspServer implements LocalServer {
   }
 
   get seeksPeers(): boolean {
-    return this.parts.introduce !== undefined && this.neighbours.size === 0 && this.introductions > 0;
+    return this.parts.introduce !== undefined && this.neighbours.size === 0 && this.introductionsLeft > 0;
   }
 
   useKeys({ keys, algorithm }: ScspOptions): void {
     this.authenticator = new Authenticator(keys, algorithm);
   }
 
-  /** The node has started, or become responsible for other EIDs. */
+  /**
+   * Aligns anew and holds back negative replies. Call it when the node has started, or has become responsible
+   * for other EIDs.
+   */
   begin(): void {
     this.graceEnds = this.context.clock.now() + GRACE;
     this.realign();
@@ -138,15 +163,19 @@ export class ScspServer implements LocalServer {
 
   /** Stores a record of a Map-Register, or with TTL 0 its withdrawal, and tells the neighbours. */
   register(entry: Entry, signature: Signature, relayed: boolean): void {
-    // In pull mode the relay may not hold the EID, and then cannot make up for a server that it missed.
+    // In pull mode the relaying server may not hold the EID, and then cannot flood it to a server that it
+    // failed to reach. So a relayed entry does not count as pushed there.
     const pushed = this.pushed && !(relayed && this.parts.holders);
     const cutOff = isWithdrawal(entry) && [...this.neighbours.values()].some(({ isUp }) => !isUp);
     const { stored, changed } = this.cache.register(entry, signature, { pushed, cutOff });
     if (!pushed) this.flood(this.cache.summaryOf(stored), HOP_COUNT, changed && !this.pushed);
   }
 
-  /** A node with no peers may be a seed that has forgotten its group. Whoever has the key is worth calling on. */
-  onStranger(packet: Packet, bytes: Uint8Array, from: Ip): void {
+  /**
+   * Handles a packet from an address that is not a peer. A node with no peers may be a seed that has
+   * forgotten its group, so it contacts the sender of an authentic Hello as a possible member.
+   */
+  onUnknownSender(packet: Packet, bytes: Uint8Array, from: Ip): void {
     if (
       !packet.hello ||
       !this.seeksPeers ||
@@ -154,12 +183,15 @@ export class ScspServer implements LocalServer {
       this.authenticator.check(packet, bytes)
     )
       return;
-    this.introductions--;
+    this.introductionsLeft--;
     this.graceEnds = this.context.clock.now() + GRACE;
     this.parts.introduce?.(from);
   }
 
-  /** A Map-Server did not confirm a Map-Register that was relayed to it, so it may get it this way. */
+  /**
+   * Floods a pushed entry after all, because a Map-Server did not confirm the Map-Register that was relayed
+   * to it.
+   */
   missed(subject: Subject): void {
     const adopted = this.cache.adopt(subject);
     if (adopted) this.flood(this.cache.summaryOf(adopted), HOP_COUNT, false);
@@ -231,8 +263,9 @@ export class ScspServer implements LocalServer {
   }
 
   /**
-   * A neighbour is answered the way that its Hello came. One that takes two of this node's addresses
-   * for two servers calls on both, so the local address changes only when the present one is not called.
+   * Sends to a neighbour on the path by which its Hello came. A neighbour that takes two of this node's
+   * addresses for two servers sends Hellos to both. So the local address changes only when no Hellos come to
+   * the present one.
    */
   private followHello(address: Ip, path: Ends): void {
     const now = this.context.clock.now();

@@ -17,11 +17,14 @@ export interface GroupOwner extends Pick<AlignmentOwner, "summarize"> {
   onAligned(): void;
 }
 
-/** One server group with one neighbour, for as long as their session lasts: the CAFSM and Cache State Update. */
+/**
+ * Runs one server group with one neighbour, for as long as their session lasts: the Cache Alignment state
+ * machine, and the Cache State Update protocol.
+ */
 export class ServerGroup {
   readonly requests: RequestList;
   readonly queue: RetransmitQueue;
-  /** The summaries that the neighbour has sent. */
+  /** How many summaries the neighbour has sent. */
   compared = 0;
   private readonly alignment: Alignment;
   private readonly reassembly = new Reassembly();
@@ -92,7 +95,8 @@ export class ServerGroup {
   }
 
   private onCa(message: Content, counter: number): void {
-    // One that was overtaken counts as lost. Taken at its word, it would start the negotiation again.
+    // A CA message that arrives after a later one is treated as lost. Processing it would restart the
+    // negotiation.
     if (counter < this.lastCa) return;
     this.lastCa = counter;
     this.alignment.receive(message);
@@ -107,7 +111,7 @@ export class ServerGroup {
       if (held) this.queue.add({ key, hops: answers ? 1 : HOP_COUNT, full: true });
       if (!answers) nulls.push({ key, originator, sequence, isNull: true });
     }
-    // If they are lost, the CSUS comes again.
+    // Null records are not retransmitted. If they are lost, the neighbour repeats its CSUS.
     sendRecords(this.link, TypeCode.csuRequest, nulls);
   }
 
@@ -125,7 +129,7 @@ export class ServerGroup {
     sendRecords(this.link, TypeCode.csuReply, replies);
   }
 
-  /** Returns what to acknowledge it with. */
+  /** Returns the summary with which to acknowledge the record. */
   private onRecord(summary: Summary, hops: number, body: Reader): Summary {
     const { key } = summary;
     const solicited = hops === 1 && this.requests.get(key) !== undefined;
@@ -134,7 +138,8 @@ export class ServerGroup {
     if (outcome === "lacks") this.requests.add(summary);
     else this.requests.satisfy(summary);
     if (outcome === "changed" || outcome === "refreshed") {
-      // After a partition the other neighbours lack it too, and after a restart they do not. They will say which.
+      // The other neighbours lack a fetched entry too after a partition, but not after a restart. So only its
+      // digest is flooded, and those that lack the record ask for it.
       if (solicited) this.owner.flood(summary, HOP_COUNT, false);
       else if (hops > 1) this.owner.flood(summary, hops - 1, outcome === "changed");
     }

@@ -1,4 +1,12 @@
-/** What makes a replayed packet harmless: a Vendor-Private Extension (RFC 2334 §B.3.2) that docs/internals/protocol.md describes. */
+/**
+ * Protects SCSP against replayed packets. Each packet has a Vendor-Private Extension (RFC 2334 §B.3.2) with
+ * both ends' tokens for the session and a packet counter. Its value, with sizes in bytes:
+ *
+ *     | vendor ID 3 | sender's boot 8 | sender's epoch 4 |
+ *     | receiver's boot 8 | receiver's epoch 4 | counter 6 |
+ *
+ * docs/internals/protocol.md has the rules.
+ */
 import type { Random } from "../../host/host.ts";
 import { Reader, Writer } from "../../wire/bytes.ts";
 import { type Extension, ExtensionType, type Packet, readText, textOf, writeText } from "./packet.ts";
@@ -7,15 +15,18 @@ import { type Extension, ExtensionType, type Packet, readText, textOf, writeText
 const VENDOR_ID = "\x02LD";
 const BOOT_SIZE = 8;
 const SIZE = VENDOR_ID.length + 2 * (BOOT_SIZE + 4) + 6;
-/** How far packets may overtake each other. */
+/** How many packets late one may arrive and still be accepted. */
 const WINDOW = 1024;
 
-/** One end's name for a session. `boot` is random, and `epoch` rises each time that the session is given up. */
+/**
+ * One end's name for a session. `boot` is random, and `epoch` rises each time that the session is given up.
+ */
 export interface Token {
   readonly boot: string;
   readonly epoch: number;
 }
 
+/** The content of a packet's session extension. */
 export interface Proof {
   readonly token: Token;
   /** The receiver's token, as the sender last heard it. */
@@ -56,7 +67,7 @@ export class Session {
     this.own = { boot: randomId(random), epoch: 1 };
   }
 
-  /** Lent until the next call. */
+  /** The extension for the next packet. Its bytes are overwritten by the next call. */
   extension(echo: Token): Extension {
     const { writer } = this;
     writeText(writer.reset(), VENDOR_ID);
@@ -91,7 +102,8 @@ export class Session {
   /** Begins a session where a fresh Hello asks for a new one, and returns whether it did. */
   begin({ token, counter }: Proof): boolean {
     if (token.boot === this.peer?.boot && token.epoch <= this.peer.epoch) return false;
-    // Two boots have no order, so the former one's packets must stop being fresh.
+    // Random boot values do not show which is the later. So this end changes its own token, which makes the
+    // packets of the peer's former run stale.
     if (this.peer && token.boot !== this.peer.boot) this.end();
     this.peer = token;
     this.highest = counter;
