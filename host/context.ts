@@ -14,8 +14,8 @@ export interface Context {
 
 /** In milliseconds. A reload may change them, so they are read when they are needed. */
 export interface Timing {
-  /** Between Map-Registers. */
+  /** The time between Map-Registers. */
   readonly interval: number;
-  /** For which a registration lasts without a refresh (RFC 9301 §8.2). */
+  /** How long a registration lasts without a refresh (RFC 9301 §8.2). */
   readonly timeout: number;
 }

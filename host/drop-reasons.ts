@@ -46,7 +46,10 @@ export const DROP_REASONS = [
 
 export type DropReason = (typeof DROP_REASONS)[number];
 
-/** Why a message is dropped. `detail` is a function so that a flood builds no strings. */
+/**
+ * Why a message is dropped. `detail` is a function so that its text is built only when it is logged, and not
+ * for every packet of a flood.
+ */
 export interface Refusal {
   readonly reason: DropReason;
   readonly detail: () => string;

@@ -38,7 +38,7 @@ export class Drops {
     private readonly log: Log,
   ) {}
 
-  /** `detail` is a function so that a flood builds no strings. */
+  /** Counts a drop, and perhaps logs it. `detail` is called only then, so a flood builds no strings. */
   count(reason: DropReason, peer: Endpoint | undefined, detail: () => string): void {
     const tally = this.tally(reason);
     const now = this.clock.now();
@@ -51,7 +51,7 @@ export class Drops {
     this.log.warn({ reason, peer: tally.peer, total: tally.count }, `dropped: ${tally.detail}`);
   }
 
-  /** For what the handling of a packet has thrown: either the packet is bad, or this program has a fault. */
+  /** Counts an error thrown while handling a packet. A `WireError` means a bad packet; any other, a bug. */
   countError(error: unknown, peer: Endpoint | undefined): void {
     this.count(error instanceof WireError ? error.reason : "internal-error", peer, () => errorMessage(error));
   }

@@ -11,13 +11,13 @@ import type { Tunnels } from "./tunnels.ts";
 
 /** One reusable timer. */
 export interface Alarm {
-  /** Makes it ring no later than `time`. An earlier setting stands. */
+  /** Makes it fire no later than `time`. If it is already set for an earlier time, that time is kept. */
   by(time: number): void;
   cancel(): void;
 }
 
 export interface Clock {
-  /** Milliseconds on a clock that never steps. */
+  /** Milliseconds on the monotonic clock, which setting the system's time does not change. */
   now(): number;
   /** Milliseconds since 1970. */
   wall(): number;
@@ -28,7 +28,7 @@ export interface Random {
   u32(): number;
 }
 
-/** A received datagram. `buffer` is lent for the length of the call. */
+/** A received datagram. `buffer` is reused once the receiving function returns. */
 export interface Datagram {
   readonly buffer: Uint8Array;
   readonly start: number;
@@ -40,7 +40,7 @@ export interface Datagram {
   readonly tos?: number | undefined;
 }
 
-/** Where and how far a group's datagrams go. */
+/** The interface and the TTL with which datagrams are sent to a multicast group. */
 export interface Underlay {
   readonly device: string;
   readonly ttl: number;
@@ -48,9 +48,12 @@ export interface Underlay {
 
 export interface Transport {
   readonly name: string;
-  /** Receives what is sent to the group's control port, until the result is called. Failure is a send error. */
+  /**
+   * Joins a multicast group on the control port, and returns a function that leaves it. A failure to join is
+   * reported through `onSendError`.
+   */
   join(group: Ip, underlay: Underlay): () => void;
-  /** Lends an empty buffer for the next datagram, until `send` or the next `begin`. */
+  /** Returns an empty writer for the next datagram. It is valid until `send` or the next `begin`. */
   begin(): Writer;
   /** Sends what was written since `begin`, from one of the bound endpoints. */
   send(from: Endpoint, to: Endpoint): void;
@@ -66,16 +69,19 @@ export interface BoundTransport extends Transport {
   close(): Promise<void>;
 }
 
-/** Questions to DNS servers, each from a port of its own. */
+/** Sends DNS queries, each from its own source port. */
 export interface DnsTransport {
-  /** Passes on each message that `server` returns, and a failure as undefined, until the result is called. */
+  /**
+   * Sends a query, and returns a function that closes its socket. Until then, `receive` is called with each
+   * message from `server`, or with undefined on a failure.
+   */
   open(server: Endpoint, tcp: boolean, query: Uint8Array, receive: (answer?: Uint8Array) => void): () => void;
   systemServers(): readonly Endpoint[];
 }
 
 /** Small named documents that survive a crash at any moment. */
 export interface Disk {
-  /** Throws where the document is damaged, which includes failing `isValid`. */
+  /** Undefined if there is no such document. Throws if it is damaged or fails `isValid`. */
   read<T>(name: string, isValid: (data: unknown) => data is T): T | undefined;
   /** Durable when it returns; throws otherwise. */
   writeNow(name: string, data: unknown): void;
@@ -113,7 +119,7 @@ export interface Host {
   readonly knownTime?: { readonly problem: string | undefined } | undefined;
 }
 
-/** How the roles send: the transport, with the choice of source address made for them. */
+/** What the roles send through. It wraps the transport, and chooses the source address for them. */
 export interface Network {
   /** This node's RLOCs, most preferred first. */
   readonly rlocs: readonly Ip[];

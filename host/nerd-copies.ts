@@ -3,13 +3,19 @@ import type { MappingRecord } from "../wire/record.ts";
 
 export interface NerdMatch {
   readonly database: string;
-  /** The same object for as long as the entry is in use and the database is not updated. */
+  /**
+   * It is the same object at each lookup, until the database is updated or its cache of decoded records
+   * fills.
+   */
   readonly record: MappingRecord;
 }
 
 /** The NERD databases that this machine keeps, as a node sees them. */
 export interface NerdCopies {
-  /** Undefined also where `live`, the mapping system's answer, outranks NERD. */
+  /**
+   * The longest match in any database. `live` is the mapping system's answer, if there is one. The result is
+   * undefined if nothing matches, or if `live` takes precedence over NERD.
+   */
   match(eid: Eid, live?: MappingRecord): NerdMatch | undefined;
   /** A row for each database. */
   list(): { readonly name: string; readonly problem?: string | undefined }[];

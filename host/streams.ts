@@ -25,12 +25,12 @@ export interface Discovery {
 
 export interface Streams {
   readonly port: number;
-  /** What this node shows. */
+  /** The certificates that this node presents to its peers. */
   readonly chain: readonly Certificate[];
   readonly discovery: Discovery | undefined;
-  /** Gives the stream, or why there is none; never within the call. */
+  /** Connects to `to`. `done` gets the stream or the cause of failure, always after `dial` has returned. */
   dial(from: Ip, to: Ip, done: (result: Stream | string) => void): void;
   onStream(accept: (stream: Stream) => void): void;
-  /** A caller has failed the handshake. */
+  /** `report` is called when an incoming connection fails the handshake. */
   onRefusal(report: (from: Ip, cause: string) => void): void;
 }

@@ -17,13 +17,16 @@ export interface Outer {
 }
 
 export type SendFailure =
-  /** The kernel has learned of a narrower link on the path. */
+  /** The packet is larger than the path MTU that the kernel has learned. */
   { readonly kind: "path-mtu" } | { readonly kind: "failed"; readonly cause: string };
 
 /** What can change while a device stays open. */
 export interface Routing {
   readonly routes: readonly Eid[];
-  /** The router's own addresses in these become the source of what it sends through the device. */
+  /**
+   * The site's EID-prefixes. If the router has an address in one, the device is given that address, so that
+   * it is the source of the router's own packets through the tunnel.
+   */
   readonly ownPrefixes: readonly Eid[];
 }
 
@@ -32,7 +35,7 @@ export interface DeviceOptions extends Routing {
   readonly mtu: number;
   /** The routing table; undefined for the main one. */
   readonly table: number | undefined;
-  /** Where packets leave that are not encapsulated; undefined for nowhere. */
+  /** The interface for natively forwarded packets; undefined if there is no native forwarding. */
   readonly nativeInterface: string | undefined;
 }
 
@@ -41,19 +44,27 @@ export interface TunnelDevice {
   /** Hands a packet to the kernel. A TCP segment may be held until `flush`, to be joined with the next. */
   deliver(packet: Packet): void;
   flush(): void;
-  /** Sends a packet past this device's routes. Returns why it could not. */
+  /**
+   * Forwards a packet without encapsulation, bypassing the routes into this device. Returns the cause if that
+   * fails.
+   */
   forwardNatively(packet: Outbound, destination: Ip): string | undefined;
 }
 
 export interface Tunnels {
-  /** One that was opened from the configuration. */
+  /** The open device of this name, which must be one that the configuration lists. */
   device(name: string): TunnelDevice;
-  /** Adds what is new, and then removes what is old. Where that fails it undoes its work, and throws. */
+  /**
+   * Changes a device's routes and addresses, adding the new before removing the old. If that fails, it
+   * restores the previous ones and throws.
+   */
   reroute(name: string, routing: Routing): void;
-  /** Lent for the datagrams that `send` sends. It has room for twice the largest datagram. */
+  /** The buffer in which the caller builds datagrams for `send`. It holds twice the largest datagram. */
   readonly outbox: Memory;
-  /** Sends the first `end` bytes of `outbox`, as at most 64 datagrams of `size` bytes. The last may be shorter. */
+  /**
+   * Sends the first `end` bytes of `outbox` as at most 64 datagrams of `size` bytes. The last may be shorter.
+   */
   send(outer: Outer, size: number, end: number): SendFailure | undefined;
-  /** What the kernel knows of the path, which includes what ICMP has told it. */
+  /** The path MTU as the kernel knows it, including what it has learned from ICMP. */
   pathMtu(from: Ip, to: Ip): number | undefined;
 }

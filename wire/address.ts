@@ -1,3 +1,22 @@
+/**
+ * Addresses as LISP messages carry them: an Address Family Identifier (AFI) and then the address, which may
+ * be an LCAF (RFC 8060).
+ *
+ *   bytes   2    0, 4, 16 or 6
+ *        | AFI |    address    |
+ *   bytes    2       n      1
+ *        | AFI=17 | name | NUL |
+ *   bytes      2       1     1      1        1        2      Length
+ *        | AFI=16387 | - | Flags | Type | by type | Length |  body  |
+ *
+ * The first form is for no address, IPv4, IPv6 and a MAC address. The body of an AFI-List LCAF is a run of
+ * addresses, and that of a replication list (RLE) is a run of these entries:
+ *
+ *   bytes  3     1            n
+ *        | - | Level | AFI and address |
+ *
+ * Any other LCAF's body is kept as bytes. eid-codec.ts reads those that hold an EID.
+ */
 import { byteAt, type Reader, u16At, WireError, type Writer } from "./bytes.ts";
 import type { Ip } from "./ip.ts";
 
@@ -11,7 +30,7 @@ export const RECEIVER_LEVEL = 128;
 export interface RleEntry {
   readonly level: number;
   readonly address: Address;
-  /** lispers.net follows an entry with the router's name. */
+  /** The router's name, which lispers.net writes after the entry's address. */
   readonly name?: Uint8Array;
 }
 
@@ -20,7 +39,7 @@ export interface OpaqueLcaf {
   readonly kind: "lcaf";
   readonly head: number;
   readonly body: Uint8Array;
-  /** It had the two stray bytes of lispers.net. */
+  /** It arrived with the two extra bytes that lispers.net adds; see `isPaddedMulticastInfo`. */
   readonly padded?: true;
 }
 
@@ -67,8 +86,9 @@ function readAll<T>(reader: Reader, read: (reader: Reader, depth: number) => T, 
 }
 
 /**
- * lispers.net puts two bytes before a Multicast Info LCAF's Instance ID and leaves them out of its
- * length. Both AFIs then stand two bytes late, where a well-formed LCAF of that length cannot have them.
+ * lispers.net puts two extra bytes before a Multicast Info LCAF's Instance ID, and does not count them in its
+ * length. That form is recognised by the AFIs of the source and the group: both come two bytes later than
+ * they can in a well-formed LCAF of that length.
  */
 function isPaddedMulticastInfo({ buffer, offset, remaining }: Reader, size: number): boolean {
   const addressSize = (size - 12) / 2;
@@ -118,7 +138,7 @@ export function readAddress(reader: Reader, depth = 0): Address {
   }
 }
 
-/** Writes an LCAF's header and returns the mark that `endLcaf` needs. */
+/** Writes an LCAF's header and returns the offset of its body, from which `endLcaf` sets the length. */
 export function beginLcaf(writer: Writer, head: number): number {
   writer.u16(Afi.lcaf);
   writer.u32(head);

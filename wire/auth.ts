@@ -14,7 +14,8 @@ export const Algorithm = { none: 0, sha1: 1, sha256: 2, sha256Hkdf: 3 } as const
 export const MAC_OFFSET = 16;
 
 const MAC_LENGTHS: Readonly<Record<number, readonly [sent: number, alsoAccepted: number]>> = {
-  // Deployed peers take algorithms 1 and 2 only at full length, whatever their names say.
+  // Deployed routers accept algorithms 1 and 2 only with the full hash, although the algorithms' names
+  // (HMAC-SHA-1-96 and HMAC-SHA-256-128) say that it is truncated.
   [Algorithm.sha1]: [20, 12],
   [Algorithm.sha256]: [32, 16],
   [Algorithm.sha256Hkdf]: [16, 32],
@@ -39,11 +40,11 @@ export interface Signing {
   readonly coverage: Coverage;
 }
 
-const plain = new Writer(new Uint8Array(1 << 16));
+const macInput = new Writer(new Uint8Array(1 << 16));
 
 /** A pre-shared secret. Its fields are private so that no log or dump can show it. */
 export class Key {
-  /** Tells secrets apart in the nonce table on disk. */
+  /** Identifies the secret in the saved table of nonces, without revealing it. */
   readonly fingerprint: string;
   readonly #secret: Uint8Array;
   readonly #sha1: Hmac;
@@ -59,7 +60,7 @@ export class Key {
     this.fingerprint = bytesToHex(this.#sha256.of(utf8ToBytes("nonce table"))).slice(0, 16);
   }
 
-  /** For other protocols than LISP. */
+  /** An HMAC under this secret, for protocols other than LISP. */
   hmac(hash: CHash): Hmac {
     return new Hmac(hash, this.#secret);
   }
@@ -70,18 +71,18 @@ export class Key {
   }
 
   /**
-   * The full MAC of the message from `start` to `end`, with its Authentication Data taken as zero
-   * (RFC 9301 §5.6). It is lent until the next call.
+   * The full MAC of the message from `start` to `end`, with its Authentication Data taken as zero (RFC 9301
+   * §5.6). The next call may overwrite the result.
    */
   mac(buffer: Uint8Array, start: number, end: number): Uint8Array {
     const macLength = u16At(buffer, start + MAC_OFFSET - 2);
     const algorithm = byteAt(buffer, start + 13);
-    plain.reset().copy(buffer, start, start + MAC_OFFSET);
-    plain.copy(ZEROS, 0, macLength);
-    plain.copy(buffer, start + MAC_OFFSET + macLength, end);
-    if (algorithm === Algorithm.sha1) return this.#sha1.of(plain.buffer, plain.length);
-    if (algorithm === Algorithm.sha256) return this.#sha256.of(plain.buffer, plain.length);
-    const message = plain.buffer.subarray(0, plain.length);
+    macInput.reset().copy(buffer, start, start + MAC_OFFSET);
+    macInput.copy(ZEROS, 0, macLength);
+    macInput.copy(buffer, start + MAC_OFFSET + macLength, end);
+    if (algorithm === Algorithm.sha1) return this.#sha1.of(macInput.buffer, macInput.length);
+    if (algorithm === Algorithm.sha256) return this.#sha256.of(macInput.buffer, macInput.length);
+    const message = macInput.buffer.subarray(0, macInput.length);
     const material = concatBytes(message.subarray(4, 12), this.#secret);
     return hmac(sha256, hkdf(sha256, material, SALTS[byteAt(message, 0) >> 4], undefined, 32), message);
   }
@@ -107,8 +108,8 @@ function macMatches(covered: Uint8Array, end: number, key: Key, macLength: numbe
 }
 
 /**
- * Checks a message's MAC and returns the form that it has. RFC 9301 §5.6 ends the MAC at the last
- * record, and deployed peers include the xTR-ID, so both are tried.
+ * Checks a message's MAC. Returns how the message was signed, or undefined if the MAC is wrong. RFC 9301 §5.6
+ * ends the MAC at the last record, but deployed routers include the xTR-ID, so both are tried.
  */
 export function verify(
   message: { readonly bytes: Uint8Array; readonly recordsEnd: number },
@@ -126,7 +127,7 @@ export function verify(
   return undefined;
 }
 
-/** Verifies with the key that the message names. SHA-1 counts only where `legacy` is set. */
+/** Verifies with the key whose ID the message gives. SHA-1 is accepted only if `legacy` is set. */
 export function verifyWithAny(
   message: Parameters<typeof verify>[0] & { readonly keyId: number; readonly algorithm: number },
   keys: readonly Key[],

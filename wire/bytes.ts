@@ -41,7 +41,10 @@ export function copyBytes(bytes: Uint8Array, start: number, end: number): Uint8A
   return copy;
 }
 
-/** FNV-1a, for spreading values over a fixed table. It resists no adversary without a secret seed. */
+/**
+ * The FNV-1a hash, for spreading values over a table of fixed size. Unless `seed` is secret, an attacker can
+ * choose values that collide.
+ */
 export function spread(bytes: Uint8Array, start: number, end: number, seed: number): number {
   let hash = seed ^ 0x811c9dc5;
   for (let i = start; i < end; i++) hash = Math.imul(hash ^ byteAt(bytes, i), 0x01000193);
@@ -49,15 +52,18 @@ export function spread(bytes: Uint8Array, start: number, end: number, seed: numb
 }
 
 // Kept out of the methods that throw them, so that those stay small enough to be inlined.
-function truncation(count: number, left: number): WireError {
+function truncatedError(count: number, left: number): WireError {
   return new WireError("truncated", `truncated: a field needs ${count} bytes and ${left} are left`);
 }
 
-function excess(room: number): WireError {
+function tooLargeError(room: number): WireError {
   return new WireError("too-large", `the message would exceed ${room} bytes`);
 }
 
-/** Reads big-endian fields from a lent buffer. What it returns never points into that buffer. */
+/**
+ * Reads big-endian fields from the caller's buffer. Byte strings are returned as copies, so they stay valid
+ * when the buffer is reused.
+ */
 export class Reader {
   constructor(
     readonly buffer: Uint8Array,
@@ -72,7 +78,7 @@ export class Reader {
   /** Steps over `count` bytes and returns where they start. */
   skip(count: number): number {
     const { offset } = this;
-    if (offset + count > this.end) throw truncation(count, this.remaining);
+    if (offset + count > this.end) throw truncatedError(count, this.remaining);
     this.offset = offset + count;
     return offset;
   }
@@ -98,7 +104,7 @@ export class Reader {
     return copyBytes(this.buffer, this.skip(count), this.offset);
   }
 
-  /** Reads `count` items. A list of one, the usual, is made at its size. */
+  /** Reads `count` items. Most lists have one, and the array literal allocates no spare room for those. */
   list<T>(count: number, read: (reader: Reader) => T): T[] {
     const items = count > 0 ? [read(this)] : [];
     while (items.length < count) items.push(read(this));
@@ -114,10 +120,10 @@ export class Reader {
 /** The largest UDP payload that IPv4 carries. */
 export const MAX_DATAGRAM = 65_507;
 
-/** Up to this many bytes, a loop is faster than a call into the engine. */
-const SHORT = 16;
+/** Up to this many bytes, copying in a loop is faster than calling `Uint8Array.set`. */
+const SHORT_COPY = 16;
 
-/** Writes big-endian fields into a lent buffer. */
+/** Writes big-endian fields into a buffer, or into a part of one. */
 export class Writer {
   offset: number;
 
@@ -146,15 +152,15 @@ export class Writer {
   }
 
   u8(value: number): void {
-    this.buffer[this.claim(1)] = value;
+    this.buffer[this.reserve(1)] = value;
   }
 
   u16(value: number): void {
-    this.patch16(this.claim(2), value);
+    this.patch16(this.reserve(2), value);
   }
 
   u32(value: number): void {
-    const at = this.claim(4);
+    const at = this.reserve(4);
     this.patch16(at, value >>> 16);
     this.patch16(at + 2, value);
   }
@@ -165,18 +171,18 @@ export class Writer {
   }
 
   bytes(value: Uint8Array): void {
-    if (value.length > SHORT) this.buffer.set(value, this.claim(value.length));
+    if (value.length > SHORT_COPY) this.buffer.set(value, this.reserve(value.length));
     else this.copy(value, 0, value.length);
   }
 
-  /** Spares the caller a `subarray`, which is slow on a small array. */
+  /** Writes a part of `source`. The caller then needs no `subarray`, which is slow on a small array. */
   copy(source: Uint8Array, start: number, end: number): void {
-    const shift = this.claim(end - start) - start;
+    const shift = this.reserve(end - start) - start;
     for (let i = start; i < end; i++) this.buffer[shift + i] = byteAt(source, i);
   }
 
   zeros(count: number): void {
-    this.buffer.fill(0, this.claim(count), this.offset);
+    this.buffer.fill(0, this.reserve(count), this.offset);
   }
 
   patch16(at: number, value: number): void {
@@ -188,9 +194,9 @@ export class Writer {
     return new Uint8Array(this.buffer.subarray(this.start, this.offset));
   }
 
-  private claim(count: number): number {
+  private reserve(count: number): number {
     const { offset } = this;
-    if (offset + count > this.end) throw excess(this.end - this.start);
+    if (offset + count > this.end) throw tooLargeError(this.end - this.start);
     this.offset = offset + count;
     return offset;
   }

@@ -11,7 +11,7 @@ export function sum(bytes: Uint8Array, start: number, end: number): number {
   return total;
 }
 
-/** The checksum for a sum. It is 0 where the sum included a right checksum. */
+/** Folds and inverts a sum to give the checksum. It is 0 if the summed bytes held a correct checksum. */
 export function complement(total: number): number {
   return 0xffff - (total % 0xffff || 0xffff);
 }

@@ -1,4 +1,13 @@
-/** The LISP header of a data packet (RFC 9300 §5.3). */
+/**
+ * The LISP header of a data packet (RFC 9300 §5.3).
+ *
+ *   bits   1   1   1   1   1   1     2                           24
+ *        | N | L | E | V | I | - | Key ID | Nonce if N; or two 12-bit Map-Versions if V |
+ *   bits          24                     8
+ *        | Instance ID if I | Locator-Status-Bits if L |
+ *
+ * Without I, the Locator-Status-Bits take the whole second word.
+ */
 
 import type { Reader, Writer } from "./bytes.ts";
 import { byteAt, u16At } from "./bytes.ts";
@@ -14,7 +23,7 @@ export const DATA_HEADER_SIZE = 8;
 const [N, L, E, V, I] = [0x80, 0x40, 0x20, 0x10, 0x08];
 const KEY_ID = 3;
 
-/** A field is absent where its flag is clear. */
+/** A field is undefined if the flag that announces it is clear. */
 export interface DataHeader {
   readonly nonce?: number | undefined;
   readonly echoNonceRequest?: boolean | undefined;
@@ -40,7 +49,10 @@ export function readDataHeader(reader: Reader): DataHeader {
   };
 }
 
-/** Whether a datagram on the data port is a control message to a group: it is in that instance, and not encrypted. */
+/**
+ * Whether a datagram on the data port is a control message to a push group: its instance is
+ * `CONTROL_INSTANCE`, and it is not encrypted.
+ */
 export function carriesControl({ buffer, start, end }: Packet): boolean {
   return (
     end - start >= DATA_HEADER_SIZE &&
@@ -58,7 +70,7 @@ export function writeDataHeader(writer: Writer, header: DataHeader): void {
   writer.u32(iid === undefined ? (locatorStatusBits ?? 0) : (iid << 8) | ((locatorStatusBits ?? 0) & 0xff));
 }
 
-/** What `writeToGroup` adds to a message. */
+/** How many bytes `writeToGroup` adds to a message. */
 export function groupOverhead(group: Ip): number {
   return DATA_HEADER_SIZE + udpOverhead(group);
 }

@@ -27,7 +27,10 @@ export interface MessageView {
   readonly xtrId?: string | undefined;
   readonly siteId?: string | undefined;
   readonly inner?: { readonly [field: string]: string | number | undefined };
-  /** The Authentication Data of RFC 9303. An ECM has the first two, and what a Map-Server has signed has the others. */
+  /**
+   * The Authentication Data of RFC 9303. `keyId` and `wrapId` come from an ECM's OTK-AD. The other two come
+   * from the EID-AD, which is present once a Map-Server has signed one.
+   */
   readonly lispSec?:
     | {
         readonly keyId?: number;

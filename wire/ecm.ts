@@ -1,4 +1,13 @@
-/** The Encapsulated Control Message (RFC 9301 §5.8). */
+/**
+ * The Encapsulated Control Message (RFC 9301 §5.8).
+ *
+ *   bits     4      1   1   26
+ *        | Type=8 | S | D | -  |
+ *   bytes             n                20 or 40       8               n
+ *        | Authentication Data if S | IP header | UDP header | control message |
+ *
+ * lisp-sec.ts shows the Authentication Data. D marks a message of LISP-DDT.
+ */
 
 import { ipOf } from "./address.ts";
 import { type Reader, u16At, WireError, type Writer } from "./bytes.ts";
@@ -60,7 +69,10 @@ function innerDestination({ records }: MapRequest): Ip | undefined {
   return eid && isIpEid(eid) ? eid.bytes : undefined;
 }
 
-/** An EID that is not an IP address has the receiver's address in the inner header. */
+/**
+ * Writes a Map-Request in an ECM. The inner destination is the requested EID, or the receiver's address `to`
+ * if the EID is not an IP address.
+ */
 export function writeEncapsulatedRequest(
   writer: Writer,
   request: MapRequest,

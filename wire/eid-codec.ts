@@ -1,3 +1,12 @@
+/**
+ * Reads and writes EIDs. A unicast EID in instance 0 is a plain AFI and address (address.ts). In another
+ * instance it is an Instance ID LCAF (type 2), and a group is a Multicast Info LCAF (type 9). Their bodies:
+ *
+ *   bytes       4               n
+ *        | Instance ID | AFI and address |
+ *   bytes       4        2         1              1               n                n
+ *        | Instance ID | - | source length | group length | AFI and source | AFI and group |
+ */
 import {
   type Address,
   beginLcaf,
@@ -15,7 +24,10 @@ import { type Eid, Family, groupEid, ipEid, isGroupEid, makeEid, splitGroup } fr
 // Open Overlay Router compares this byte, although RFC 8060 §4.1 gives it no meaning here.
 const IID_MASK_LENGTH = 32;
 
-/** The longest name in an instance, with room to spare. It keeps every message that we build from an EID small. */
+/**
+ * Enough for the longest name inside an Instance ID LCAF. The limit keeps small every message that this node
+ * builds from a received EID.
+ */
 const MAX_EID_SIZE = 300;
 
 function checkMask(length: number, bytes: Uint8Array): number {
@@ -26,7 +38,8 @@ function checkMask(length: number, bytes: Uint8Array): number {
 function plainEid(iid: number, address: Address, maskLength: number | undefined): Eid | undefined {
   switch (address.kind) {
     case "name":
-      // The name gives its own length; lispers.net sends 0, and 8 bits cannot hold a long name's.
+      // The mask length is ignored, since the NUL ends the name. lispers.net sends 0 there, and the 8-bit
+      // field cannot hold the length of a long name.
       return makeEid(iid, Family.name, address.bytes);
     case "ip":
     case "mac": {

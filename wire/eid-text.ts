@@ -5,7 +5,10 @@ import { formatIp, isMulticast, printable, TextError, tryParseIp } from "./ip.ts
 
 const MAC = /^(?:[\da-f]{2}(?:[:-][\da-f]{2}){5}|[\da-f]{4}(?:[.-][\da-f]{4}){2})$/i;
 const MAX_NAME = 255;
-/** The longest name with every byte escaped fits. Some patterns here take time by the square of the length. */
+/**
+ * Enough for the longest name with every byte escaped. There is a limit because some regular expressions here
+ * take quadratic time.
+ */
 const MAX_TEXT = 2048;
 const MAX_CODE_POINT = 0x10ffff;
 const FORMS =
@@ -74,7 +77,9 @@ export function parseEid(text: string): Eid {
   return source && group ? parseGroup(iid, source, group) : parseRange(iid, rest);
 }
 
-/** A name from the network, quoted, with nothing left in it that a terminal would obey. */
+/**
+ * Quotes a name that came from the network, and escapes its control characters so that it is safe to print.
+ */
 export function formatName(bytes: Uint8Array): string {
   // A leading byte-order mark is kept, or two names would look alike.
   const text = new TextDecoder("utf-8", { ignoreBOM: true }).decode(bytes);

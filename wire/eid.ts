@@ -18,7 +18,10 @@ export interface Eid {
   readonly family: Family;
   readonly bytes: Uint8Array;
   readonly length: number;
-  /** A group that is written as lispers.net needs it, with two stray bytes. It is the same EID. */
+  /**
+   * For a group: write it with the two extra bytes that lispers.net expects (see address.ts). Comparisons of
+   * EIDs ignore this.
+   */
   readonly padded?: boolean;
 }
 
@@ -95,22 +98,25 @@ export function withLength(eid: Eid, length: number): Eid {
   return length === eid.length ? eid : makeEid(eid.iid, eid.family, new Uint8Array(eid.bytes), length);
 }
 
-/** The first address of a range; any other EID stands for itself. */
+/** The first address of a prefix. An EID that is not a range of addresses is returned unchanged. */
 export function firstAddress(eid: Eid): Eid {
   return isRange(eid) ? withLength(eid, eid.bytes.length * 8) : eid;
 }
 
-/** A Map key. Not for the request path. */
+/** A key for a `Map`. It builds a string, so avoid it in code that runs for every Map-Request. */
 export function eidKey(eid: Eid): string {
   return `${eid.iid} ${eid.family} ${eid.length} ${ipKey(eid.bytes)}`;
 }
 
-/** `eid`, written the way that whoever sent `asked` can read. */
+/** `eid`, with the lispers.net padding only if `asked` had it, so that the requester can read the answer. */
 export function inFormOf(asked: Eid, eid: Eid): Eid {
   return Boolean(asked.padded) === Boolean(eid.padded) ? eid : { ...eid, padded: Boolean(asked.padded) };
 }
 
-/** (*,G) for a bare multicast address, by which a group may be asked for (RFC 9962 §4.1); otherwise the EID itself. */
+/**
+ * Turns a plain multicast address into (*,G), since a Map-Request may name a group that way (RFC 9962 §4.1).
+ * Any other EID is returned unchanged.
+ */
 export function asGroup(eid: Eid): Eid {
   return isIpEid(eid) && isMulticast(eid.bytes) && eid.length >= 4 ? groupEid(eid) : eid;
 }

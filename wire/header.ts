@@ -1,3 +1,14 @@
+/**
+ * The parts that control messages share. Every message but the ECM starts with:
+ *
+ *   bits    4                    20                      8           64
+ *        | Type | flags, which depend on the type | Record Count | Nonce |
+ *
+ * A message with the I bit ends with:
+ *
+ *   bytes    16        8
+ *        | xTR-ID | Site-ID |
+ */
 import type { Reader, Writer } from "./bytes.ts";
 
 /** RFC 9301 §5.1. */
@@ -10,7 +21,7 @@ export const Type = {
   ecm: 8,
 } as const;
 
-/** 64 bits in two halves, which costs the request path no BigInt. */
+/** A 64-bit nonce in two halves, so that handling a request needs no BigInt, which is slow. */
 export interface Nonce {
   readonly high: number;
   readonly low: number;
@@ -44,7 +55,7 @@ export function parseNonce(text: string): Nonce {
   return { high: Number.parseInt(text.slice(0, 8), 16), low: Number.parseInt(text.slice(8, 16), 16) };
 }
 
-/** `to` less `from`. Its sign is always right, and it is exact while it is small. */
+/** `to` minus `from`. A very large difference is rounded, but its sign is always right. */
 export function nonceDistance(from: Nonce, to: Nonce): number {
   return (to.high - from.high) * 2 ** 32 + (to.low - from.low);
 }
@@ -53,7 +64,7 @@ export function nextNonce({ high, low }: Nonce): Nonce {
   return low === 0xffffffff ? { high: (high + 1) >>> 0, low: 0 } : { high, low: low + 1 };
 }
 
-/** The trailer that the I bit announces. */
+/** The xTR-ID and Site-ID, which end a message that has the I bit set. */
 export interface Identity {
   readonly xtrId: Uint8Array;
   readonly siteId: Uint8Array;

@@ -26,7 +26,7 @@ const KINDS = {
 export type IcmpKind = keyof typeof KINDS;
 
 /** RFC 1812 §4.3.2.7: no error about an error, a later fragment or a multicast packet. */
-function deservesError({ buffer, start }: Packet, header: IpHeader): boolean {
+function maySendError({ buffer, start }: Packet, header: IpHeader): boolean {
   const type = byteAt(buffer, start + header.headerSize);
   const isError = header.ipv4
     ? header.protocol === Protocol.icmp && !ICMP_QUERIES.includes(type)
@@ -40,11 +40,11 @@ function deservesError({ buffer, start }: Packet, header: IpHeader): boolean {
 }
 
 /**
- * The error about `packet`, if one may be sent. It is from the packet's destination: the kernel drops
- * a packet from one of its own addresses that arrives on a device.
+ * Builds the ICMP error about `packet`, if one may be sent. Its source is the packet's destination and not
+ * this router, because the kernel drops a packet that arrives on a device from one of its own addresses.
  */
 export function icmpError(kind: IcmpKind, packet: Packet, header: IpHeader, mtu = 0): Uint8Array | undefined {
-  if (!deservesError(packet, header)) return undefined;
+  if (!maySendError(packet, header)) return undefined;
   const { ipv4, source, destination } = header;
   const start = ipv4 ? IPV4_HEADER_SIZE : IPV6_HEADER_SIZE;
   const quoted = Math.min(

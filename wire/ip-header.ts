@@ -1,4 +1,4 @@
-/** The header of a forwarded IP packet, read and changed where it lies. */
+/** The header of a forwarded IP packet, read and changed in place. */
 import { byteAt, copyBytes, setU16, spread, u16At, WireError } from "./bytes.ts";
 import { complement, sum } from "./checksum.ts";
 import type { Ip } from "./ip.ts";
@@ -10,7 +10,7 @@ export const IPV6_MIN_MTU = 1280;
 
 const Ecn = { notEct: 0, ect1: 1, ect0: 2, congestion: 3 } as const;
 
-/** An IP packet in a lent buffer. */
+/** An IP packet in a buffer that its owner will reuse. Copy the bytes to keep them. */
 export interface Packet {
   readonly buffer: Uint8Array;
   readonly start: number;
@@ -61,7 +61,10 @@ export function readIpHeader({ buffer, start, end }: Packet): IpHeader {
   };
 }
 
-/** RFC 9300 §12: the same for every packet of a flow. Fragments have no ports, so theirs is by address. */
+/**
+ * A hash that is the same for every packet of a flow (RFC 9300 §12). Ports are left out for fragments, since
+ * only the first fragment has them.
+ */
 export function flowHash({ buffer, start }: Packet, header: IpHeader, seed: number): number {
   const { ipv4, protocol, headerSize, fragment, size } = header;
   const addresses = spread(buffer, start + (ipv4 ? 12 : 8), start + (ipv4 ? 20 : 40), seed ^ protocol);
@@ -84,7 +87,10 @@ export function hasGoodIpChecksum({ buffer, start }: Packet, { ipv4, headerSize 
   return !ipv4 || complement(sum(buffer, start, start + headerSize)) === 0;
 }
 
-/** The outer DSCP, and the ECN bits of RFC 6040 §4.2. Undefined where congestion cannot be passed on. */
+/**
+ * The TOS byte after decapsulation: the outer DSCP, with the ECN bits of RFC 6040 §4.2. Undefined if the
+ * outer header reports congestion and the inner packet does not support ECN, so that it must be dropped.
+ */
 function combinedTos(inner: number, outer: number): number | undefined {
   const [innerEcn, outerEcn] = [inner & 3, outer & 3];
   if (innerEcn === Ecn.notEct) return outerEcn === Ecn.congestion ? undefined : outer & 0xfc;
@@ -92,7 +98,10 @@ function combinedTos(inner: number, outer: number): number | undefined {
   return (outer & 0xfc) | (outerWins ? outerEcn : innerEcn);
 }
 
-/** RFC 9300 §5.3: carries what happened to the outer header into the inner one. False means drop. */
+/**
+ * RFC 9300 §5.3: updates the inner TTL, DSCP and ECN bits from the outer header. Returns false if the packet
+ * must be dropped.
+ */
 export function inheritOuter(
   { buffer, start }: Packet,
   header: IpHeader,
@@ -114,7 +123,10 @@ export function inheritOuter(
   return true;
 }
 
-/** Splits an IPv4 packet without options into fragments of about equal size, at most `mtu` (RFC 9300 §7.1). */
+/**
+ * Splits an IPv4 packet without options into fragments of about equal size, each at most `mtu` bytes
+ * (RFC 9300 §7.1).
+ */
 export function fragmentIpv4({ buffer, start, end }: Packet, header: IpHeader, mtu: number): Uint8Array[] {
   const payload = end - start - IPV4_HEADER_SIZE;
   const count = Math.ceil(payload / ((mtu - IPV4_HEADER_SIZE) & ~7));

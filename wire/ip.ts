@@ -13,7 +13,7 @@ export const DNS_PORT = 53;
 export const DATA_PORT = 4341;
 export const CONTROL_PORT = 4342;
 
-/** Text that does not say what it should. The message gives the cause and the way out. */
+/** Text from a user that is not valid. The message says what is wrong and how to correct it. */
 export class TextError extends Error {
   /** @param meant what the author most likely meant, where that is clear */
   constructor(
@@ -24,13 +24,14 @@ export class TextError extends Error {
   }
 }
 
-/** Replaces whatever could steer a terminal or break a log line. */
+/** Escapes the characters that could control a terminal or break a log line. */
 export function printable(text: string): string {
   return text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (c) => `\\u{${c.codePointAt(0)?.toString(16)}}`);
 }
 
 export function tryParseIp(text: string): Ip | undefined {
-  // The library also reads masks and zones, and some tools read a leading zero as octal.
+  // Refuse two forms that the library might take: an address with a mask or a zone, and a number with a
+  // leading zero, which some tools read as octal.
   if (!/^[\da-f:.]+$/i.test(text) || /(^|[:.])0\d+\.|\.0\d/.test(text)) return undefined;
   if (Address4.isValid(text)) return Uint8Array.from(new Address4(text).toArray());
   if (!Address6.isValid(text)) return undefined;

@@ -1,4 +1,25 @@
-/** The Authentication Data of LISP-SEC (RFC 9303 §6.1, §6.2). `otk.ts` has what is computed over it. */
+/**
+ * The Authentication Data (AD) of LISP-SEC (RFC 9303 §6.1, §6.2). otk.ts computes its keys and HMACs.
+ *
+ * In an ECM, where the five fields from OTK Length to the OTK are the OTK-AD:
+ *
+ *   bytes    1      1           2
+ *        | Type=1 | - | Requested HMAC ID |
+ *   bytes      2          1           1           8        16     n
+ *        | OTK Length | Key ID | Wrapping ID | preamble | OTK | EID-AD |
+ *
+ * At the end of a Map-Reply, where the last three fields are the PKT-AD:
+ *
+ *   bytes    1      3     n        2         2         n
+ *        | Type=1 | - | EID-AD | Length | HMAC ID | PKT HMAC |
+ *
+ * The EID-AD, which ends after the KDF ID when an ITR sends it, and each of its records:
+ *
+ *   bytes    2        2           1              1           2         n         n
+ *        | Length | KDF ID | Record Count | E (top bit) | HMAC ID | records | EID HMAC |
+ *   bytes  1        1                n
+ *        | - | mask length | AFI and EID-prefix |
+ */
 import { copyBytes, type Reader, WireError, type Writer } from "./bytes.ts";
 import type { Eid } from "./eid.ts";
 import { maskLengthOf, readEid, writeEid } from "./eid-codec.ts";
@@ -11,9 +32,9 @@ export const WrapId = { none: 1, aes: 2 } as const;
 
 const AD_TYPE = 1;
 export const OTK_SIZE = 16;
-/** With its preamble. */
+/** The size of a wrapped One-Time Key with its 8-byte preamble. */
 export const WRAPPED_SIZE = 8 + OTK_SIZE;
-/** Each part starts with its length and one more field, and counts them. */
+/** The OTK-AD, EID-AD and PKT-AD each start with four bytes, which their Length fields include. */
 const PART_HEADER = 4;
 const ETR_CANT_SIGN = 0x80;
 
@@ -24,7 +45,7 @@ export interface WrappedOtk {
   readonly bytes: Uint8Array;
 }
 
-/** What a Map-Server vouches for. */
+/** The content of an EID-AD: the prefixes for which the Map-Server says that the ETR may answer. */
 export interface Authorisation {
   readonly kdfId: number;
   readonly hmacId: number;
@@ -33,7 +54,7 @@ export interface Authorisation {
 }
 
 export interface EidAd extends Authorisation {
-  /** All of it, ending in its HMAC. */
+  /** The whole EID-AD as it is sent, ending in its HMAC. */
   readonly bytes: Uint8Array;
   readonly macLength: number;
 }
@@ -72,7 +93,7 @@ function readPrefix(reader: Reader): Eid {
   return readEid(reader, reader.u8());
 }
 
-/** An ITR's has no more than the KDF ID. */
+/** Returns only the KDF ID for an EID-AD from an ITR, which holds nothing else. */
 function readEidAd(reader: Reader): EidAd | number {
   const start = reader.offset;
   const part = readPart(reader, "EID-AD");
@@ -110,7 +131,8 @@ export function readEcmAd(reader: Reader): EcmAd {
   readType(reader);
   const requestedHmacId = reader.u16();
   const length = reader.u16();
-  // Figure 1 counts the first word in the OTK-AD, and the text does not.
+  // RFC 9303's Figure 1 counts the OTK-AD's first four bytes in this length and its text does not, so both
+  // are accepted.
   if (length !== WRAPPED_SIZE && length !== PART_HEADER + WRAPPED_SIZE)
     throw new WireError("unsupported", `an OTK-AD of ${length} bytes`);
   const otk = { keyId: reader.u8(), wrapId: reader.u8(), bytes: reader.bytes(WRAPPED_SIZE) };

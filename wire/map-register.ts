@@ -1,4 +1,17 @@
-/** Map-Register, Map-Notify and Map-Notify-Ack, which share one format (RFC 9301 §5.6, §5.7). */
+/**
+ * Map-Register, Map-Notify and Map-Notify-Ack, which share one format (RFC 9301 §5.6, §5.7). The first word
+ * of a Map-Register, and that of the other two, are:
+ *
+ *   bits     4      1   1   1   12   1   1   1   1   1        8
+ *        | Type=3 | P | S | I | -  | E | T | a | - | M | Record Count |
+ *   bits        4        1   1   18        8
+ *        | Type=4 or 5 | I | R | -  | Record Count |
+ *
+ * The rest is the same in all three. record.ts shows a record, and auth.ts computes the MAC.
+ *
+ *   bytes    8       1           1             2         n       n                 24
+ *        | Nonce | Key ID | Algorithm ID | MAC length | MAC | records | xTR-ID and Site-ID if I |
+ */
 import { MAC_OFFSET, type Signing, sign } from "./auth.ts";
 import { copyBytes, type Reader, WireError, type Writer } from "./bytes.ts";
 import {
@@ -24,10 +37,14 @@ export const RegisterFlag = {
 
 const KNOWN_FLAGS = Object.values(RegisterFlag).reduce((all, mask) => all | mask, 0);
 const LISPERS_ENCRYPTED = 1 << 13;
-/** In a Map-Notify: more authentication data follows, for a NAT traversal router, outside this MAC. */
+/**
+ * The R bit of a Map-Notify: authentication data for a NAT traversal router (RTR) follows the message. The
+ * message's own MAC does not cover it.
+ */
 const NOTIFY_FOR_RTR = 1 << 26;
 
-// RFC 9301 draws no I bit for a Map-Notify. This one is where deployed routers and Wireshark have it.
+// RFC 9301 shows no I bit in a Map-Notify. Its position here is the one that deployed routers and Wireshark
+// use.
 const FORMATS = {
   "map-register": { code: Type.mapRegister, idPresent: 1 << 25 },
   "map-notify": { code: Type.mapNotify, idPresent: 1 << 27 },
@@ -64,7 +81,8 @@ function readTrailer(reader: Reader, type: Kind, word: number): Identity | undef
     throw new WireError("truncated", "truncated: the I bit is set, but no whole xTR-ID and Site-ID follow");
   }
   const isRegister = type === "map-register";
-  // A Map-Notify that follows the RFC's drawing copies the trailer and has no bit to say so.
+  // A Map-Server that follows RFC 9301 exactly copies the xTR-ID and Site-ID into its Map-Notify without
+  // setting an I bit, so they are also recognised by their size.
   const present = announced || (!isRegister && reader.remaining === IDENTITY_SIZE);
   const identity = present ? readIdentity(reader) : undefined;
   if (reader.remaining > 0 && (isRegister || !(word & NOTIFY_FOR_RTR))) {
@@ -89,7 +107,8 @@ export function readSigned<K extends Kind>(reader: Reader, type: K): Signed<K> {
     const bytes = copyBytes(reader.buffer, start, reader.offset);
     return { type, flags, nonce, keyId, algorithm, macLength, records, identity, bytes, recordsEnd };
   } catch (error) {
-    // The bit is reserved, so it only explains a message that could not be read.
+    // RFC 9301 reserves this bit, and a receiver must ignore it. So it is looked at only to explain why a
+    // message could not be read.
     if (type !== "map-register" || !(word & LISPERS_ENCRYPTED)) throw error;
     throw new WireError("unsupported", "an encrypted Map-Register, which is an extension of lispers.net");
   }
@@ -118,7 +137,10 @@ export function writeSigned(writer: Writer, message: Registration, signing: Sign
   endSigned(writer, start, message.identity, signing);
 }
 
-/** Answers a Map-Register with a Map-Notify, or that with a Map-Notify-Ack, copying its records' bytes. */
+/**
+ * Answers a Map-Register with a Map-Notify, or a Map-Notify with a Map-Notify-Ack. The records are copied
+ * byte for byte.
+ */
 export function writeAcknowledgement(
   writer: Writer,
   received: MapRegister | MapNotify,
@@ -132,7 +154,7 @@ export function writeAcknowledgement(
   endSigned(writer, start, identity, signing);
 }
 
-/** The bytes of a message with an xTR-ID that are not its records. */
+/** The size of a message that has an xTR-ID, not counting its records. */
 export function signedOverhead(signing: Signing): number {
   return MAC_OFFSET + signing.macLength + IDENTITY_SIZE;
 }

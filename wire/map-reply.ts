@@ -1,3 +1,11 @@
+/**
+ * The Map-Reply (RFC 9301 §5.4). record.ts shows a record, and lisp-sec.ts the Authentication Data.
+ *
+ *   bits     4      1   1   1   17        8
+ *        | Type=2 | P | E | S | -  | Record Count |
+ *   bytes    8        n                 n
+ *        | Nonce | records | Authentication Data if S |
+ */
 import type { Reader, Writer } from "./bytes.ts";
 import { covers, type Eid, firstAddress } from "./eid.ts";
 import { type Nonce, readNonce, Type, writeHeader } from "./header.ts";
@@ -13,7 +21,7 @@ export interface MapReply {
   readonly flags: number;
   readonly nonce: Nonce;
   readonly records: readonly MappingRecord[];
-  /** Present where it is protected (RFC 9303). */
+  /** Present if LISP-SEC protects the reply (RFC 9303). */
   readonly ad?: ReplyAd;
 }
 
@@ -27,7 +35,8 @@ export function readMapReply(reader: Reader): MapReply {
     nonce: readNonce(reader),
     records: readRecords(reader, word & 0xff),
   };
-  // Before RFC 9303 the bit could mean no more than that the sender was able.
+  // A router that predates RFC 9303 may set the S bit only to say that it supports LISP-SEC, and append no
+  // Authentication Data.
   return flags & ReplyFlag.security && reader.remaining > 0
     ? { ...reply, ad: readReplyAd(reader, start) }
     : reply;
@@ -39,9 +48,9 @@ export function writeMapReply(writer: Writer, reply: Omit<MapReply, "type">): vo
 }
 
 /**
- * The records of a reply that answer a request for `eid`: the best match first, then its
- * more-specifics (RFC 9301 §5.5). Empty where none covers the request. A request for a range that
- * has no single answer is answered for its first address.
+ * The records of a reply that answer a request for `eid`: the best match first, then its more-specifics (RFC
+ * 9301 §5.5). If no record covers the whole of `eid`, the best match for its first address is used. If there
+ * is none of those either, the result is empty.
  */
 export function recordsAnswering(records: readonly MappingRecord[], eid: Eid): MappingRecord[] {
   const longestOver = (target: Eid): MappingRecord | undefined =>

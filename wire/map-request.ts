@@ -1,3 +1,17 @@
+/**
+ * The Map-Request (RFC 9301 §5.2), with the I and N bits of PubSub (RFC 9437 §4).
+ *
+ *   bits     4      1   1   1   1   1   1   1   1   5   1   1    5         8
+ *        | Type=1 | A | M | P | S | p | s | - | I | - | L | D | IRC | Record Count |
+ *   bytes    8         n            n          n               n                       24
+ *        | Nonce | source EID | ITR-RLOCs | records | mapping record if M | xTR-ID and Site-ID if I |
+ *
+ * There are IRC + 1 ITR-RLOCs. Each of them, like the source EID, is an AFI and an address (address.ts).
+ * record.ts shows the mapping record. Each of the other records is:
+ *
+ *   bytes       1             1                n
+ *        | N (top bit) | mask length | AFI and EID-prefix |
+ */
 import { type Address, Afi, ipAddress, readAddress, writeAddress } from "./address.ts";
 import { type Reader, u16At, WireError, type Writer } from "./bytes.ts";
 import { type Eid, ipEid, sameEid } from "./eid.ts";
@@ -54,7 +68,7 @@ function readSourceEid(reader: Reader): Eid | undefined {
   return undefined;
 }
 
-function readSubscriber(reader: Reader): Identity {
+function readSubscriberIdentity(reader: Reader): Identity {
   if (reader.remaining !== XTR_ID_SIZE) return readIdentity(reader);
   // lispers.net leaves the Site-ID out.
   return { xtrId: reader.bytes(XTR_ID_SIZE), siteId: new Uint8Array(SITE_ID_SIZE) };
@@ -73,7 +87,7 @@ export function readMapRequest(reader: Reader): MapRequest {
   const records = reader.list(word & 0xff, readRequestRecord);
   if (records.length === 0) throw new WireError("malformed", "a Map-Request with no record");
   const mapData = word & MAP_DATA_PRESENT ? readRecord(reader) : undefined;
-  const identity = word & ID_PRESENT ? readSubscriber(reader) : undefined;
+  const identity = word & ID_PRESENT ? readSubscriberIdentity(reader) : undefined;
   return {
     type: "map-request",
     flags: word & KNOWN_FLAGS,
@@ -109,7 +123,10 @@ export function isUnsubscribe({ identity, itrRlocs, records }: MapRequest): bool
   return addressless && identity !== undefined && records.every(({ subscribe }) => subscribe);
 }
 
-/** In a Map-Server's SMR, this stands for all that the server has answered, in any instance and family. */
+/**
+ * 0.0.0.0/0. In an SMR from a Map-Server, it asks the ITR to look up again every mapping that it got from
+ * that server, in any instance and address family.
+ */
 export const EVERYTHING = ipEid(0, new Uint8Array(4), 0);
 
 export function isEverything(eid: Eid): boolean {

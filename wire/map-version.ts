@@ -10,16 +10,22 @@ import type { MappingRecord } from "./record.ts";
 
 const MAX_VERSION = 0xfff;
 
-/** It differs from one start to the next, so a restarted member's record is a change that the others notice. */
+/**
+ * Marks a member's record with the number of times that it has started. After a restart the record then
+ * differs, which is how the other members notice the restart.
+ */
 export function withRunNumber(record: MappingRecord, starts: number): MappingRecord {
   return { ...record, version: (starts % MAX_VERSION) + 1 };
 }
 
-/** The age's scale is logarithmic, and right to about half a percent. */
+/** The age is stored on a logarithmic scale, which is accurate to about half a percent. */
 const STEPS_PER_DOUBLING = 128;
 const AGE_UNIT = 10;
 
-/** After a partition the age tells which of two routers got an EID last, with no need for their clocks to agree. */
+/**
+ * Marks a record with how long this router has had the EID. When two routers register the same EID, as after
+ * a network partition, the ages show which got it last, even if their clocks disagree.
+ */
 export function withClaimAge(record: MappingRecord, milliseconds: number): MappingRecord {
   const steps = Math.round(Math.log2(1 + milliseconds / AGE_UNIT) * STEPS_PER_DOUBLING);
   return { ...record, version: Math.min(1 + steps, MAX_VERSION) };
@@ -31,8 +37,9 @@ export function withoutClaimAge(record: MappingRecord): MappingRecord {
 }
 
 /**
- * When the router got the EID. `known` is what its earlier Map-Registers gave. That stands unless this
- * record shows that the EID was added anew, so that rounding and delay never reorder two routers' claims.
+ * When the router got the EID, on this node's clock. `known` is the time worked out from its earlier
+ * Map-Registers. That time is kept unless this record shows that the EID has been added again since, so that
+ * rounding and network delay cannot change which of two routers seems to have got it last.
  */
 export function claimedSince({ version }: MappingRecord, now: number, known: number | undefined): number {
   if (version === 0) return known ?? now;
@@ -43,9 +50,10 @@ export function claimedSince({ version }: MappingRecord, now: number, known: num
 const LENGTH_MARK = 0xf00;
 
 /**
- * A Map-Server may answer with only a part of a registered prefix, so as to hide no other mapping. A node
- * in several mapping systems needs the prefix's real length, to choose the most specific among them.
- * @param length that of the registration from which the first record comes, if any
+ * Marks the first record with the length of the prefix that was registered. A Map-Server may answer with only
+ * a part of that prefix, so that the ITR's cache entry does not cover more-specific mappings. A node in
+ * several mapping systems needs the registered length to choose the most specific of their answers.
+ * @param length the prefix length of the registration from which the first record comes, if any
  */
 export function withRegisteredLength(
   records: readonly MappingRecord[],

@@ -29,7 +29,7 @@ import type { MappingRecord } from "./record.ts";
 const WRAP_LABEL = utf8ToBytes("OTK-Key-Wrap");
 const scratch = new Writer();
 
-/** What an ITR asks for, and so all that it accepts. */
+/** The algorithms that this node's ITR asks for. It accepts no others in a reply. */
 const PREFERRED = { requestedHmacId: HashId.sha256, kdfId: HashId.sha256 } as const;
 
 /** The algorithms that an ITR has asked for. */
@@ -44,7 +44,7 @@ export interface Seal {
   readonly requestedHmacId: number;
 }
 
-/** SHA-256 stands in for no preference, and for an algorithm that is not known here. */
+/** The algorithm to use: SHA-256 if the request has no preference, or names one that is not known here. */
 function supported(id: number): number {
   return id === HashId.sha1 ? id : HashId.sha256;
 }
@@ -72,7 +72,7 @@ export function wrapOtk(otk: Uint8Array, key: Key, nonce: Nonce): WrappedOtk {
   return { keyId: key.id, wrapId: WrapId.aes, bytes: aeskw(perMessageKey(key, nonce)).encrypt(otk) };
 }
 
-/** Undefined where it was wrapped with another key or for another nonce. */
+/** Undefined if the OTK was wrapped with another key or for another nonce. */
 export function unwrapOtk({ bytes }: WrappedOtk, key: Key, nonce: Nonce): Uint8Array | undefined {
   const cipher = aeskw(perMessageKey(key, nonce));
   try {
@@ -91,7 +91,7 @@ function deriveMsOtk(itrOtk: Uint8Array, kdfId: number): Uint8Array {
   return hkdf(hashOf(kdfId), itrOtk, undefined, undefined, OTK_SIZE);
 }
 
-/** Fills in the zeros at the end of `bytes`. */
+/** Writes the HMAC of `bytes` over the zeros that were left for it at their end. */
 function sign(bytes: Uint8Array, hmacId: number, key: Uint8Array): void {
   const length = macLengthOf(hmacId);
   bytes.set(hmac(hashOf(hmacId), key, bytes).subarray(0, length), bytes.length - length);
@@ -105,13 +105,13 @@ function isSigned({ bytes, hmacId, macLength }: EidAd | ReplyAd, key: Uint8Array
   return hasMac(bytes, at, macLength, expected);
 }
 
-/** The Map-Server's part (§6.7.1). */
+/** The Map-Server's step (§6.7.1): signs the EID-AD with the ITR-OTK, and derives the MS-OTK. */
 export function authorise(
   itrOtk: Uint8Array,
   { requestedHmacId, kdfId: requestedKdfId }: Preferences,
-  claim: Vouched,
+  authorised: Vouched,
 ): Seal {
-  const fields = { ...claim, kdfId: supported(requestedKdfId), hmacId: supported(requestedHmacId) };
+  const fields = { ...authorised, kdfId: supported(requestedKdfId), hmacId: supported(requestedHmacId) };
   const macLength = macLengthOf(fields.hmacId);
   writeEidAd(scratch.reset(), fields, macLength);
   const bytes = scratch.toBytes();
@@ -123,14 +123,14 @@ export function authorise(
   };
 }
 
-/** The most that protection adds to a Map-Reply about these EIDs. */
+/** The most bytes that LISP-SEC adds to a Map-Reply about these EIDs. */
 export function sealSize(prefixes: readonly Eid[]): number {
   const [hmacId, macLength] = [HashId.sha256, macLengthOf(HashId.sha256)];
   writeEidAd(scratch.reset(), { prefixes, etrCantSign: false, kdfId: 0, hmacId }, macLength);
   return 4 + scratch.length + 4 + macLength;
 }
 
-/** The ETR's part, or a proxy's (§6.8). */
+/** The step of the ETR, or of a Map-Server that sends a proxy reply (§6.8): signs with the MS-OTK. */
 export function writeProtectedReply(writer: Writer, reply: Omit<MapReply, "type">, seal: Seal): void {
   const start = writer.offset;
   const hmacId = supported(seal.requestedHmacId);
@@ -139,7 +139,10 @@ export function writeProtectedReply(writer: Writer, reply: Omit<MapReply, "type"
   sign(writer.buffer.subarray(start, writer.offset), hmacId, seal.msOtk);
 }
 
-/** §6.9: each record cut down to what the Map-Server vouches for. A record's own word for a prefix comes first. */
+/**
+ * §6.9: limits the records to the prefixes that the Map-Server has authorised. A record inside such a prefix
+ * is kept. A wider record is narrowed to the prefix, unless the reply has a record for exactly that prefix.
+ */
 export function intersect(records: readonly MappingRecord[], prefixes: readonly Eid[]): Confined {
   const kept = records.filter(({ eid }) => prefixes.some((prefix) => covers(prefix, eid)));
   const longestFirst = records.toSorted((a, b) => b.eid.length - a.eid.length);
@@ -152,7 +155,7 @@ export function intersect(records: readonly MappingRecord[], prefixes: readonly 
 
 export interface Confined {
   readonly records: readonly MappingRecord[];
-  /** The first prefix that was claimed beyond what the Map-Server vouches for. */
+  /** The EID of the first record that reached beyond the authorised prefixes. */
   readonly overclaimed: Eid | undefined;
 }
 
@@ -166,7 +169,7 @@ export interface Unverified {
   readonly cause: string;
 }
 
-/** The ITR's part (§6.9). */
+/** The ITR's step (§6.9): checks both HMACs, and keeps only what the Map-Server has authorised. */
 export function verifyReply({ ad, records }: MapReply, itrOtk: Uint8Array): Verified | Unverified {
   if (!ad) return { reason: "unprotected", cause: "has no LISP-SEC protection" };
   const { eidAd } = ad;
@@ -175,7 +178,8 @@ export function verifyReply({ ad, records }: MapReply, itrOtk: Uint8Array): Veri
   if (!isSigned(eidAd, itrOtk)) return { reason: "bad-mac", cause: "has a wrong EID HMAC" };
   if (!isSigned(ad, deriveMsOtk(itrOtk, eidAd.kdfId)))
     return { reason: "bad-mac", cause: "has a wrong PKT HMAC" };
-  // Among several prefixes the bit could be about any, and whoever is on the path can add one to a request.
+  // The ETR-Cant-Sign bit is believed only if there is one prefix. With several it could refer to any of
+  // them, and an attacker on the path could have added a prefix to the request to get the bit set.
   return {
     ...intersect(records, eidAd.prefixes),
     etrCantSign: eidAd.etrCantSign && eidAd.prefixes.length === 1,
@@ -184,11 +188,15 @@ export function verifyReply({ ad, records }: MapReply, itrOtk: Uint8Array): Veri
 
 /** How a node takes part in LISP-SEC. */
 export interface SecPolicy {
-  /** `answer` sends plain lookups, `protect` falls back to one where no ETR can sign, and `require` neither sends nor answers any. */
+  /**
+   * With `answer`, the node answers protected lookups, but its own are unprotected. With `protect`, its own
+   * are protected too, and it falls back to an unprotected one if no ETR can sign. With `require`, it neither
+   * sends nor answers unprotected lookups.
+   */
   readonly mode: (typeof SEC_MODES)[number];
   /** Shared between ITRs and Map-Resolvers. All are accepted. */
   readonly keys: readonly Key[];
-  /** The one that wraps. */
+  /** The key with which this node wraps the OTKs that it sends. */
   readonly key: Key;
   /** The Map-Resolvers whose OTKs may come unencrypted (§6.6). */
   readonly clearFrom: readonly Uint8Array[];

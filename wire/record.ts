@@ -1,3 +1,13 @@
+/**
+ * The mapping record that control messages carry (RFC 9301 §5.4), and each of its locators.
+ *
+ *   bits    32         8              8         3    1   16        12            n           n
+ *        | TTL | Locator Count | mask length | ACT | A | -  | Map-Version | AFI and EID | locators |
+ *   bits      8         8          8           8       13   1   1   1          n
+ *        | Priority | Weight | M Priority | M Weight | -  | L | p | R | AFI and locator |
+ *
+ * eid-codec.ts and address.ts show the EID and the locator. map-version.ts says how the Map-Version is used.
+ */
 import { type Address, readAddress, writeAddress } from "./address.ts";
 import { compareBytes, MAX_DATAGRAM, type Reader, Writer } from "./bytes.ts";
 import type { Eid } from "./eid.ts";
@@ -137,7 +147,7 @@ export function writeRecord(writer: Writer, record: MappingRecord): void {
   writeLocators(writer, record);
 }
 
-/** A record less its EID, for the store, which has that already. */
+/** Writes a record without its EID. This form is for the store, which keeps the EID separately. */
 export function writeRecordBody(writer: Writer, record: MappingRecord): void {
   writer.u32(record.ttl);
   writer.u8(record.locators.length);
@@ -156,7 +166,8 @@ function writeLocators(writer: Writer, record: MappingRecord): void {
   }
 }
 
-// Sizes, equality and order all come from the encoding, so that they cannot disagree with it.
+// Records and addresses are measured and compared by writing them into these buffers, so the results always
+// agree with the encoding.
 const left = new Writer(new Uint8Array(2 * MAX_DATAGRAM));
 const right = new Writer(new Uint8Array(MAX_DATAGRAM));
 

@@ -1,7 +1,12 @@
 /**
- * How a Map-Server that has restarted asks for Map-Registers. It sends a Map-Notify with one record that
- * has no locator and a TTL of 0, under the key of that record's site. With the action Send-Map-Request
- * it asks another Map-Server to remind the routers that register there too.
+ * A reminder is how a Map-Server that has restarted asks routers to register again. It is a Map-Notify
+ * (map-register.ts) with a single record, signed with the key of the site that the record's EID is in:
+ *
+ *   bits     32           8               8         3     1    16         12             n
+ *        | TTL=0 | Locator Count=0 | mask length | ACT | A=0 | -  | Map-Version=0 | AFI and EID |
+ *
+ * ACT is normally No-Action. With Send-Map-Request, the reminder also asks a receiver that is a Map-Server to
+ * pass it on to the routers that register there.
  */
 import type { Eid } from "./eid.ts";
 import type { MapNotify } from "./map-register.ts";

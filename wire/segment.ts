@@ -11,9 +11,12 @@ export interface Memory {
   readonly view: DataView;
 }
 
-/** A packet from a device. With TCP offload it stands for several, and is split when it is sent. */
+/**
+ * A packet read from a tunnel device. With TCP offload it may hold the data of several TCP segments, and is
+ * split into them when it is sent.
+ */
 export interface Outbound extends Packet {
-  /** The payload of each TCP segment, or 0 for an ordinary packet. */
+  /** The payload size of each TCP segment, or 0 for an ordinary packet. */
   readonly segmentSize: number;
   /** Where the TCP header starts, from `start`. */
   readonly transportOffset: number;
@@ -32,7 +35,10 @@ export const Tcp = {
 } as const;
 export const TcpFlag = { fin: 1, push: 8, ack: 0x10, cwr: 0x80 } as const;
 
-/** The sum of the Internet checksum, four bytes at a time: this is most of what a tunnel computes. */
+/**
+ * The sum for the Internet checksum. It reads four bytes at a time, because this sum is most of the work of
+ * forwarding a packet.
+ */
 export function sumOf(view: DataView, start: number, end: number): number {
   let total = 0;
   let at = start;
@@ -45,7 +51,8 @@ export function sumOf(view: DataView, start: number, end: number): number {
   }
   for (; at + 2 <= end; at += 2) total += view.getUint16(at, true);
   if (at < end) total += view.getUint8(at);
-  // RFC 1071 §2: the sum of swapped words is the swapped sum.
+  // The words were read little-endian. By RFC 1071 §2 it is enough to swap the bytes of the sum, and
+  // multiplying by 256 does that once the sum is folded.
   return total * 256;
 }
 
@@ -72,7 +79,7 @@ export function setLength(bytes: Uint8Array, start: number, size: number): void 
   } else setU16(bytes, start + 4, size - IPV6_HEADER_SIZE);
 }
 
-/** Writes the packet that is number `index` of those that `packet` stands for, and returns its size. */
+/** Writes segment number `index` of `packet` as a complete IP packet, and returns its size. */
 export function writeSegment(packet: Outbound, index: number, into: Memory, at: number): number {
   const { buffer, start, end, segmentSize, transportOffset, count } = packet;
   const { bytes, view } = into;

@@ -87,7 +87,7 @@ function udpChecksum(source: Ip, destination: Ip, buffer: Uint8Array, start: num
   return complement(addresses + UDP + (end - start) + sum(buffer, start, end));
 }
 
-/** The UDP datagram that an encapsulated packet must be, whole. */
+/** Reads the UDP datagram in an encapsulated packet. Throws if it is truncated, a fragment or not UDP. */
 export function readInnerUdp(packet: IpPacket): UdpDatagram {
   if (packet.missing > 0) {
     throw new WireError("truncated", `truncated: the inner packet lacks ${packet.missing} bytes`);
@@ -98,7 +98,10 @@ export function readInnerUdp(packet: IpPacket): UdpDatagram {
   return readUdp(packet.payload);
 }
 
-/** Whether the checksum of a datagram not yet read from is right, or zero, which means that there is none. */
+/**
+ * Whether a datagram's checksum is correct, or zero, which means that it has none. Call this before reading
+ * from the payload.
+ */
 export function hasGoodChecksum(packet: IpPacket, { payload }: UdpDatagram): boolean {
   const { buffer, offset, end } = payload;
   if (u16At(buffer, offset - 2) === 0) return true;

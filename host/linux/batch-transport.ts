@@ -10,9 +10,12 @@ import { integers, optionsOf, SOCKET, Socket } from "./socket.ts";
 import { steeringProgram } from "./steering.ts";
 
 const BATCH = 64;
-/** Smaller, so that a peer that waits for its answers works while the rest are made. */
+/** Smaller than `BATCH`, so that a peer can work on the first replies while the rest are being built. */
 const SEND_BATCH = 16;
-/** Any datagram fits. The odd size keeps the slots out of each other's cache sets; untouched pages cost nothing. */
+/**
+ * The receive buffer for one datagram, which any datagram fits. The extra 192 bytes keep the slots from
+ * competing for the same CPU cache sets. Pages that are never touched use no memory.
+ */
 const SLOT_SIZE = 65_536 + 192;
 const SEND_ARENA = 4 * MAX_DATAGRAM;
 /** Batches that one socket may take before timers and the other sockets get their turn. */
@@ -99,7 +102,7 @@ export class BatchTransport implements BoundTransport {
     }
     const underlay = isMulticast(to.ip) ? this.groups.get(ipKey(to.ip)) : undefined;
     if (bound !== this.queuedOn || underlay) this.flush();
-    if (underlay && !this.aim(bound.socket, to, underlay)) return;
+    if (underlay && !this.setMulticastOptions(bound.socket, to, underlay)) return;
     const { start, offset } = this.writer;
     this.queuedOn = bound;
     this.outbox.setPeer(this.queued, to);
@@ -141,7 +144,7 @@ export class BatchTransport implements BoundTransport {
     return index;
   }
 
-  private aim(socket: Socket, to: Endpoint, underlay: Underlay): boolean {
+  private setMulticastOptions(socket: Socket, to: Endpoint, underlay: Underlay): boolean {
     try {
       const device = this.indexOf(underlay);
       socket.set(optionsOf(to.ip).multicastInterface, to.ip.length === 4 ? integers(0, 0, device) : device);
@@ -165,14 +168,18 @@ export class BatchTransport implements BoundTransport {
     });
   }
 
-  /** One socket for lookups and one for the rest, or a single one where the kernel cannot steer. */
+  /**
+   * Opens two sockets on the control port, one for lookups and one for all else (see steering.ts). Opens a
+   * single one if the kernel cannot steer datagrams between them.
+   */
   private openControl(endpoint: Endpoint): Socket[] {
     const open = (shared: boolean): Socket =>
       Socket.open(this.libc, endpoint.ip, (socket) => {
         if (shared) socket.trySet(SOCKET.reusePort, 1);
         socket.bind(endpoint);
       });
-    // Sockets that share a port would also share it with another node, so this finds out first.
+    // With SO_REUSEPORT, binding would succeed even if another node had the port. So bind once without it,
+    // which fails if the port is in use.
     open(false).close();
     const first = open(true);
     return first.trySet(SOCKET.steering, steeringProgram(this.libc)) ? [first, open(true)] : [first];
@@ -194,14 +201,14 @@ export class BatchTransport implements BoundTransport {
       this.filled = Math.max(count, 0);
       if (count <= 0) return;
       this.receiving = true;
-      for (let index = 0; index < count; index++) this.pass(index, to);
+      for (let index = 0; index < count; index++) this.deliver(index, to);
       this.receiving = false;
       this.flush();
       for (const flush of this.batchEnds) flush();
     }
   }
 
-  private pass(index: number, to: Endpoint): void {
+  private deliver(index: number, to: Endpoint): void {
     const { inbox } = this;
     const buffer = this.slots.bytes;
     const from = inbox.peerOf(index, this.lastPeer);

@@ -7,7 +7,10 @@ import type { Libc, Pinned } from "./libc.ts";
 import { Messages } from "./messages.ts";
 import { optionsOf, SOCKET, Socket } from "./socket.ts";
 
-/** Source ports for each RLOC. A socket each, since a raw one would need CAP_NET_RAW and could not use GSO. */
+/**
+ * How many source ports each RLOC spreads its flows over. Each port has a UDP socket, because a raw socket
+ * would need CAP_NET_RAW and could not use GSO.
+ */
 const PORTS = 64;
 /** The kernel's limit for UDP GSO. */
 const MAX_SEGMENTS = 64;
@@ -17,7 +20,9 @@ interface Source {
   readonly address: Ip;
   /** The interface that has the address. */
   readonly device: string | undefined;
-  /** By flow. The one after the last may fragment. */
+  /**
+   * Indexed by flow hash, from 0 to `PORTS` - 1. The one at `PORTS` is for packets that may be fragmented.
+   */
   readonly sockets: (Socket | undefined)[];
 }
 
@@ -50,7 +55,10 @@ export class DataSender {
     }
   }
 
-  /** Whether each RLOC's packets keep to its interface, as they must where a tunnel has the default route. */
+  /**
+   * Sets whether each RLOC's sockets are bound to its interface. They must be if a tunnel device has the
+   * default route, or the encapsulated packets would be routed back into it.
+   */
   confine(confined: boolean): void {
     if (confined === this.confined) return;
     this.confined = confined;
@@ -80,7 +88,8 @@ export class DataSender {
       this.prepare(0, outer, 0, end);
       messages.addControl(0, SOCKET.udpSegment, size, 2);
       if (messages.send(socket.descriptor, 0, 1) > 0) return;
-      // The device cannot checksum them. Any other cause shows again below.
+      // EIO means that the device cannot checksum the segments, so stop using GSO. Any other error will occur
+      // again below, where it is reported.
       if (libc.errno() === "EIO") this.segmentation = false;
     }
     const count = Math.ceil(end / size);
@@ -119,7 +128,7 @@ export class DataSender {
       // Nothing reads from it.
       socket.trySet(SOCKET.receiveBuffer, 0);
       socket.bind({ ip: address, port: 0 });
-      // A kernel without GSO would ignore the request, and send one huge datagram.
+      // A kernel without GSO would ignore the segment size and send one huge datagram, so test for it.
       this.segmentation &&= socket.get(SOCKET.udpSegment) !== undefined;
     });
   }

@@ -10,7 +10,7 @@ import { addRoute, removeRoute } from "./routes.ts";
 
 /** An address or a route of the device. */
 interface Entry {
-  /** As an error names it. */
+  /** How an error message names it. */
   readonly name: string;
   add(): void;
   remove(): void;
@@ -41,16 +41,16 @@ export class DeviceRouting {
     this.index = libc.interfaceIndex(device);
   }
 
-  /** All or nothing. */
+  /** Applies the new routes and addresses. If any of that fails, it restores the previous ones and throws. */
   change({ routes, ownPrefixes }: Routing): void {
     const before = new Map(this.present);
     try {
-      this.reach(
-        new Map([...this.addressesIn(ownPrefixes), ...routes.flatMap((route) => this.partsOf(route))]),
+      this.applyEntries(
+        new Map([...this.addressesIn(ownPrefixes), ...routes.flatMap((route) => this.routeEntries(route))]),
       );
     } catch (error) {
       try {
-        this.reach(before);
+        this.applyEntries(before);
       } catch (second) {
         throw new Error(`${errorMessage(error)}; and while undoing the change, ${errorMessage(second)}`);
       }
@@ -59,7 +59,7 @@ export class DeviceRouting {
   }
 
   /** Adds before it removes, so that traffic which both settings cover never lacks a route. */
-  private reach(wanted: ReadonlyMap<string, Entry>): void {
+  private applyEntries(wanted: ReadonlyMap<string, Entry>): void {
     for (const [key, entry] of wanted) {
       if (this.present.has(key)) continue;
       attempt("add", entry);
@@ -72,8 +72,11 @@ export class DeviceRouting {
     }
   }
 
-  /** Two halves outrank the machine's default route, which stays for the outer packets. */
-  private partsOf(route: Eid): [string, Entry][] {
+  /**
+   * The kernel routes for one configured route. A default route is added as its two halves (/1). They are
+   * more specific than the machine's own default route, which can then stay for the outer packets.
+   */
+  private routeEntries(route: Eid): [string, Entry][] {
     const { libc, index, table } = this;
     return (route.length === 0 ? halves(route) : [route]).map((part) => [
       `route ${formatEid(part)}`,

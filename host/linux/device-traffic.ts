@@ -5,7 +5,10 @@ export interface Traffic {
   readonly bytes: number;
 }
 
-/** As the kernel sees it: it transmits what a TUN device's owner reads, and receives what that writes. */
+/**
+ * Directions are the kernel's: on a TUN device, the packets that the node reads count as transmitted, and
+ * those that it writes count as received.
+ */
 export interface DeviceTraffic {
   readonly received: Traffic;
   readonly transmitted: Traffic;

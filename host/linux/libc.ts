@@ -3,7 +3,7 @@ import { createRequire } from "node:module";
 import { getSystemErrorName } from "node:util";
 import { errorMessage } from "../errors.ts";
 
-/** The structures here are laid out for these, which share their constants too. */
+/** The structure layouts and the constants in this folder are correct for these architectures. */
 const ARCHITECTURES = ["x64", "arm64", "riscv64"];
 
 type Koffi = typeof import("koffi");
@@ -63,7 +63,7 @@ function bindLibc(koffi: Koffi) {
       return { bytes, view: new DataView(bytes.buffer), address: Number(koffi.address(bytes)) };
     },
 
-    /** Calls `onReadable` whenever there is input or an error, until the result is called. */
+    /** Calls `onReadable` whenever there is input or an error. Returns a function that stops watching. */
     watch(descriptor: number, onReadable: () => void): () => void {
       // `poll` is undocumented, and passes a status first, whatever its types say.
       const ready = (status: unknown): void => {

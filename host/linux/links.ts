@@ -16,7 +16,10 @@ const IFF_UP = 1;
 const LOOSE = 2;
 const NO_LINK_LOCAL = 1;
 const NO_DAD_AND_NO_ROUTE = 0x202;
-/** The machine has all of 127/8 anyway, and with host scope it is never the source of a packet that leaves. */
+/**
+ * An address with no effect of its own: the machine has all of 127/8 anyway, and an address with host scope
+ * is never the source of a packet that leaves the machine.
+ */
 const PLACEHOLDER = Uint8Array.of(127, 255, 43, 41);
 
 function setForFamily(libc: Libc, device: number, domain: number, setting: Uint8Array): void {
@@ -55,14 +58,15 @@ export function removeHostAddress(libc: Libc, device: number, ip: Ip): void {
   );
 }
 
-/** For where Linux treats a device differently that has no IPv4 address at all. */
+/** Gives a device an IPv4 address, for the cases in which Linux treats a device without one differently. */
 export function addPlaceholderAddress(libc: Libc, device: number): void {
   addHostAddress(libc, device, PLACEHOLDER, Scope.host);
 }
 
 /** Has the kernel forward IPv4 from this device whatever the source, the router's own addresses included. */
 export function acceptAnySource(libc: Libc, device: number): void {
-  // The higher of a device's rp_filter and the machine's counts, and either drops all from a device with no address.
+  // Linux applies the higher of the device's rp_filter and the machine's, so the filter can be made loose but
+  // not turned off. Even a loose filter drops everything from a device that has no address.
   addPlaceholderAddress(libc, device);
   const settings = attribute(
     Link.ipv4Settings,

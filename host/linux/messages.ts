@@ -72,7 +72,10 @@ export class Messages {
     return this.libc.sendmmsg(descriptor, this.memory.address + first * HEADER_SIZE, count, 0);
   }
 
-  /** Returns how many arrived, or -1. `used` is how many the last call filled, whose sizes the kernel overwrote. */
+  /**
+   * Returns how many messages arrived, or -1. `used` is how many the last call filled: the kernel overwrote
+   * their size fields, which must be reset.
+   */
   receive(descriptor: number, used: number): number {
     const { view, address } = this.memory;
     for (let index = 0; index < used; index++) {
@@ -86,7 +89,10 @@ export class Messages {
     return this.memory.view.getUint32(index * HEADER_SIZE + Field.size, true);
   }
 
-  /** A message's peer. Returns `last` itself where it is the same, which spares a busy peer two objects a packet. */
+  /**
+   * The address and port of a message's peer. It reuses `last` if that is the same, which saves allocating
+   * two objects for each packet from a busy peer.
+   */
   peerOf(index: number, last?: Endpoint): Endpoint {
     const { view, bytes } = this.memory;
     const name = this.extra(index) + Extra.name;

@@ -1,10 +1,11 @@
 /**
- * Native forwarding with CAP_NET_ADMIN alone. A raw socket would need CAP_NET_RAW, so the packet is
- * handed back to the kernel on a second device, whose policy rule leads past the tunnel's routes.
+ * Native forwarding that needs only CAP_NET_ADMIN. A raw socket would need CAP_NET_RAW, so the packet is
+ * instead written to a second TUN device. A policy rule has the kernel route what arrives on that device by a
+ * separate table, and so not back into the tunnel.
  *
- * The rule's table has one route for each family: a default, to the next hop of the packet in hand.
- * The kernel routes a packet before `write` returns, so the route may change for the next one. That
- * needs no copy of the machine's routes, and leaves little behind a killed node.
+ * That table has only a default route for each family, which is set to the next hop of the packet being sent.
+ * The kernel routes a packet before `write` returns, so the route can be changed for the next packet. This
+ * needs no copy of the machine's routes, and a node that is killed leaves little behind.
  */
 import { createHash } from "node:crypto";
 import { closeSync, readFileSync } from "node:fs";
@@ -24,13 +25,16 @@ const SUFFIX = "-out";
 const MAX_NAME = 15;
 /** Far above the tables that people number themselves. */
 const FIRST_TABLE = 2 ** 30;
-/** How long the kernel's answer for a pair of addresses is believed, in milliseconds. */
-const LIFETIME = 1000;
-const MAX_PAIRS = 4096;
+/** How long the next hop for a source and destination is cached, in milliseconds. */
+const HOP_CACHE_LIFETIME = 1000;
+const MAX_CACHED_HOPS = 4096;
 const MAX_PACKET = 65_535;
 
-/** The same at each start, so that a node takes over what a killed one left. */
-function identityOf(tunnel: string): { name: string; table: number } {
+/**
+ * The second device's name and its table's number. They depend only on the tunnel's name, so a node
+ * reuses the rules and the table that a killed one left.
+ */
+function deviceAndTableFor(tunnel: string): { name: string; table: number } {
   const digest = createHash("sha256").update(tunnel).digest();
   const fits = tunnel.length + SUFFIX.length <= MAX_NAME;
   const stem = fits ? tunnel : `${tunnel.slice(0, 5)}${digest.toString("hex", 0, 3)}`;
@@ -46,7 +50,10 @@ function sourceOf({ buffer, start }: Outbound, size: number): Ip {
   return buffer.subarray(at, at + size);
 }
 
-/** Linux has no such setting for one device that netlink can reach, as it has for IPv4. */
+/**
+ * IPv4 forwarding is turned on for the one device through netlink. IPv6 has no such setting, so the
+ * machine-wide one must be on.
+ */
 function forwardsIpv6(): boolean {
   return readFileSync("/proc/sys/net/ipv6/conf/all/forwarding", "utf8").trim() !== "0";
 }
@@ -60,15 +67,15 @@ export class NativeDevice {
   /** By source and destination: the next hop, or why there is none. */
   private readonly hops = new Map<string, NextHop | string>();
   private hopsExpire = 0;
-  /** By family, where the table's route leads. */
-  private readonly aimed = new Map<number, NextHop>();
+  /** For each address family, the next hop that the table's default route now has. */
+  private readonly defaultHops = new Map<number, NextHop>();
 
   constructor(
     private readonly libc: Libc,
     tunnel: string,
     private readonly uplink: string,
   ) {
-    ({ name: this.name, table: this.table } = identityOf(tunnel));
+    ({ name: this.name, table: this.table } = deviceAndTableFor(tunnel));
     this.output = libc.pin(2 * MAX_PACKET);
     this.descriptor = openTun(libc, this.name);
     this.index = libc.interfaceIndex(this.name);
@@ -87,7 +94,7 @@ export class NativeDevice {
     const hop = this.hopFor(sourceOf(packet, destination.length), destination);
     if (typeof hop === "string") return hop;
     try {
-      this.aim(domainOf(destination), hop);
+      this.setDefaultHop(domainOf(destination), hop);
       for (let index = 0; index < packet.count; index++)
         libc.check(
           "write",
@@ -113,9 +120,9 @@ export class NativeDevice {
 
   private hopFor(source: Ip, destination: Ip): NextHop | string {
     const now = performance.now();
-    if (now >= this.hopsExpire || this.hops.size >= MAX_PAIRS) {
+    if (now >= this.hopsExpire || this.hops.size >= MAX_CACHED_HOPS) {
       this.hops.clear();
-      this.hopsExpire = now + LIFETIME;
+      this.hopsExpire = now + HOP_CACHE_LIFETIME;
     }
     const key = ipKey(source) + ipKey(destination);
     let hop = this.hops.get(key);
@@ -126,7 +133,10 @@ export class NativeDevice {
     return hop;
   }
 
-  /** Asks the kernel where the packet should go, and then whether it would. */
+  /**
+   * Asks the kernel for the next hop through the native interface, and then checks that it would route a
+   * packet from this device there. Returns the next hop, or why there is none.
+   */
   private find(source: Ip, destination: Ip): NextHop | string {
     const domain = domainOf(destination);
     try {
@@ -136,7 +146,7 @@ export class NativeDevice {
       if (uplink === 0) return `this machine has no interface ${this.uplink}`;
       const hop = nextHopThrough(this.libc, uplink, destination);
       if (hop?.device !== uplink) return `its destination is no host beyond ${this.uplink}`;
-      this.aim(domain, hop);
+      this.setDefaultHop(domain, hop);
       if (this.leadsTo(hop, source, destination)) return hop;
       this.setUp(domain, hop);
       if (this.leadsTo(hop, source, destination)) return hop;
@@ -154,18 +164,21 @@ export class NativeDevice {
     }
   }
 
-  /** At first use, and again after a network manager or a link that went down has undone any of it. */
+  /**
+   * Installs the device's settings, rules and route. This runs at first use, and again if a network manager
+   * or a link that went down has removed any of them.
+   */
   private setUp(domain: number, hop: NextHop): void {
     if (domain === Domain.ipv4) acceptAnySource(this.libc, this.index);
     addRules(this.libc, domain, this.name, this.table);
-    this.aimed.delete(domain);
-    this.aim(domain, hop);
+    this.defaultHops.delete(domain);
+    this.setDefaultHop(domain, hop);
   }
 
-  private aim(domain: number, hop: NextHop): void {
-    if (sameHop(this.aimed.get(domain), hop)) return;
+  private setDefaultHop(domain: number, hop: NextHop): void {
+    if (sameHop(this.defaultHops.get(domain), hop)) return;
     setDefaultRoute(this.libc, domain, this.table, hop);
-    this.aimed.set(domain, hop);
+    this.defaultHops.set(domain, hop);
   }
 
   private causeOf(error: unknown): string {

@@ -21,7 +21,10 @@ const GsoType = { tcp4: 1, tcp6: 4 } as const;
 
 const MAX_PACKET = 65_535;
 
-/** Where the TCP header is in a packet that may be joined to others: plain data, with a plain IP header. */
+/**
+ * The offset of the TCP header if the packet may be joined to others, and otherwise undefined. It must carry
+ * data, have no flags but ACK and PSH, and have no IP options or extension headers. In IPv4, DF must be set.
+ */
 function joinableTcp({ buffer, start, end }: Packet): number | undefined {
   const ipv4 = isIpv4(buffer, start);
   const plain = ipv4
@@ -35,7 +38,9 @@ function joinableTcp({ buffer, start, end }: Packet): number | undefined {
 
 /** Joins consecutive segments of a TCP flow on their way to a device. */
 export class Coalescer {
-  /** The bytes held after the vnet header, and of those, the IP and TCP headers. */
+  /**
+   * The size of the packet being held, without the vnet header. `headers` is that of its IP and TCP headers.
+   */
   private size = 0;
   private headers = 0;
   private tcp = 0;
@@ -51,7 +56,8 @@ export class Coalescer {
   add(packet: Packet): void {
     const { buffer, start, end } = packet;
     const tcp = joinableTcp(packet);
-    // A joined packet gets a new checksum, so a damaged segment must go alone for its receiver to refuse.
+    // A joined packet gets a new checksum, which would hide damage. So a segment with a wrong checksum is
+    // delivered alone, and its receiver discards it.
     const joinable = tcp !== undefined && this.isIntact(packet, tcp);
     if (joinable && this.continues(packet, tcp)) {
       this.memory.bytes.set(buffer.subarray(start + this.headers, end), VNET_HEADER_SIZE + this.size);
@@ -104,7 +110,10 @@ export class Coalescer {
     );
   }
 
-  /** Whether the packet is the next of the flow that is held, with headers alike but for lengths, checksums and PSH. */
+  /**
+   * Whether the packet is the next segment of the flow being held. Its headers must be the same, apart from
+   * the lengths, the IPv4 ID, the sequence number, the checksums and PSH.
+   */
   private continues({ buffer, start, end }: Packet, tcp: number): boolean {
     const { bytes, view } = this.memory;
     const payload = end - start - this.headers;

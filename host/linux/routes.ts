@@ -19,7 +19,7 @@ const Route = {
 } as const;
 const Scope = { global: 0, link: 253, any: 255 } as const;
 
-const HEAD_SIZE = 12;
+const ROUTE_HEADER_SIZE = 12;
 const TYPE_OFFSET = 7;
 const MAIN_TABLE = 254;
 const STATIC = 4;
@@ -33,25 +33,25 @@ export interface NextHop {
 }
 
 /** A `struct rtmsg`. */
-function head(domain: number, length: number, scope: number, flags = 0): Uint8Array {
+function routeHeader(domain: number, length: number, scope: number, flags = 0): Uint8Array {
   return concatBytes(Uint8Array.of(domain, length, 0, 0, 0, STATIC, scope, UNICAST), integers(flags));
 }
 
 function describeRoute(device: number, { bytes, length }: Eid, table: number): Uint8Array {
   return concatBytes(
-    head(domainOf(bytes), length, bytes.length === 4 ? Scope.link : Scope.global),
+    routeHeader(domainOf(bytes), length, bytes.length === 4 ? Scope.link : Scope.global),
     attribute(Route.destination, bytes),
     attribute(Route.device, integers(device)),
     attribute(Route.table, integers(table)),
   );
 }
 
-/** Fails with EEXIST sooner than replace a route. */
+/** Fails with EEXIST rather than replace an existing route. */
 export function addRoute(libc: Libc, device: number, prefix: Eid, table = MAIN_TABLE): void {
   request(libc, Request.newRoute, Flag.create | Flag.exclusive, describeRoute(device, prefix, table));
 }
 
-/** Leaves a route to the same prefix through another device. */
+/** Removes only the route through `device`. A route to the same prefix through another device stays. */
 export function removeRoute(libc: Libc, device: number, prefix: Eid, table = MAIN_TABLE): void {
   unless("ESRCH", () => request(libc, Request.deleteRoute, 0, describeRoute(device, prefix, table)));
 }
@@ -66,8 +66,8 @@ export function setDefaultRoute(
     libc,
     Request.newRoute,
     Flag.create | Flag.replace,
-    // The table has no route by which the kernel could see that the gateway is a neighbour.
-    head(domain, 0, Scope.global, gateway.length > 0 ? ON_LINK : 0),
+    // This table has no route to the gateway, so tell the kernel that the gateway is on the link.
+    routeHeader(domain, 0, Scope.global, gateway.length > 0 ? ON_LINK : 0),
     attribute(Route.device, integers(device)),
     attribute(Route.table, integers(table)),
     gateway,
@@ -75,17 +75,17 @@ export function setDefaultRoute(
 }
 
 export function removeDefaultRoute(libc: Libc, domain: number, table: number): void {
-  const route = concatBytes(head(domain, 0, Scope.any), attribute(Route.table, integers(table)));
+  const route = concatBytes(routeHeader(domain, 0, Scope.any), attribute(Route.table, integers(table)));
   unless("ESRCH", () => request(libc, Request.deleteRoute, 0, route));
 }
 
-function ask(
+function queryRoute(
   libc: Libc,
   destination: Ip,
   sourceLength: number,
   ...details: Uint8Array[]
 ): NextHop | undefined {
-  const question = new Uint8Array(HEAD_SIZE);
+  const question = new Uint8Array(ROUTE_HEADER_SIZE);
   question.set([domainOf(destination), destination.length * 8, sourceLength]);
   const answer = request(
     libc,
@@ -95,7 +95,7 @@ function ask(
     attribute(Route.destination, destination),
     ...details,
   );
-  const values = readAttributes(answer.subarray(HEAD_SIZE));
+  const values = readAttributes(answer.subarray(ROUTE_HEADER_SIZE));
   const device = values.get(Route.device);
   if (answer[TYPE_OFFSET] !== UNICAST || !device) return undefined;
   const gateways = [Route.gateway, Route.via].flatMap((type) => {
@@ -105,13 +105,16 @@ function ask(
   return { device: new DataView(device.buffer).getInt32(0, true), gateway: concatBytes(...gateways) };
 }
 
-/** By the routes through `device` alone. Undefined for a destination that is not another host. */
+/**
+ * The next hop to `destination`, using only the routes through `device`. Undefined if the destination is not
+ * another host, such as a local or broadcast address.
+ */
 export function nextHopThrough(libc: Libc, device: number, destination: Ip): NextHop | undefined {
-  return ask(libc, destination, 0, attribute(Route.device, integers(device)));
+  return queryRoute(libc, destination, 0, attribute(Route.device, integers(device)));
 }
 
 /** Where a packet would go that arrived on `device`. Throws where the kernel would refuse it. */
 export function nextHopFrom(libc: Libc, device: number, source: Ip, destination: Ip): NextHop | undefined {
   const details = [attribute(Route.source, source), attribute(Route.inputDevice, integers(device))];
-  return ask(libc, destination, source.length * 8, ...details);
+  return queryRoute(libc, destination, source.length * 8, ...details);
 }

@@ -9,10 +9,15 @@ const Request = { newRule: 32, deleteRule: 33 } as const;
 const Rule = { inputDevice: 3, priority: 6, table: 15 } as const;
 const Action = { lookUp: 1, unreachable: 7 } as const;
 
-/** Ahead of the main table, and of the priorities that `ip rule add` counts down from it. */
+/**
+ * Ahead of the main table's rule (32766), and of the rules that `ip rule add` numbers downwards from there.
+ */
 const PRIORITY = 4341;
 
-/** The second stops what the table has no route for, which the main table would lead back into the tunnel. */
+/**
+ * Two rules for packets that arrive on `device`. The first looks them up in `table`. The second rejects those
+ * that have no route there, which the main table would otherwise send back into the tunnel.
+ */
 function describeRules(domain: number, device: string, table: number): Uint8Array[] {
   const rule = (action: number, priority: number, ...more: Uint8Array[]): Uint8Array =>
     concatBytes(

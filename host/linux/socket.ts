@@ -56,7 +56,7 @@ export function domainOf(ip: Ip): number {
   return ip.length === 4 ? Domain.ipv4 : Domain.ipv6;
 }
 
-/** Writes a `sockaddr_in` or `sockaddr_in6` over one that is zero elsewhere, and returns its size. */
+/** Writes a `sockaddr_in` or `sockaddr_in6`, and returns its size. Its other fields must already be zero. */
 export function writeSockaddr(bytes: Uint8Array, at: number, { ip, port }: Endpoint): number {
   const ipv4 = ip.length === 4;
   bytes[at] = domainOf(ip);

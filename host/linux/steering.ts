@@ -14,8 +14,8 @@ const PROGRAM = [
 const HEAD_SIZE = 16;
 
 /**
- * A `struct sock_fprog`, followed by its program, that splits a port between two sockets. A flood of
- * lookups then overflows their own queue, and the kernel drops no registration for it.
+ * A `struct sock_fprog` for a BPF program that divides a port's datagrams between two sockets. Lookups get a
+ * socket of their own, so a flood of them fills only that queue, and the kernel drops no Map-Registers.
  */
 export function steeringProgram(libc: Libc): Uint8Array {
   const { view, bytes, address }: Pinned = libc.pin(HEAD_SIZE + PROGRAM.length * 8);

@@ -21,7 +21,10 @@ const BUFFER_SIZE = VNET_HEADER_SIZE + 65_536 + 64;
 const QUEUE_LENGTH = 1000;
 const PACKETS_PER_TURN = 64;
 
-/** A device that lasts as long as its descriptor, so its routes go with the process however that ends. */
+/**
+ * A TUN device. The kernel removes it and its routes when its descriptor is closed, so nothing is left behind
+ * however the process ends.
+ */
 export class TunDevice implements TunnelDevice {
   readonly routing: DeviceRouting;
   private readonly descriptor: number;
@@ -36,7 +39,7 @@ export class TunDevice implements TunnelDevice {
     onWriteError: (cause: string) => void,
   ) {
     this.descriptor = openTun(libc, options.device, WITH_VNET_HEADER);
-    // Where the kernel refuses, it hands over ordinary packets.
+    // If the kernel refuses offload, it hands over ordinary packets, so the result is not checked.
     libc.ioctl(this.descriptor, SET_OFFLOAD, OFFLOADS);
     try {
       bringUp(libc, libc.interfaceIndex(options.device), options.mtu, QUEUE_LENGTH);

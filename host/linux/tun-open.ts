@@ -21,7 +21,7 @@ function openError(error: unknown, device: string): Error {
   );
 }
 
-/** Makes a device, and returns the descriptor with which it lasts. */
+/** Creates a TUN device and returns its descriptor. The device exists until that is closed. */
 export function openTun(libc: Libc, device: string, flags = 0): number {
   const request = libc.pin(40);
   request.bytes.set(Buffer.from(device));

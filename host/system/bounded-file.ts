@@ -2,7 +2,10 @@ import { closeSync, openSync, readSync } from "node:fs";
 
 const CHUNK = 1 << 16;
 
-/** Reads a whole file, or throws once it has passed `limit` bytes. A device or a pipe gives no size to go by. */
+/**
+ * Reads a whole file, or throws once it has passed `limit` bytes. The bytes are counted as they are read,
+ * because a device or a pipe has no size to check in advance.
+ */
 export function readBoundedFile(path: string, limit: number): Buffer {
   const file = openSync(path, "r");
   try {

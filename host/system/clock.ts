@@ -57,7 +57,7 @@ export class SystemClock implements Clock {
     return alarm;
   }
 
-  /** Silences every alarm for good. */
+  /** Cancels every alarm, and prevents any from being set again. */
   close(): void {
     this.closed = true;
     for (const alarm of this.armed) alarm.cancel();

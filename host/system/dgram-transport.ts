@@ -89,7 +89,7 @@ export class DgramTransport implements BoundTransport {
       this.report?.(to, errorMessage(error));
       return;
     }
-    // The system may queue the datagram, so it gets a copy of the lent buffer.
+    // The system may queue the datagram, so it gets a copy: the writer's buffer is about to be reused.
     const bytes = Buffer.from(this.writer.buffer.subarray(0, this.writer.length));
     bound.socket.socket.send(bytes, to.port, formatIp(to.ip), (error) => {
       if (error) this.report?.(to, errorCode(error) ?? error.message);

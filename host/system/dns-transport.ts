@@ -20,7 +20,7 @@ function openUdp(server: Endpoint, query: Uint8Array, receive: Receive): () => v
   };
 }
 
-/** RFC 1035 §4.2.2: each message follows its length. */
+/** RFC 1035 §4.2.2: over TCP, each message is preceded by its length in two bytes. */
 function openTcp(server: Endpoint, query: Uint8Array, receive: Receive): () => void {
   const socket = connect({ host: formatIp(server.ip), port: server.port });
   let received = Buffer.alloc(0);
@@ -44,7 +44,7 @@ export class SystemDnsTransport implements DnsTransport {
       if (this.pending.delete(close)) closeSocket();
     };
     const closeSocket = (tcp ? openTcp : openUdp)(server, query, (answer) => {
-      // Never within `open` itself, and never after `close`.
+      // Deferred, so that `receive` is never called before `open` returns, or after `close`.
       queueMicrotask(() => this.pending.has(close) && receive(answer));
     });
     this.pending.add(close);

@@ -25,7 +25,10 @@ export async function replaceFile(path: string, make: (temporary: string) => Pro
   }
 }
 
-/** Reads on from where the file is, into one buffer that each chunk borrows. Only the last chunk is short. */
+/**
+ * Reads the rest of a file in chunks of `size` bytes; only the last is shorter. All chunks share one buffer,
+ * so each is valid only until the next is read.
+ */
 export async function* chunksOf(file: FileHandle, size: number): AsyncGenerator<Uint8Array> {
   const buffer = new Uint8Array(size);
   for (let filled = size; filled === size; ) {

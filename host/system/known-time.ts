@@ -3,13 +3,13 @@ import { formatTime } from "./wall-clock.ts";
 
 const FILE = "time";
 const TICK = 1000;
-/** A larger change of the wall clock against the monotonic one, within a tick, is a step. */
+/** If the wall clock moves by more than this against the monotonic clock within a tick, it has been set. */
 const STEP = 2000;
 /** Seldom, since many routers keep their state in flash memory. */
 const SAVE_INTERVAL = 3_600_000;
-/** Running time counts for a little less, so that a fast oscillator cannot get ahead of the real time. */
+/** Elapsed time is scaled by this, so that the known time stays in the past even if the clock runs fast. */
 const RATE = 0.999;
-/** Clocks that are set may still differ by this much. */
+/** How far the wall clock may be behind the known time before that is reported. Correct clocks differ too. */
 const TOLERANCE = 60_000;
 
 function isTime(data: unknown): data is number {
@@ -17,9 +17,10 @@ function isTime(data: unknown): data is number {
 }
 
 /**
- * A time that has surely passed, so that a clock set back cannot make an expired certificate valid again.
- * It is a date that a trusted key has signed, plus the time for which the node has run since. The clock
- * alone never raises it, so a step forward leaves nothing behind once it is corrected.
+ * The latest time that is known to have passed. It keeps a clock that is set back from making an expired
+ * certificate valid again. It is a date that a trusted key has signed, plus the time for which the node has
+ * run since learning that date. The wall clock alone never raises it, so a clock that is wrongly set forward
+ * does no lasting harm.
  */
 export class KnownTime {
   /** The known time, and the monotonic clock's reading at that moment. */
@@ -67,7 +68,10 @@ export class KnownTime {
     );
   }
 
-  /** Takes a date that a trusted key has signed as past. The signer's clock may be ahead, so this one must agree. */
+  /**
+   * Advances the known time to `date`, which a trusted key has signed. A date that is still in the future by
+   * this machine's clock is ignored, since the signer's clock may be ahead.
+   */
   witness(date: number): void {
     if (!(date > this.latest && date <= this.clock.wall())) return;
     this.base = { time: date, at: this.clock.now() };

@@ -4,10 +4,10 @@ import { printable } from "../../wire/ip.ts";
 import type { Log } from "../host.ts";
 import { printableJson } from "./printable-json.ts";
 
-/** How much may wait for a reader that is behind. */
+/** How many bytes of log may be queued for a slow reader before lines are dropped. */
 const MAX_BACKLOG = 1 << 20;
 
-/** Quoted where it could pass for further fields. */
+/** Quotes a value that could otherwise be mistaken for more `name=value` fields. */
 function readableValue(value: unknown): string {
   const text = String(value);
   return /^[^\s"=]+$/.test(text) ? text : `"${text.replace(/["\\]/g, "\\$&")}"`;
@@ -25,7 +25,7 @@ function readable(line: string): string {
  * loses lines until it has caught up, and is then told how many.
  */
 export function createLog(stream: Writable & { readonly isTTY?: boolean }): Log {
-  // JSON lines reach terminals too, through journalctl and the like.
+  // JSON lines are escaped too, because they reach terminals through journalctl and the like.
   const format = stream.isTTY ? readable : printableJson;
   let lost = 0;
   const write = (line: string): void => {
@@ -41,7 +41,7 @@ export function createLog(stream: Writable & { readonly isTTY?: boolean }): Log 
     lost = 0;
     if (lines > 0) log.warn({ lines }, "the log's reader fell behind, and lines were lost");
   });
-  // A reader that goes away must not take the node with it.
+  // The node must keep running if the log's reader closes the pipe.
   stream.on("error", () => undefined);
   return log;
 }

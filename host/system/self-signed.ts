@@ -14,7 +14,10 @@ function isPem(data: unknown): data is Pem {
   return typeof cert === "string" && typeof key === "string";
 }
 
-/** The node's own certificate, made at its first start. Verdicts decide on it, so its dates cover all time. */
+/**
+ * The node's own certificate, made at its first start. It never expires, because DNCP's trust verdicts, and
+ * not its dates, decide whether it is accepted.
+ */
 export async function selfSigned(disk: Disk, name: string): Promise<Pem> {
   const saved = disk.read(FILE, isPem);
   if (saved) return saved;

@@ -6,7 +6,7 @@ import type { Disk, Log } from "../host.ts";
 import { readBoundedFile } from "./bounded-file.ts";
 
 const FORMAT = 1;
-/** A full table of nonces, the largest, takes an eighth of this. */
+/** The largest state file, a full table of nonces, takes an eighth of this. */
 const MAX_FILE = 64 << 20;
 const OPTIONS = { mode: 0o600, flush: true } as const;
 
@@ -105,7 +105,7 @@ export class StateDir implements Disk {
   }
 
   private async drain(name: string, queue: Queue): Promise<void> {
-    // Let the rest of this turn's packets share the write.
+    // Wait for the end of this turn of the event loop, so that one write serves all the packets in it.
     await new Promise(setImmediate);
     while (queue.dirty) {
       queue.dirty = false;

@@ -20,10 +20,13 @@ export const DNCP_PORT = 4344;
 const HANDSHAKE_TIMEOUT = 5000;
 const MAX_SOCKETS = 2048;
 const MAX_CHAIN = 4;
-/** A peer that leaves this much unread is given up on. */
+/** A connection is closed if the peer leaves this many bytes unread. */
 const MAX_UNSENT = 64 << 20;
 
-/** Pre-shared keys by identity, of which the first is offered; or PEM. With no `ca`, the caller judges the chain. */
+/**
+ * Either pre-shared keys by identity, of which the first is used for outgoing connections, or a certificate
+ * and key in PEM. Without `ca`, TLS accepts any certificate, and the user of the stream must check the chain.
+ */
 export type Credentials =
   | { readonly keys: ReadonlyMap<string, Uint8Array> }
   | { readonly cert: string; readonly key: string; readonly ca?: string | undefined };
@@ -32,7 +35,7 @@ interface Setup {
   readonly credentials: Credentials;
   readonly chain: readonly Certificate[];
   readonly common: TlsOptions;
-  readonly handshaker: Server;
+  readonly tlsServer: Server;
 }
 
 function keepsTrust(before: Credentials, after: Credentials): boolean {
@@ -48,7 +51,10 @@ function describe(certificate: X509Certificate): Certificate {
   return { fingerprint: certificate.fingerprint256.replaceAll(":", "").toLowerCase(), name };
 }
 
-/** As far as each certificate is really signed by the next: the peer chooses what it sends. */
+/**
+ * The peer's certificates, up to the first that has not really signed the one before it. The peer can send
+ * any certificates it likes, so each signature is checked here.
+ */
 function chainOf(socket: TLSSocket): X509Certificate[] {
   const chain: X509Certificate[] = [];
   let sent: Partial<DetailedPeerCertificate> | undefined = socket.getPeerCertificate(true);
@@ -89,8 +95,8 @@ export class TlsStreams implements Streams {
   private setup: Setup;
   private readonly listeners: Server[] = [];
   private readonly sockets = new Set<Socket>();
-  private readonly callers = new WeakMap<object, Ip>();
-  /** When the chain expires, for each connection that the authority's signature let in. */
+  private readonly remoteAddresses = new WeakMap<object, Ip>();
+  /** For each connection that was accepted on the CA's signature, when its certificate chain expires. */
   private readonly expiries = new Map<TLSSocket, number>();
   private accept: ((stream: Stream) => void) | undefined;
   private report: ((from: Ip, cause: string) => void) | undefined;
@@ -103,10 +109,10 @@ export class TlsStreams implements Streams {
     private readonly onError: (error: unknown) => void,
   ) {
     this.setup = this.prepare(credentials);
-    this.witnessOwn();
+    this.advanceKnownTime();
     knownTime.onStep(() => {
-      this.witnessOwn();
-      // The clock that let a connection in may have been behind.
+      this.advanceKnownTime();
+      // The clock may have been behind when a connection was accepted, so check the expiry dates again.
       for (const [socket, expiry] of this.expiries) if (expiry < Date.now()) socket.destroy();
     });
   }
@@ -115,11 +121,14 @@ export class TlsStreams implements Streams {
     return this.setup.chain;
   }
 
-  /** A connection that was let in by what is no longer trusted must not outlast it, so then all are made anew. */
+  /**
+   * Switches to new credentials. If a key was removed, or the certificate or the CA changed, all connections
+   * are closed, so that none remains that only the old credentials allowed.
+   */
   use(setup: Setup): void {
     const revokes = !keepsTrust(this.setup.credentials, setup.credentials);
     this.setup = setup;
-    this.witnessOwn();
+    this.advanceKnownTime();
     if (revokes) for (const socket of this.sockets) socket.destroy();
   }
 
@@ -133,7 +142,7 @@ export class TlsStreams implements Streams {
     const chain = (pems ?? []).map((pem) => describe(new X509Certificate(pem)));
     const common: TlsOptions = {
       minVersion: "TLSv1.3",
-      // OpenSSL ties a key that is given this way to SHA-256.
+      // OpenSSL uses a key from `pskCallback` only with SHA-256, so the cipher suite must have that hash.
       ...("cert" in credentials
         ? { ...credentials, ca: credentials.ca ?? [] }
         : { ciphers: "TLS_AES_128_GCM_SHA256" }),
@@ -141,29 +150,30 @@ export class TlsStreams implements Streams {
     };
     const options: TlsOptions = {
       ...common,
-      // A refusal by TLS itself would not say whom it refused.
+      // `onSecure` checks the certificate instead. If TLS refused it, the peer's address could not be
+      // reported.
       rejectUnauthorized: false,
       requestCert: !psk,
       handshakeTimeout: HANDSHAKE_TIMEOUT,
       ...(psk && { pskCallback: (_socket, identity) => psk.get(identity) ?? null }),
     };
-    const handshaker = createTlsServer(options, (socket) => this.onSecure(socket)).on(
+    const tlsServer = createTlsServer(options, (socket) => this.onSecure(socket)).on(
       "tlsClientError",
       (error, socket) => {
-        const from = this.callers.get(Reflect.get(socket, "_parent") ?? socket);
+        const from = this.remoteAddresses.get(Reflect.get(socket, "_parent") ?? socket);
         if (from && errorCode(error) !== "ECONNRESET") this.report?.(from, causeOf(error));
         socket.destroy();
       },
     );
-    return { credentials, chain, common, handshaker };
+    return { credentials, chain, common, tlsServer };
   }
 
   async listen(ip: Ip): Promise<void> {
     const listener = createServer((socket) => {
       if (!socket.remoteAddress || !this.accept || this.sockets.size >= MAX_SOCKETS) socket.destroy();
       else {
-        this.callers.set(this.track(socket), peerIp(socket.remoteAddress));
-        this.setup.handshaker.emit("connection", socket);
+        this.remoteAddresses.set(this.track(socket), peerIp(socket.remoteAddress));
+        this.setup.tlsServer.emit("connection", socket);
       }
     });
     await once(listener.listen(DNCP_PORT, formatIp(ip)), "listening");
@@ -212,8 +222,8 @@ export class TlsStreams implements Streams {
     await Promise.all(this.listeners.splice(0).map((listener) => once(listener.close(), "close")));
   }
 
-  /** An authority has signed the date from which this node's certificate is valid. */
-  private witnessOwn(): void {
+  /** Advances the known time to the start date of this node's certificate, if a CA has signed that. */
+  private advanceKnownTime(): void {
     const { credentials } = this.setup;
     if ("cert" in credentials && credentials.ca !== undefined)
       this.knownTime.witness(Date.parse(new X509Certificate(credentials.cert).validFrom));
@@ -222,25 +232,29 @@ export class TlsStreams implements Streams {
   private onSecure(socket: TLSSocket): void {
     socket.on("error", () => socket.destroy());
     const from = socket.remoteAddress ? peerIp(socket.remoteAddress) : undefined;
-    const refusal = this.setup.common.rejectUnauthorized ? this.checkCaller(socket) : undefined;
+    const refusal = this.setup.common.rejectUnauthorized ? this.checkClient(socket) : undefined;
     if (from && refusal) this.report?.(from, refusal);
     if (from && !refusal) this.guarded(() => this.accept?.(this.wrap(socket, from)));
     else socket.destroy();
   }
 
-  /** Returns why the authority does not vouch for a caller, where it does not. */
-  private checkCaller(socket: TLSSocket): string | undefined {
+  /** Returns why the CA does not vouch for an incoming connection, or undefined if it does. */
+  private checkClient(socket: TLSSocket): string | undefined {
     if (socket.authorized && socket.getPeerCertificate().raw) return this.checkExpiry(socket);
     const code = socket.authorizationError;
     return dateCause(code) ?? `its certificate is not from the dncp ca (${code})`;
   }
 
-  /** OpenSSL has judged the chain's dates by the clock alone, which may have been set back. */
+  /**
+   * Returns a cause if the peer's chain expired before the latest time known. OpenSSL has checked the dates
+   * only against the clock, which may have been set back.
+   */
   private checkExpiry(socket: TLSSocket): string | undefined {
     const { knownTime } = this;
     const chain = chainOf(socket);
     const expiry = expiryOf(chain);
-    // With a clock that is not behind, OpenSSL's verdict stands: it may have found a renewed issuer.
+    // Overrule OpenSSL only if the clock is behind. Otherwise it may have rightly accepted the chain, through
+    // a renewed certificate of the issuer.
     if (Date.now() < knownTime.latest && expiry < knownTime.latest)
       return `its certificate, or an issuer's, has expired; ${knownTime.problem ?? "renew it"}`;
     if (chain[0]) knownTime.witness(Date.parse(chain[0].validFrom));

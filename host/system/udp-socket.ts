@@ -12,7 +12,10 @@ export function localAddresses(): { device: string; ip: Ip }[] {
   );
 }
 
-/** A socket of the family of `ip` that never consults DNS. Receive on its `.socket`: `recv()` has no queue. */
+/**
+ * A socket of the family of `ip` that never consults DNS. Listen for messages on its `.socket`, because the
+ * wrapper's `recv()` loses those that arrive between calls.
+ */
 export function createUdpSocket(ip: Ip, reuseAddr = false): SocketAsPromised {
   const family = ip.length === 4 ? 4 : 6;
   return DgramAsPromised.createSocket({
@@ -22,7 +25,7 @@ export function createUdpSocket(ip: Ip, reuseAddr = false): SocketAsPromised {
   });
 }
 
-/** The kernel's text for a peer's address, less any zone. */
+/** Parses a peer's address as Node reports it, dropping any IPv6 zone. */
 export function peerIp(address: string): Ip {
   if (address.includes(":")) return parseIp(address.replace(/%.*/, ""));
   const ip = new Uint8Array(4);
@@ -34,7 +37,10 @@ export function peerIp(address: string): Ip {
   return ip;
 }
 
-/** How `node:dgram` names an interface for a group of this family. Throws where it cannot carry one. */
+/**
+ * How `node:dgram` names an interface for a multicast group of this family. Throws if the interface is down,
+ * or has no address of the family.
+ */
 export function interfaceAddress(device: string, group: Ip): string {
   const family = group.length === 4 ? "IPv4" : "IPv6";
   const own = networkInterfaces()[device]?.find((address) => address.family === family);

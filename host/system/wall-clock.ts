@@ -1,6 +1,6 @@
-/** What can be said of this machine's clock from its reading alone. */
+/** Checks and messages about this machine's wall clock that need no other source of time. */
 
-/** Before this program was written. */
+/** A date before this program was written. A clock that reads earlier has not been set. */
 const EARLIEST = Date.UTC(2025, 0, 1);
 
 export function isClockUnset(): boolean {
@@ -11,7 +11,7 @@ export function formatTime(time: number): string {
   return new Date(time).toISOString().replace(/\.\d+Z$/, "Z");
 }
 
-/** For a message about a date that was refused, since the fault is as often the clock's. */
+/** For a message about a date that was refused, because the clock is as likely to be wrong as the date. */
 export function clockReading(): string {
   return `this machine's clock reads ${formatTime(Date.now())}`;
 }

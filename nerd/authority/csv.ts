@@ -44,7 +44,8 @@ function readRloc(text: string): Ip {
 }
 
 function readByte(text: string, column: string): number {
-  // A formatted column is saved as 1.00, 1,00 or 1E+00. Three decimals could be thousands.
+  // A spreadsheet may save 1 as 1.00, 1,00 or 1E+00. Three decimals are refused, because 1,000 or 1.000 could
+  // mean a thousand.
   const value = /^\+?\d+([.,]\d\d?)?(e\+?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : Number.NaN;
   if (Number.isInteger(value) && value <= 255) return value;
   throw new TextError(`"${text}" is not a ${column}; write a whole number from 0 to 255`);
@@ -59,14 +60,15 @@ export class CsvReader {
   /** The first line of the row being read. */
   private line = 1;
 
-  /** Whether a quoted cell runs on. */
+  /** Whether a quoted cell continues on the next line. */
   private get isOpen(): boolean {
     return Boolean(this.layout?.splitter.pending);
   }
 
   write(text: string): void {
     const all = this.rest + text;
-    // Final CRs may be the start of a CR LF, or of the CR CR LF that converting it twice makes.
+    // Hold back any CRs at the end of this text. They may be the start of a CR LF, or of the CR CR LF that
+    // results from converting line endings twice.
     const held = all.endsWith("\r\r") ? "\r\r" : all.endsWith("\r") ? "\r" : "";
     const lines = all.slice(0, all.length - held.length).split(all.includes("\r") ? /\r?\r?\n|\r/ : "\n");
     this.rest = (lines.pop() ?? "") + held;
@@ -93,7 +95,7 @@ export class CsvReader {
     this.lines++;
     if (!this.isOpen) this.line = this.lines;
     if (line.includes("\0")) throw new TextError("this is not UTF-8 or UTF-16 text; save the file as CSV");
-    // With its space, so that a spreadsheet's #REF! is an error and not a comment.
+    // A comment needs the space after "#", so that a spreadsheet's #REF! is reported as an error.
     if (!this.isOpen && line.startsWith("# ")) return;
     if (!this.layout) {
       this.seekHeader(line);
@@ -109,7 +111,8 @@ export class CsvReader {
   private seekHeader(line: string): void {
     for (const delimiter of DELIMITERS) {
       const titles = new CellSplitter(delimiter).add(line)?.map(titleOf) ?? [];
-      // A title may be passed over, but a mapping must not be lost with it.
+      // Lines above the header, such as a title, are skipped. A line with two addresses is probably a
+      // mapping, which must not be lost silently.
       if (titles.filter((cell) => quickIp(cell.replace(/\/\d+$/, ""))).length > 1)
         throw new TextError(`this mapping has no header above it; ${NO_HEADER}`);
       if (!titles.includes("eid") || !titles.includes("rloc")) continue;

@@ -1,3 +1,16 @@
+/**
+ * The NERD authority (RFC 6837), which turns a list of mappings into signed files that routers download. The
+ * `nerd` commands in cli/commands/nerd/ take a database through these steps:
+ *
+ * 1. Build. csv.ts reads the mappings, and rows.ts sorts them into a table. For a change file,
+ *    ../format/changes.ts compares that with an earlier version. ../format/signed-file.ts signs and writes
+ *    the file, with a certificate such as certificates.ts makes.
+ * 2. Publish. This file checks that the new files agree with each other and with what is already published,
+ *    and then copies them into a directory tree (tree.ts) whose paths are the URIs of §4.
+ * 3. Serve. server.ts, or any web server, offers that tree over HTTP.
+ *
+ * ../client/service.ts describes the router's side.
+ */
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import { constants, copyFile, link, mkdir, rm, writeFile } from "node:fs/promises";
@@ -14,9 +27,9 @@ import { listingOf, publishedVersion, versionsIn } from "./tree.ts";
 /** Reads a file, and checks that it is what its own certificate signed. */
 type ReadFile = (path: string) => Promise<NerdFile>;
 
-interface Item extends Header {
+interface InputFile extends Header {
   readonly path: string;
-  /** Of its records. */
+  /** The SHA-256 hash of its records. */
   readonly digest: string;
 }
 
@@ -26,15 +39,18 @@ function digestOf({ pages }: Table): string {
   return hash.digest("hex");
 }
 
-async function readItem(path: string, read: ReadFile): Promise<Item> {
+async function readInputFile(path: string, read: ReadFile): Promise<InputFile> {
   const { header, table } = await read(path);
   return { ...header, path, digest: digestOf(table) };
 }
 
-/** Routers that took a change file from other input would differ from those that fetched everything, for good. */
+/**
+ * Checks that applying the change file to the published version gives the new entire database. If it did not,
+ * routers that applied the changes would differ permanently from those that fetched the entire database.
+ */
 async function checkLeadsTo(
-  entire: Item,
-  change: Item,
+  entire: InputFile,
+  change: InputFile,
   publishedPath: string,
   read: ReadFile,
 ): Promise<void> {
@@ -54,12 +70,15 @@ function copyOf(path: string): (temporary: string) => Promise<void> {
   return (temporary) => copyFile(path, temporary, constants.COPYFILE_FICLONE);
 }
 
-function placeOf({ oldVersion, version }: Header): string {
+function publishedPathOf({ oldVersion, version }: Header): string {
   return oldVersion === undefined ? ENTIRE_PATH : changesPath(oldVersion, version);
 }
 
-/** Returns the version that will be current, or throws where routers would be misled. */
-async function plan(directory: string, items: readonly Item[], read: ReadFile): Promise<number> {
+/**
+ * Returns the version that will be current. Throws if the files are inconsistent, go back in version, or
+ * change the content of a version that is already published.
+ */
+async function checkFiles(directory: string, items: readonly InputFile[], read: ReadFile): Promise<number> {
   const [entire, second] = items.filter(({ oldVersion }) => oldVersion === undefined);
   if (second) throw new Error(`${entire?.path} and ${second.path} are both entire databases; publish one`);
   const published = await publishedVersion(directory);
@@ -73,17 +92,20 @@ async function plan(directory: string, items: readonly Item[], read: ReadFile): 
       throw new Error(`${item.path} leads to version ${item.version}; publish that entire database with it`);
     if (entire && item.version === version && published !== undefined && item.oldVersion === published)
       await checkLeadsTo(entire, item, join(directory, ENTIRE_PATH), read);
-    const place = join(directory, placeOf(item));
+    const place = join(directory, publishedPathOf(item));
     const replaces = existsSync(place) && (item !== entire || version === published);
-    if (replaces && (await readItem(place, read)).digest !== item.digest)
+    if (replaces && (await readInputFile(place, read)).digest !== item.digest)
       throw new Error(`${item.path} differs from the published version ${item.version}; build a later one`);
   }
   return version ?? 0;
 }
 
-/** The version is written last, so that no router hears of one whose files are not there yet. */
-async function layOut(directory: string, items: readonly Item[], version: number): Promise<void> {
-  for (const item of items) await put(join(directory, placeOf(item)), copyOf(item.path));
+/**
+ * Writes the files into the tree. The version file comes last, so that no router learns of a version whose
+ * files are not there yet.
+ */
+async function writeTree(directory: string, items: readonly InputFile[], version: number): Promise<void> {
+  for (const item of items) await put(join(directory, publishedPathOf(item)), copyOf(item.path));
   const listing = await listingOf(directory, version);
   const known = await versionsIn(join(directory, "current", "changes"));
   for (const from of new Set([...known, ...listing.changes.map((change) => change.from)])) {
@@ -96,22 +118,25 @@ async function layOut(directory: string, items: readonly Item[], version: number
   await put(join(directory, VERSION_PATH), (temporary) => writeFile(temporary, `${version}\n`));
 }
 
-/** Checks all the files, and then puts them into the tree at `root`. Yields each database once it is published. */
+/**
+ * Checks all the files, and then puts them into the tree at `root`. Yields each database once it is
+ * published.
+ */
 export async function* publishFiles(
   paths: readonly string[],
   root: string,
   read: ReadFile,
 ): AsyncGenerator<{ name: string; version: number; directory: string }> {
-  const items: Item[] = [];
-  for (const path of paths) items.push(await readItem(path, read));
+  const items: InputFile[] = [];
+  for (const path of paths) items.push(await readInputFile(path, read));
   const plans = [];
   for (const name of new Set(items.map((item) => item.name))) {
     const directory = join(root, name);
     const own = items.filter((item) => item.name === name);
-    plans.push({ name, directory, own, version: await plan(directory, own, read) });
+    plans.push({ name, directory, own, version: await checkFiles(directory, own, read) });
   }
   for (const { name, directory, own, version } of plans) {
-    await layOut(directory, own, version).catch((error: unknown) => {
+    await writeTree(directory, own, version).catch((error: unknown) => {
       throw new Error(`cannot write to ${directory}: ${fileCause(error)}; put that right, and publish again`);
     });
     yield { name, version, directory };

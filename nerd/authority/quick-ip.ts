@@ -1,6 +1,7 @@
 /**
- * Reads the usual spellings of an address without the library, which would take most of the time
- * of a large build. Whatever it declines goes to `tryParseIp`, to which a property test holds it equal.
+ * A fast parser for the usual forms of IP addresses. The `ip-address` library would take most of the time of
+ * a large build. For any other form it returns undefined, and the caller falls back on `tryParseIp`. A
+ * property test checks that the two agree.
  */
 import { setU16 } from "../../wire/bytes.ts";
 import type { Ip } from "../../wire/ip.ts";

@@ -1,4 +1,7 @@
-/** Turns locators that come in any order into a table, in linear time and with no object for each. */
+/**
+ * Sorts the rows of the input, one for each locator, into a table. It takes linear time, and keeps the rows
+ * in byte arrays so as to allocate no object for each.
+ */
 import { Afi } from "../../wire/address.ts";
 import { byteAt } from "../../wire/bytes.ts";
 import { formatEid } from "../../wire/eid-text.ts";
@@ -8,7 +11,10 @@ import { eidSize, MAX_KEY, readEid } from "../format/record.ts";
 import type { Table } from "../format/table.ts";
 import { TableWriter } from "../format/table-writer.ts";
 
-/** Where a row's fields start. Rows sort as plain bytes, and locators by address, as in RFC 9301 §5.4. */
+/**
+ * The offsets of a row's fields. They are in this order so that sorting rows as plain bytes sorts them by
+ * EID, and then by the locator's address as in RFC 9301 §5.4.
+ */
 const At = { afi: 0, eid: 1, length: 17, rlocAfi: 18, rloc: 19, priority: 35, weight: 36, line: 37 } as const;
 const ROW_SIZE = 41;
 const BLOCK_BITS = 14;
@@ -48,7 +54,7 @@ export class Rows {
     for (let i = 0; i < 4; i++) block[at + At.line + i] = line >>> (8 * i);
   }
 
-  /** A repeated row counts once. `report` hears how many rows are in their place. */
+  /** A repeated row counts once. `report` is called now and then with the number of rows sorted so far. */
   toTable(report: (rows: number) => void = () => undefined): Table {
     const writer = new TableWriter(false);
     const record = new Uint8Array(MAX_KEY * (MAX_COUNT + 1));
@@ -99,7 +105,7 @@ export class Rows {
     return new DataView(this.blockOf(row).buffer).getUint32(offsetOf(row) + At.line, true);
   }
 
-  /** `At.line` for rows that say the same. */
+  /** The offset of the first byte in which two rows differ, or `At.line` if only their line numbers may. */
   private firstDifference(a: number, b: number, from: number): number {
     const blockA = this.blockOf(a);
     const blockB = this.blockOf(b);
@@ -115,7 +121,10 @@ export class Rows {
     return index < At.line && this.byte(a, index) > this.byte(b, index);
   }
 
-  /** A radix sort from the first byte on, which visits each small bucket while it is still in the cache. */
+  /**
+   * Visits the rows in sorted order. It is a radix sort, most significant byte first, that visits each small
+   * bucket as soon as it is sorted, while its rows are still in the CPU cache.
+   */
   private inOrder(visit: (row: number) => void): void {
     const order = new Uint32Array(this.count).map((_, row) => row);
     const spare = new Uint32Array(this.count);

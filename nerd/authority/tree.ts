@@ -29,7 +29,7 @@ export async function publishedVersion(directory: string): Promise<number | unde
   }
 }
 
-/** `directory` is one database's. */
+/** Lists the files of one database, whose directory is `directory`. */
 export async function listingOf(directory: string, version: number): Promise<Listing> {
   const changes: ChangeFile[] = [];
   for (const to of await versionsIn(directory))

@@ -18,11 +18,14 @@ import { readSigned, type SignedFile } from "../format/signed-file.ts";
 import type { Table } from "../format/table.ts";
 import { Revoked, type Signatory, Trust, Unanchored } from "../format/trust.ts";
 import type { Listing } from "../format/uris.ts";
-import type { Depot, Download } from "./follower.ts";
+import type { Download, StoredCopy } from "./follower.ts";
 import { fetchFile, fetchText, TooLarge } from "./http-client.ts";
 
 const MANIFEST_NAME = "manifest";
-/** The entire database, then each change file. `time` is the clock's when it passed its checks. */
+/**
+ * Lists the entire database, and then each change file. `time` is the wall clock's reading when the file
+ * passed its checks.
+ */
 const MANIFEST = z.array(z.object({ version: z.int(), source: z.string(), time: z.number() }));
 type Manifest = z.infer<typeof MANIFEST>;
 const OWN_FILE = /^(\d+\.entiredb|\d+-\d+\.changes|[\w-]+\.part)$/;
@@ -41,17 +44,17 @@ export interface CopyHost {
 }
 
 interface CheckedFile extends SignedFile {
-  /** The latest date that the signature, its certificates and their CRLs give as past. */
+  /** The latest of the dates on which the file was signed and its certificates and their CRLs were issued. */
   readonly issued: number;
 }
 
-export class Copy implements Depot {
+export class Copy implements StoredCopy {
   private readonly state: StateDir;
   private manifest: Manifest;
   private trust: Trust;
-  /** Of each file of the manifest that is in use. */
+  /** Who signed each file of the manifest. Empty while the copy is not in use. */
   private signatories: Signatory[] = [];
-  /** On the monotonic clock, where this process installed the latest file. */
+  /** When the latest file was installed, on the monotonic clock. Undefined if an earlier run installed it. */
   private installedAt: number | undefined;
 
   constructor(
@@ -74,14 +77,17 @@ export class Copy implements Depot {
     return this.latest?.version;
   }
 
-  /** Milliseconds since the latest file was installed. Unknown while the clock is behind that of an earlier run. */
+  /**
+   * Milliseconds since the latest file was installed. Undefined if an earlier run installed it at a time that
+   * the wall clock now puts in the future.
+   */
   get age(): number | undefined {
     if (this.installedAt !== undefined) return performance.now() - this.installedAt;
     const age = this.latest && Date.now() - this.latest.time;
     return age !== undefined && age >= 0 ? age : undefined;
   }
 
-  get chain(): number {
+  get changeFileCount(): number {
     return this.manifest.length - 1;
   }
 
@@ -95,7 +101,10 @@ export class Copy implements Depot {
     return { version, entire, changes };
   }
 
-  /** Checks every file again, with dates as of its installation, so that an outage may outlast a certificate. */
+  /**
+   * Reads the stored files, and checks each again. Dates are checked as of the time when the file was
+   * installed, so the copy stays usable if its certificate expires while the sources cannot be reached.
+   */
   async load(): Promise<Table | undefined> {
     const names = fileNames(this.manifest);
     const signatories: Signatory[] = [];
@@ -118,8 +127,11 @@ export class Copy implements Depot {
     return table;
   }
 
-  /** Reads the anchors and the CRL again. Throws `Revoked` or `Unanchored`, and gives the copy up, if a signer is. */
-  async review(): Promise<void> {
+  /**
+   * Reads the anchors and the CRLs again, and checks the stored files' signers against them. If a signer is
+   * now revoked or leads to no anchor, it stops using the copy and throws `Revoked` or `Unanchored`.
+   */
+  async recheckSigners(): Promise<void> {
     this.trust = new Trust(this.config);
     const signers = new Map(this.signatories.map((each) => [each.certificate.fingerprint256, each]));
     for (const signatory of signers.values()) {
@@ -147,23 +159,24 @@ export class Copy implements Depot {
     const { maxSize } = this.config;
     const outcome = await fetchFile(url, path, maxSize, this.host.signal).catch(async (error: unknown) => {
       const cause = fileCause(error);
-      // What arrived is kept for the next attempt, unless it is the trouble itself.
+      // Keep the partial file so that the next attempt can resume, unless it is too large or the disk failed.
       if (error instanceof TooLarge || isFileError(error)) await discard();
-      await this.sweep(name);
+      await this.removeStaleFiles(name);
       throw new Error(
         error instanceof TooLarge ? `it is larger than ${maxSize} bytes; raise max-megabytes` : cause,
       );
     });
     if (outcome === "absent") return undefined;
     try {
-      // The manifest gets this same reading. After a step, a second one could fail the check at the next start.
+      // Read the clock once, for both the check and the manifest. If the clock were set between two readings,
+      // the manifest could get a time at which the file fails its check at the next start.
       const time = Date.now();
       const file = await this.read(path, time, this.host.knownTime.latest);
       return { ...file, discard, keep: (source) => this.keep(path, file, source, time) };
     } catch (error) {
       if (this.host.signal.aborted) throw error;
       await discard();
-      // The two parts may have come from different files.
+      // The file on the server may have changed between the two parts, so download it again from the start.
       if (outcome === "resumed") return this.download(url, label);
       throw error;
     }
@@ -198,18 +211,23 @@ export class Copy implements Depot {
     this.installedAt = performance.now();
     this.host.knownTime.witness(issued);
     this.signatories = [...this.signatories.slice(0, kept), signature.signatory];
-    await this.sweep();
+    await this.removeStaleFiles();
   }
 
-  /** The version goes too, since a stolen key may have signed one that no later version could pass. */
+  /**
+   * Drops the copy after a revocation. Its version is forgotten too, because a stolen key may have signed a
+   * version so high that no genuine one would ever count as newer.
+   */
   private forget(): void {
     this.manifest = [];
     this.signatories = [];
   }
 
-  /** Removes earlier versions and abandoned downloads. What stays is tried again next time. */
-  private async sweep(spared?: string): Promise<void> {
-    const wanted = [...fileNames(this.manifest), spared];
+  /**
+   * Removes earlier versions and abandoned downloads. A file that cannot be removed is tried again next time.
+   */
+  private async removeStaleFiles(except?: string): Promise<void> {
+    const wanted = [...fileNames(this.manifest), except];
     const names = await readdir(this.directory).catch(() => []);
     const stale = names.filter((name) => OWN_FILE.test(name) && !wanted.includes(name));
     await Promise.allSettled(stale.map((name) => rm(join(this.directory, name))));

@@ -7,7 +7,7 @@ import { eachDifference, type Pause } from "../format/changes.ts";
 import { readEid } from "../format/record.ts";
 import type { Table } from "../format/table.ts";
 
-/** Decoded records that are kept for each database, so that a packet decodes nothing. */
+/** How many decoded records are cached for each database, so that most packets need no decoding. */
 const MAX_DECODED = 50_000;
 
 export class Database {
@@ -39,8 +39,9 @@ export class Database {
 }
 
 /**
- * A live mapping outranks NERD, and so does an order to drop. Any other negative reply only says
- * that the mapping system does not know, as one that has just restarted would.
+ * Whether the mapping system's answer takes precedence over NERD. It does if it has locators, or says to
+ * drop. Any other negative reply means only that the mapping system has no mapping, which may be because it
+ * has just restarted.
  */
 function outranks(live: MappingRecord): boolean {
   return live.locators.length > 0 || live.action >= Action.drop;

@@ -6,8 +6,8 @@ import type { Table } from "../format/table.ts";
 import { changesPath, ENTIRE_PATH, VERSION_PATH } from "../format/uris.ts";
 import type { Database } from "./databases.ts";
 
-/** Change files that are applied before the entire database is fetched in their place. */
-const MAX_CHAIN = 64;
+/** Once the stored copy has this many change files, the entire database is fetched to replace them. */
+const MAX_CHANGE_FILES = 64;
 const DEFAULT_MAX_CHANGES = 1000;
 
 export interface FollowerOptions {
@@ -24,55 +24,66 @@ export interface FollowerOptions {
 export interface Download {
   readonly header: Header;
   readonly table: Table;
-  /** Makes it part of the stored copy, durably, or throws and leaves that as it was. */
+  /** Adds the file to the stored copy, durably. If that fails, it throws and leaves the copy as it was. */
   keep(source: string): Promise<void>;
   discard(): Promise<void>;
 }
 
-/** The network and the disk. */
-export interface Depot {
+/** What a follower needs from the network and the disk. copy.ts implements it. */
+export interface StoredCopy {
   /** The version last installed, even if its files have since been damaged. */
   readonly version: number | undefined;
   /** How many change files the stored copy has. */
-  readonly chain: number;
+  readonly changeFileCount: number;
   text(url: string): Promise<string>;
-  /** Undefined where the server has no such file. An attempt with the same `label` as a broken one resumes it. */
+  /**
+   * Downloads and checks a file. Undefined if the server has no such file. If an earlier download with the
+   * same `label` broke off, this one resumes it.
+   */
   download(url: string, label: string): Promise<Download | undefined>;
 }
 
-/** No other route to the same version would do better. */
-class Excess extends Error {}
+/**
+ * An update exceeds `max-changes` or `max-megabytes`. Fetching the same version by other files would exceed
+ * it too, so that is not tried.
+ */
+class LimitExceeded extends Error {}
 
 export class Follower {
-  /** What went wrong in the last round, even if another source then served. */
+  /** What went wrong in the last poll, even if another source then succeeded. */
   problem: string | undefined;
-  /** By source: the step that was last refused as too much, so that it is not fetched at every poll. */
-  private readonly excesses = new Map<string, { from: number | undefined; to: number; error: Excess }>();
+  /**
+   * For each source, the last update that exceeded a limit, so that it is not fetched again at every poll.
+   */
+  private readonly refusedUpdates = new Map<
+    string,
+    { from: number | undefined; to: number; error: LimitExceeded }
+  >();
 
   constructor(
     private readonly options: FollowerOptions,
     private readonly database: Database,
-    private readonly depot: Depot,
+    private readonly copy: StoredCopy,
     private readonly host: { readonly log: Log; readonly pause: Pause },
   ) {}
 
-  /** The limits may have changed. */
-  reconsider(): void {
-    this.excesses.clear();
+  /** Lets refused updates be tried again, since a reload may have raised the limits. */
+  forgetRefusedUpdates(): void {
+    this.refusedUpdates.clear();
   }
 
-  /** One round. Returns whether some source was followed to its end. */
+  /** Polls every source once. Returns whether the copy is now up to date with at least one of them. */
   async poll(): Promise<boolean> {
     const problems: string[] = [];
-    let served = false;
+    let succeeded = false;
     // Every source is asked, or one that has stopped being updated would hide the others.
     for (const source of this.options.sources) {
       const note = (error: unknown): void => void problems.push(`${source}: ${(error as Error).message}`);
-      served = await this.follow(source, note).then(
+      succeeded = await this.follow(source, note).then(
         () => true,
         (error) => {
           note(error);
-          return served;
+          return succeeded;
         },
       );
       await this.host.pause();
@@ -80,21 +91,21 @@ export class Follower {
     const problem = problems.join("; ") || undefined;
     if (problem && problem !== this.problem) this.host.log.warn({ database: this.options.name }, problem);
     this.problem = problem;
-    return served;
+    return succeeded;
   }
 
   private async follow(source: string, note: (error: unknown) => void): Promise<void> {
-    const { depot, database } = this;
+    const { copy, database } = this;
     const base = `${source}${this.options.name}/`;
-    const current = parseVersion((await depot.text(base + VERSION_PATH)).trim());
+    const current = parseVersion((await copy.text(base + VERSION_PATH)).trim());
     if (current === undefined) throw new Error(`${VERSION_PATH} does not hold a version number`);
-    if (depot.version !== undefined && current !== depot.version && !isNewer(current, depot.version))
-      throw new Error(`it offers version ${current}, which goes back from ${depot.version}`);
-    const excess = this.excesses.get(source);
-    if (excess?.to === current && excess.from === depot.version) throw excess.error;
+    if (copy.version !== undefined && current !== copy.version && !isNewer(current, copy.version))
+      throw new Error(`it offers version ${current}, which goes back from ${copy.version}`);
+    const refused = this.refusedUpdates.get(source);
+    if (refused?.to === current && refused.from === copy.version) throw refused.error;
     const fetch = async (path: string): Promise<boolean> => {
       try {
-        const download = await depot.download(base + path, `${current}/${path}`);
+        const download = await copy.download(base + path, `${current}/${path}`);
         if (download) await this.install(download, source).finally(() => download.discard());
         return download !== undefined;
       } catch (error) {
@@ -102,20 +113,21 @@ export class Follower {
         throw error;
       }
     };
-    const isBehind = (): boolean => !database.table || isNewer(current, depot.version ?? 0);
-    const catchUp = async (maxChain: number): Promise<void> => {
-      while (database.table && isBehind() && depot.chain < maxChain)
-        if (!(await fetch(changesPath(depot.version ?? 0)))) return;
+    const isBehind = (): boolean => !database.table || isNewer(current, copy.version ?? 0);
+    const catchUp = async (maxChangeFiles: number): Promise<void> => {
+      while (database.table && isBehind() && copy.changeFileCount < maxChangeFiles)
+        if (!(await fetch(changesPath(copy.version ?? 0)))) return;
     };
-    const unlessExcess = (error: unknown): void => {
-      if (error instanceof Excess) throw error;
+    const noteUnlessOverLimit = (error: unknown): void => {
+      if (error instanceof LimitExceeded) throw error;
       note(error);
     };
-    await catchUp(MAX_CHAIN).catch(unlessExcess);
+    await catchUp(MAX_CHANGE_FILES).catch(noteUnlessOverLimit);
     if (!isBehind()) return;
-    await fetch(ENTIRE_PATH).catch(unlessExcess);
-    // A peer's entire database is older than its version, and change files make up the rest.
-    await catchUp(2 * MAX_CHAIN);
+    await fetch(ENTIRE_PATH).catch(noteUnlessOverLimit);
+    // A source that is another router may have an entire database older than the version that it announces,
+    // and change files for the rest.
+    await catchUp(2 * MAX_CHANGE_FILES);
     if (isBehind()) throw new Error(`it announces version ${current}, but gave no usable file for it`);
   }
 
@@ -123,7 +135,7 @@ export class Follower {
     const { version, oldVersion } = header;
     const { name, maxChanges, maxSize } = this.options;
     const { log, pause } = this.host;
-    const [held, from] = [this.database.table, this.depot.version];
+    const [held, from] = [this.database.table, this.copy.version];
     if (oldVersion !== undefined && (!held || oldVersion !== from))
       throw new Error(`it updates version ${oldVersion}, which this router does not hold`);
     if (from !== undefined && !isNewer(version, from) && (held || version !== from))
@@ -133,12 +145,12 @@ export class Follower {
     if (next === table && held) await eachDifference(held, next, pause, () => changed++);
     const limit = held ? (maxChanges ?? Math.max(DEFAULT_MAX_CHANGES, held.entries >> 1)) : changed;
     if (changed > limit || next.size > maxSize) {
-      const error = new Excess(
+      const error = new LimitExceeded(
         changed > limit
           ? `version ${version} changes ${changed} entries, and the limit is ${limit}; if that is meant, raise max-changes`
           : `version ${version} takes ${next.size} bytes; raise max-megabytes`,
       );
-      this.excesses.set(source, { from, to: version, error });
+      this.refusedUpdates.set(source, { from, to: version, error });
       throw error;
     }
     await keep(source);

@@ -15,7 +15,7 @@ const REDIRECTS = [301, 302, 303, 307, 308];
 const ABSENT = [404, 410];
 const MAX_TEXT = 1024;
 /** A server that sends less than `MIN_PROGRESS` bytes in this time is given up on. */
-const PATIENCE = 15_000;
+const PROGRESS_INTERVAL = 15_000;
 const MIN_PROGRESS = 16_384;
 
 export class TooLarge extends Error {
@@ -23,7 +23,7 @@ export class TooLarge extends Error {
 }
 
 async function get(url: URL, offset: number, signal: AbortSignal, redirects = 0): Promise<IncomingMessage> {
-  // A range counts bytes of the file itself only where that is not compressed.
+  // Ask for no compression when resuming, since the range would otherwise count compressed bytes.
   const headers =
     offset > 0 ? { range: `bytes=${offset}-`, "accept-encoding": "identity" } : { "accept-encoding": "gzip" };
   const request = (url.protocol === "https:" ? https : http).get(url, { headers, signal, agent: false });
@@ -33,7 +33,7 @@ async function get(url: URL, offset: number, signal: AbortSignal, redirects = 0)
     if (read - seen < MIN_PROGRESS)
       (response ?? request).destroy(new Error("the server is too slow or silent"));
     seen = read;
-  }, PATIENCE);
+  }, PROGRESS_INTERVAL);
   // Once there is a response, it reports the errors.
   request.on("close", () => clearInterval(watchdog)).on("error", () => undefined);
   [response] = (await once(request, "response").catch((error: unknown) => {
@@ -50,7 +50,7 @@ async function get(url: URL, offset: number, signal: AbortSignal, redirects = 0)
   return get(next, offset, signal, redirects + 1);
 }
 
-function refusal(response: IncomingMessage): Error {
+function statusError(response: IncomingMessage): Error {
   response.destroy();
   return new Error(`the server answers with status ${response.statusCode}`);
 }
@@ -77,7 +77,7 @@ function receive(response: IncomingMessage, limit: number, sink: Writable): Prom
 
 export async function fetchText(url: string, signal: AbortSignal): Promise<string> {
   const response = await get(new URL(url), 0, signal);
-  if (response.statusCode !== 200) throw refusal(response);
+  if (response.statusCode !== 200) throw statusError(response);
   let text = "";
   const sink = new Writable({
     write(chunk, _encoding, done) {
@@ -99,13 +99,13 @@ export async function fetchFile(
   const offset = (await stat(path).catch(() => undefined))?.size ?? 0;
   const response = await get(new URL(url), offset, signal);
   const status = response.statusCode ?? 0;
-  // 416: nothing follows what is here.
+  // Status 416 means that the range starts at or past the end, so the partial file may be complete already.
   if (ABSENT.includes(status) || (status === 416 && offset > 0)) {
     response.destroy();
     return status === 416 ? "resumed" : "absent";
   }
   const resumed = status === 206 && offset > 0;
-  if (status !== 200 && !resumed) throw refusal(response);
+  if (status !== 200 && !resumed) throw statusError(response);
   const sink = createWriteStream(path, { flags: resumed ? "a" : "w", mode: 0o600, highWaterMark: 1 << 20 });
   // So that no write is still under way when the next attempt measures the file.
   const closed = new Promise<void>((resolve) => sink.on("close", resolve));

@@ -1,4 +1,7 @@
-/** Work on two tables at once (RFC 6837 §3.2). Each awaits `pause` often, so that packets are served meanwhile. */
+/**
+ * Compares tables, and makes and applies change files (RFC 6837 §3.2). Each function awaits `pause` often, so
+ * that the node keeps handling packets during the work.
+ */
 import { compareKeys } from "./record.ts";
 import { Cursor, type Table } from "./table.ts";
 import { TableWriter } from "./table-writer.ts";
@@ -45,13 +48,13 @@ export async function applyChanges(old: Table, changes: Table, pause: Pause): Pr
   let steps = 0;
   for (const [index, page] of pages.entries()) {
     const following = pages[index + 1];
-    const isDue = (): boolean =>
+    const hasChangeInPage = (): boolean =>
       !change.done && (!following || compareKeys(change.bytes, change.at, following.bytes, 0) < 0);
-    if (page && !isDue()) {
+    if (page && !hasChangeInPage()) {
       writer.share(page);
       continue;
     }
-    for (const held = new Cursor(page ? [page] : []); !held.done || isDue(); ) {
+    for (const held = new Cursor(page ? [page] : []); !held.done || hasChangeInPage(); ) {
       const order = held.compare(change);
       const { bytes, at, end } = order < 0 ? held : change;
       if (bytes[at] !== 0) writer.write(bytes, at, end);

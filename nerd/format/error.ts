@@ -1,2 +1,5 @@
-/** Bytes that are not a NERD file. The message follows the file's name, as in "it is truncated". */
+/**
+ * Bytes that are not a NERD file. The message is printed after the file's name, so it reads like "it is
+ * truncated".
+ */
 export class FormatError extends Error {}

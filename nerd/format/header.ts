@@ -1,4 +1,13 @@
-/** The database header (RFC 6837 §3). */
+/**
+ * The header of a NERD file (RFC 6837 §3), which the records follow (record.ts).
+ *
+ *   bytes     1          1          2          4           4
+ *        | Schema=1 | DB Code | name size | version | old version |
+ *   bytes                 n                      2        2    block size
+ *        | name, padded to a multiple of 4 | block size | - | PKCS#7 block |
+ *
+ * The DB Code is 0 for an entire database, whose old version is 0, and 1 for a change file.
+ */
 import { utf8ToBytes } from "@noble/hashes/utils.js";
 import { byteAt, u16At } from "../../wire/bytes.ts";
 import { FormatError } from "./error.ts";
@@ -9,7 +18,10 @@ const MAX_NAME = 256;
 const MAX_BLOCK = 0xffff;
 export const MAX_HEADER = FIXED_SIZE + MAX_NAME + 4 + MAX_BLOCK;
 export const MAX_VERSION = 0xffffffff;
-/** §4.2: how near both versions must be to the wrap for it to be assumed. */
+/**
+ * §4.2: version numbers wrap around. A wrap is assumed if the old version is within this distance of the
+ * maximum, and the new one is within it of zero.
+ */
 const WRAP_WINDOW = 10_000;
 
 export interface Header {
@@ -61,7 +73,7 @@ export function writeHeader(header: Header, block: Uint8Array = new Uint8Array()
   return bytes;
 }
 
-/** `bytes` are the first `MAX_HEADER` of the file, or all of a shorter one. */
+/** `bytes` are the first `MAX_HEADER` bytes of the file, or all of a shorter one. */
 export function readHeader(bytes: Uint8Array): ReadHeader {
   const [schema = SCHEMA, code = 0] = bytes;
   if (schema !== SCHEMA)

@@ -5,7 +5,10 @@ import { TextError } from "../../wire/ip.ts";
 
 const MAX_FILE = 16 << 20;
 
-/** Passes a small file to `parse`. Any failure becomes a `TextError` that names the file and what it should hold. */
+/**
+ * Passes a small file to `parse`. Any failure becomes a `TextError` that names the file and what it should
+ * hold.
+ */
 export function readCredential<T>(path: string, what: string, parse: (bytes: Buffer) => T): T {
   let bytes: Buffer;
   try {

@@ -37,7 +37,10 @@ function der(value: unknown): Buffer {
   return Buffer.from(AsnConvert.serialize(value));
 }
 
-/** What the key signs: the attributes as a SET OF. A block holds under 64 KiB, so two bytes of length do. */
+/**
+ * The bytes that the key signs: the attributes, encoded as a DER SET OF. A PKCS#7 block is under 64 KiB, so
+ * the length never needs more than two bytes.
+ */
 function signedBytes(attributes: readonly cms.Attribute[]): Buffer {
   const body = Buffer.concat(attributes.map(der));
   const size = body.length;
@@ -137,7 +140,10 @@ interface Block {
   readonly certificates: X509Certificate[];
 }
 
-/** All the ASN.1 work is here, since the library may fail to write again what it has read. */
+/**
+ * Does all the ASN.1 parsing and encoding inside one `try`, because the library can also throw when it
+ * encodes again what it has parsed.
+ */
 function parseBlock(block: Uint8Array): Block {
   try {
     const { signerInfos, certificates = [] } = AsnConvert.parse(
@@ -156,7 +162,10 @@ function parseBlock(block: Uint8Array): Block {
   throw new SignatureError(block.length === 0 ? "it is not signed" : "its PKCS#7 block is damaged");
 }
 
-/** A signature that is known to be its signatory's before any content is read. */
+/**
+ * A file's signature. The constructor checks that one of the enclosed certificates made it, before any
+ * content is read. `update` and `finish` then check the content against the signed digest.
+ */
 export class Signature {
   readonly signatory: Signatory;
   readonly digest: Digest;

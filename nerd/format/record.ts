@@ -1,4 +1,14 @@
-/** Records (RFC 6837 §3.1), read where they lie. A key is a record's first word and its EID. */
+/**
+ * The records of a NERD file (RFC 6837 §3.1), read in place. A record, and each of its locators:
+ *
+ *   bytes        1               1          2    4 for IPv4; 0 to 16 for IPv6      n
+ *        | locator count | prefix length | AFI |             EID              | locators |
+ *   bytes     1         1       2    4 or 16
+ *        | priority | weight | AFI |   RLOC  |
+ *
+ * A record's "key" is the part before its locators, by which records are sorted. In a change file, a record
+ * with no locator removes its prefix.
+ */
 import { Afi, ipAddress } from "../../wire/address.ts";
 import { byteAt, copyBytes, u16At } from "../../wire/bytes.ts";
 import { type Eid, Family, makeEid } from "../../wire/eid.ts";
@@ -6,7 +16,7 @@ import { emptyRecord, type Locator, type MappingRecord, ownLocator } from "../..
 import { FormatError } from "./error.ts";
 
 export const MAX_KEY = 20;
-/** Minutes. The format has no TTL, so this is RFC 9301's usual day. */
+/** In minutes. NERD records have no TTL, so they get the one day that is usual in RFC 9301. */
 const TTL = 1440;
 
 /** An IPv6 EID is cut to the words that its prefix length needs. */

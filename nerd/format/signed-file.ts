@@ -18,7 +18,7 @@ export interface SignedFile extends NerdFile {
   readonly signature: Signature;
 }
 
-/** Hears the share of the file that has been read, and may throw to stop. */
+/** Is called with the fraction of the file that has been read. It may throw to stop the reading. */
 type Progress = (share: number) => void;
 
 async function scan<T extends Signature | undefined>(
@@ -57,7 +57,10 @@ export function readUnverified(path: string, progress?: Progress): Promise<NerdF
   return scan(path, async () => undefined, progress);
 }
 
-/** Checks the format and the signature. `admit` judges the signatory, before any record takes up memory. */
+/**
+ * Checks the format and the signature. `admit` throws if the signer is not trusted. It is called before any
+ * record is read, so an untrusted file cannot use up memory.
+ */
 export function readSigned(
   path: string,
   admit: (header: Header, signature: Signature) => Promise<unknown> | undefined,

@@ -1,11 +1,14 @@
-/** A database in memory: the file's own bytes in pages, searched where they lie. */
+/**
+ * A database in memory. The records keep the file's encoding, are divided into pages, and are searched in
+ * place.
+ */
 import { Afi } from "../../wire/address.ts";
 import { byteAt } from "../../wire/bytes.ts";
 import { commonBits, type Eid, Family } from "../../wire/eid.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import { compareKeys, keySize, MAX_KEY, prefixMask, readRecord } from "./record.ts";
 
-/** So that an offset takes 16 bits. */
+/** At most 64 KiB, so that an offset within a page fits in 16 bits. */
 export const PAGE_SIZE = 0x10000;
 
 /** One or more whole records. Never changed, so versions share the pages that an update leaves alone. */
@@ -28,8 +31,9 @@ export class Table {
   }
 
   /**
-   * The position of the longest prefix that covers an IP EID, or -1. That is the last record not
-   * after the EID, or else a prefix of what the two have in common.
+   * The position of the longest prefix that covers an IP EID, or -1. It finds the last record that does not
+   * sort after the EID. If that record does not cover the EID, any that does must be a prefix of the bits
+   * that the two have in common, so the search is repeated with those bits.
    */
   longest(eid: Eid): number {
     const afi = eid.family === Family.ipv4 ? Afi.ipv4 : Afi.ipv6;

@@ -5,10 +5,13 @@ import * as x509 from "../../host/system/x509.ts";
 import { blocksOf, readCertificates, readCredential } from "./pem.ts";
 
 const MAX_DEPTH = 8;
-/** Key usage, subjectAltName, basic constraints and extended key usage. Any other that is critical is refused. */
-const UNDERSTOOD = ["2.5.29.15", "2.5.29.17", "2.5.29.19", "2.5.29.37"];
+/**
+ * The OIDs of key usage, subjectAltName, basic constraints and extended key usage. A certificate with any
+ * other critical extension is refused.
+ */
+const KNOWN_EXTENSIONS = ["2.5.29.15", "2.5.29.17", "2.5.29.19", "2.5.29.37"];
 
-/** The certificate that made a signature, and all that came with it. */
+/** The certificate that made a signature, and all the certificates that the signature carried. */
 export interface Signatory {
   readonly certificate: X509Certificate;
   readonly others: readonly X509Certificate[];
@@ -29,7 +32,7 @@ function parsed({ raw }: X509Certificate): x509.X509Certificate {
 }
 
 /** Names the time that a date was compared with, since the fault may be the clock's. */
-function judgedAt(time: number, passed = 0): string {
+function describeClock(time: number, passed = 0): string {
   const reading = `this machine's clock read ${formatTime(time).slice(0, 10)}`;
   return passed > time ? `${reading}, which is behind` : reading;
 }
@@ -39,13 +42,17 @@ export function checkDates(certificate: X509Certificate, time: number, passed = 
   const { validFrom, validTo } = certificate;
   if (!(time >= Date.parse(validFrom)))
     throw new SignatureError(
-      `${describe(certificate)} is not valid until ${validFrom}, and ${judgedAt(time, passed)}; check the clock`,
+      `${describe(certificate)} is not valid until ${validFrom}, and ${describeClock(time, passed)}; check the clock`,
     );
   if (!(Math.max(time, passed) <= Date.parse(validTo)))
-    throw new SignatureError(`${describe(certificate)} expired on ${validTo}, and ${judgedAt(time, passed)}`);
+    throw new SignatureError(
+      `${describe(certificate)} expired on ${validTo}, and ${describeClock(time, passed)}`,
+    );
 }
 
-/** RFC 6125: its DNS names, or its Common Name if it has none. */
+/**
+ * The certificate must name the database in its DNS names or, if it has none, in its Common Name (RFC 6125).
+ */
 export function checkName(certificate: X509Certificate, name: string): void {
   if (!certificate.checkHost(name, { wildcards: false }))
     throw new SignatureError(`${describe(certificate)} does not name the database ${name}`);
@@ -54,7 +61,9 @@ export function checkName(certificate: X509Certificate, name: string): void {
 /** @param depth 0 for the signer, 1 for its issuer, and so on */
 function checkExtensions(certificate: X509Certificate, depth: number): void {
   const details = parsed(certificate);
-  const unknown = details.extensions.find(({ critical, type }) => critical && !UNDERSTOOD.includes(type));
+  const unknown = details.extensions.find(
+    ({ critical, type }) => critical && !KNOWN_EXTENSIONS.includes(type),
+  );
   if (unknown)
     throw new SignatureError(
       `${describe(certificate)} has the unsupported critical extension ${unknown.type}`,
@@ -67,7 +76,7 @@ function checkExtensions(certificate: X509Certificate, depth: number): void {
     throw new SignatureError(`${describe(certificate)} does not allow so long a chain below it`);
 }
 
-function checkCurrent(
+function checkCrlsCurrent(
   crls: readonly x509.X509Crl[],
   issuer: X509Certificate,
   time: number,
@@ -76,7 +85,7 @@ function checkCurrent(
   const now = Math.max(time, passed);
   if (crls.length > 0 && crls.every(({ nextUpdate }) => nextUpdate && nextUpdate.getTime() < now))
     throw new SignatureError(
-      `the CRL of ${describe(issuer)} is out of date, and ${judgedAt(time, passed)}; fetch a new one, or set the clock`,
+      `the CRL of ${describe(issuer)} is out of date, and ${describeClock(time, passed)}; fetch a new one, or set the clock`,
     );
 }
 
@@ -97,18 +106,19 @@ export class Trust {
   }
 
   /**
-   * Dates are judged at `time`, and nothing may have expired by `passed`, a time that is known to have passed.
-   * A revocation counts whenever it was made, since a stolen key can backdate.
-   * Returns the latest date on which one of the certificates or CRLs was issued.
+   * Throws a `SignatureError` unless the signatory may sign the database `name`. Certificates and CRLs must
+   * be valid at `time`, and must not have expired by `passed`, a time that is known to have passed. A
+   * revocation counts even if it was made after `time`, because whoever steals a key can backdate a
+   * signature. Returns the latest date on which one of the certificates or CRLs was issued.
    */
   async check(signatory: Signatory, name: string, time: number, passed = 0): Promise<number> {
     const chain = this.chainOf(signatory);
-    // Revocations come first, so that no fault of a date can hide one.
+    // Revocations are checked first, so that an error about a date cannot hide one.
     const lists: x509.X509Crl[][] = [];
     for (const [depth, certificate] of chain.entries())
       lists.push(await this.checkRevocation(certificate, chain[depth + 1] ?? certificate));
     for (const [depth, certificate] of chain.entries()) {
-      checkCurrent(lists[depth] ?? [], chain[depth + 1] ?? certificate, time, passed);
+      checkCrlsCurrent(lists[depth] ?? [], chain[depth + 1] ?? certificate, time, passed);
       checkDates(certificate, time, passed);
       checkExtensions(certificate, depth);
     }
@@ -138,7 +148,7 @@ export class Trust {
     return chain;
   }
 
-  /** Returns the CRLs that the issuer has signed. */
+  /** Throws `Revoked` if a CRL of the issuer lists the certificate. Otherwise returns that issuer's CRLs. */
   private async checkRevocation(
     certificate: X509Certificate,
     issuer: X509Certificate,

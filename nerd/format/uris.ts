@@ -1,4 +1,7 @@
-/** What lies under a database's name at a base distribution URI (RFC 6837 §4). */
+/**
+ * The paths at which a server offers a database's files, relative to the base distribution URI and the
+ * database's name (RFC 6837 §4).
+ */
 import { isNewer, parseVersion } from "./header.ts";
 
 export const VERSION_PATH = "current/version";
@@ -23,7 +26,7 @@ export interface Listing {
 
 export type Resource = { readonly text: string } | { readonly file: string } | { readonly redirect: string };
 
-/** The change file that takes a router furthest from its version. */
+/** Of the change files that start at version `from`, the one that leads to the newest published version. */
 export function furthest({ changes, version }: Listing, from: number): ChangeFile | undefined {
   let best: ChangeFile | undefined;
   for (const change of changes)
@@ -32,7 +35,7 @@ export function furthest({ changes, version }: Listing, from: number): ChangeFil
   return best;
 }
 
-/** A redirect is relative, so that it holds behind a proxy too. */
+/** What to answer to a request for `path`. Redirects are relative, so that they also work behind a proxy. */
 export function resourceAt(listing: Listing, path: string): Resource | undefined {
   if (path === VERSION_PATH) return { text: `${listing.version}\n` };
   if (path === ENTIRE_PATH) return { file: listing.entire };
