@@ -15,7 +15,9 @@ import { Contacts } from "./push/contacts.ts";
 import { Group } from "./push/group.ts";
 import { PushDirectory } from "./push/push-directory.ts";
 
-/** The directory, and the same object under its own type, for those who need what only that mode has. */
+/**
+ * The directory. The field for its mode holds the same object, for callers that need that mode's own methods.
+ */
 export interface Directories {
   readonly directory: Directory;
   readonly push?: PushDirectory;

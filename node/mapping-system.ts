@@ -1,3 +1,18 @@
+/**
+ * One mapping system as this node takes part in it: the core, or a layer (systems.ts). This file builds the
+ * four roles and connects them. They share one store of mappings (store/store.ts), and one directory
+ * (decent/directory.ts), which says where an EID is registered and looked up.
+ *
+ *     Map-Server     A Map-Register goes from dispatcher.ts to mapserver/map-server.ts, which checks it,
+ *                    puts its records in the store and sends the Map-Notify.
+ *     Map-Resolver   A Map-Request goes from request-handler.ts to resolver/map-resolver.ts, which decides
+ *                    what to do with it. resolver/responder.ts then replies or forwards it.
+ *     ETR            xtr/etr/registrar.ts sends the Map-Registers for this router's own EIDs, and
+ *                    xtr/etr/etr.ts gives the records that answer Map-Requests for them.
+ *     ITR            xtr/itr/itr.ts sends Map-Requests and caches the answers. xtr/data/routes.ts turns
+ *                    the mappings into routes for data packets.
+ */
+
 import type { Config, ScspConfig, SystemConfig } from "../config/config.ts";
 import type { Directories } from "../decent/directories.ts";
 import { makeDirectories } from "../decent/directories.ts";
@@ -53,7 +68,7 @@ import { Watchlist } from "../xtr/itr/watchlist.ts";
 const DEFAULT_SCSP_MTU = 1280;
 const MAX_SCSP_MTU = 9000;
 
-/** What a node has one of, and each of its mapping systems uses. */
+/** The parts that a node has only one of, and that all its mapping systems share. */
 export interface NodeParts {
   readonly host: Host;
   readonly context: Context;
@@ -74,7 +89,7 @@ export interface NodeParts {
   readonly answered: AnsweredItrs;
 }
 
-/** The four roles, wired over one store and one directory. */
+/** Holds the roles of one mapping system, and starts and stops them. */
 export class MappingSystem {
   readonly store: MappingStore;
   readonly sites: Sites;
@@ -105,7 +120,10 @@ export class MappingSystem {
   /** Once SCSP has started, makes it look again at who its peers are. */
   reviewPeers: (() => void) | undefined;
 
-  /** @param minPrefixLength the shortest prefix around an EID that covers no mapping of the node's other systems */
+  /**
+   * @param minPrefixLength gives the length of the shortest prefix around an EID that covers no mapping of
+   * the node's other systems
+   */
   constructor(
     private readonly node: NodeParts,
     public config: SystemConfig,

@@ -39,7 +39,7 @@ export class NodeNetwork implements Network {
   }
 
   sourcesFor(ip: Ip): readonly Ip[] {
-    return this.rlocs.filter((rloc) => suits(rloc, ip));
+    return this.rlocs.filter((rloc) => canSendFrom(rloc, ip));
   }
 
   room(ip: Ip): number {
@@ -59,18 +59,21 @@ export class NodeNetwork implements Network {
       this.alarm.by(0);
       return;
     }
-    const source = via && !isMulticast(via) && suits(via, to.ip) ? via : this.sourceFor(to.ip);
+    const source = via && !isMulticast(via) && canSendFrom(via, to.ip) ? via : this.sourceFor(to.ip);
     if (source && to.port !== 0) this.transport.send({ ip: source, port: CONTROL_PORT }, to);
     else this.hooks.unreachable(to);
   }
 
   private sourceFor(ip: Ip): Ip | undefined {
-    return this.rlocs.find((rloc) => suits(rloc, ip));
+    return this.rlocs.find((rloc) => canSendFrom(rloc, ip));
   }
 }
 
-/** A node on loopback sends nothing off the machine: the system keeps even its multicast to the interface lo. */
-function suits(source: Ip, destination: Ip): boolean {
+/**
+ * Whether the RLOC `source` can send to `destination`. A node on loopback sends nothing off the machine. It
+ * may still multicast, because the operating system keeps those packets on the interface lo.
+ */
+function canSendFrom(source: Ip, destination: Ip): boolean {
   return (
     source.length === destination.length &&
     (!isLoopback(source) || isLoopback(destination) || isMulticast(destination))

@@ -49,7 +49,10 @@ export function endpointsOf(config: Config): Endpoint[] {
   return config.rlocs.flatMap(({ address }) => ports.map((port) => ({ ip: address, port })));
 }
 
-/** So many of a router's EIDs are saved with its identity, to tell a copied state directory from its own. */
+/**
+ * How many EIDs of each system are saved with the xTR-ID, to detect a state directory copied from another
+ * router.
+ */
 const MAX_SAVED_EIDS = 16;
 
 function makeParts(host: Host, context: Context, config: () => Config): NodeParts {
@@ -109,7 +112,9 @@ export class LispNode {
   readonly dncp: DncpNode | undefined;
   private readonly answered: AnsweredItrs;
   private readonly inbound: Inbound;
-  /** The file was refused at the last reload, so the node does not run what it says. */
+  /**
+   * The configuration file was refused at the last reload, so the node still runs the previous configuration.
+   */
   reloadFailed = false;
   stopping = false;
 

@@ -7,7 +7,7 @@ import type { Rloc } from "../xtr/etr/local-eid.ts";
 import { localEid } from "../xtr/etr/local-eid.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 
-/** What `eid add` has added stays, with the present priorities and weights. */
+/** EIDs from `eid add` stay registered, and take the new priorities and weights of the RLOCs. */
 function updateEids(rlocs: readonly Rloc[], { config, registrar, sites }: MappingSystem): void {
   const listed = new Set(config.eids.map(({ eid }) => eidKey(eid)));
   for (const { record, site, proxy, merge, kind } of registrar.all) {
@@ -23,31 +23,32 @@ function updateEids(rlocs: readonly Rloc[], { config, registrar, sites }: Mappin
   }
 }
 
-function lacking(eids: readonly Eid[], others: readonly Eid[]): Eid[] {
+function missingFrom(eids: readonly Eid[], others: readonly Eid[]): Eid[] {
   const keys = new Set(others.map(eidKey));
   return eids.filter((eid) => !keys.has(eidKey(eid)));
 }
 
 function updateWatchlist({ config, watchlist }: MappingSystem, former: SystemConfig): void {
   const [before = [], after = []] = [former, config].map(({ pubsub }) => pubsub?.subscribe.map(asGroup));
-  for (const eid of lacking(before, after)) watchlist.remove(eid);
-  for (const eid of lacking(after, before)) watchlist.add(eid);
+  for (const eid of missingFrom(before, after)) watchlist.remove(eid);
+  for (const eid of missingFrom(after, before)) watchlist.add(eid);
 }
 
 /** `config` differs from the running one only in what a reload may change. */
 export function reconfigure(system: MappingSystem, config: SystemConfig, rlocs: readonly Rloc[]): void {
   const { config: former, sites, decent, registrar, scsp } = system;
-  const redrawn = layoutOf(former.sites) !== layoutOf(config.sites);
+  const sitesChanged = layoutOf(former.sites) !== layoutOf(config.sites);
   system.config = config;
   sites.replace(config.sites);
-  if (redrawn) system.evict(former.sites);
+  if (sitesChanged) system.evict(former.sites);
   decent.reconfigure(config.directory);
   registrar.reconfigure(sites);
   updateEids(rlocs, system);
   updateWatchlist(system, former);
   if (config.scsp) scsp?.useKeys(config.scsp);
   system.reviewPeers?.();
-  // What was refused for want of a site would otherwise wait for its next refresh.
-  if (redrawn) scsp?.realign();
-  if (redrawn) system.answered.changedAll();
+  // SCSP fetches again the registrations that were refused because no site covered them. They would otherwise
+  // be missing until their next refresh.
+  if (sitesChanged) scsp?.realign();
+  if (sitesChanged) system.answered.changedAll();
 }

@@ -92,7 +92,9 @@ export class RequestHandler {
     reply.send();
   }
 
-  /** Only a Map-Server fills in the EID-AD, so one that is filled in is for the ETR. */
+  /**
+   * Only a Map-Server fills in the EID-AD, so a request that has one was forwarded to this node as an ETR.
+   */
   private onProtected(query: Query, ad: EcmAd, to: Endpoint): void {
     const policy = this.parts.security();
     if (!policy)
@@ -116,7 +118,11 @@ export class RequestHandler {
     reply.send();
   }
 
-  /** What one of this node's systems asks of itself stays in that system, and so does what the core forwards to its ETR. */
+  /**
+   * The system that must answer, in the two cases where there is no choice. A request that one of this node's
+   * own ITRs has sent belongs to that ITR's system. A request that was forwarded to the core's ETR belongs to
+   * the core.
+   */
   private askingSystem(query: Query): MappingSystem | undefined {
     const { all, core } = this.parts.systems;
     if (all.length === 1) return undefined;
@@ -130,7 +136,10 @@ export class RequestHandler {
     return isForEtr && !isFirstHand(query) && !isFromLayer ? core : undefined;
   }
 
-  /** RFC 9301 §6.1 does not say where an SMR names its EID, and routers differ. Only the core is cached. */
+  /**
+   * RFC 9301 §6.1 does not say which field of an SMR holds the changed EID, and routers differ, so both the
+   * source EID and the first record are used. Only the core has a map-cache to refresh.
+   */
   private onSolicitation({ request: { sourceEid, records, nonce }, datagram }: Query): void {
     for (const eid of [sourceEid ?? [], records[0]?.eid ?? []].flat())
       this.parts.systems.core.refresher.onSolicitation(eid, datagram.from.ip, nonce);

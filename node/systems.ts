@@ -14,29 +14,32 @@ import { MappingSystem } from "./mapping-system.ts";
 /** Ranks a mapping above any site's prefix. */
 const MAPPED = 10_000;
 
-/** How long a layer's answer waits for the core's, whose request may first have to wait its turn. */
+/**
+ * How long a layer's answer waits for the core's. The core's request may itself be delayed by the rate limit.
+ */
 const CORE_WAIT = REQUEST_INTERVAL + 500;
 
-/** What another node's Map-Server has said of `eid`. */
-function toldOf({ store, decent }: MappingSystem, eid: Eid): Mapping | undefined {
+/** The cached answer for `eid` from another node's Map-Server. */
+function cachedAnswer({ store, decent }: MappingSystem, eid: Eid): Mapping | undefined {
   return decent.directory.mapResolversFor(eid) === "self" ? undefined : store.match("cached", eid);
 }
 
-/** The length of the registration behind what this node was told, or -1 where there is none. */
-function toldLength(system: MappingSystem, eid: Eid): number {
-  const record = toldOf(system, eid)?.record;
+/** The prefix length that was registered for the cached answer, or -1 if there is no positive answer. */
+function cachedRegisteredLength(system: MappingSystem, eid: Eid): number {
+  const record = cachedAnswer(system, eid)?.record;
   if (!record?.locators.length) return -1;
-  // A Map-Server that does not say may have cut any prefix down to the block.
+  // If the Map-Server has not given the registered length, an answer that is a whole block may be a part of
+  // any wider prefix, so it counts as length 0.
   const isBlock = record.eid.length <= system.decent.directory.blockLength(eid);
   return registeredLengthOf(record) ?? (isBlock ? 0 : record.eid.length);
 }
 
-function knowledgeOf(system: MappingSystem, eid: Eid): number {
+function rankOf(system: MappingSystem, eid: Eid): number {
   const { store, sites, lookup } = system;
   const mapping = store.match("registered", eid) ?? store.match("local", eid);
-  const length = Math.max(mapping?.eid.length ?? -1, toldLength(system, eid));
+  const length = Math.max(mapping?.eid.length ?? -1, cachedRegisteredLength(system, eid));
   if (length >= 0) return MAPPED + length;
-  // A system that may be about to learn of the EID comes before one that would deny it.
+  // A system that may be about to learn of the EID ranks above one that would give a negative reply.
   return lookup.lacks(eid) ? MAPPED - 1 : (sites.prefixOf(eid)?.length ?? -1);
 }
 
@@ -56,7 +59,10 @@ export class Systems {
   /** The core first. */
   readonly all: readonly MappingSystem[];
   readonly scspServers: readonly ScspServer[];
-  /** A layer has answered while the core was silent, and may have hidden some of its mappings. */
+  /**
+   * A layer has answered while the core was silent, so ITRs may have missed more specific mappings in the
+   * core.
+   */
   private wentWithoutCore = false;
 
   private readonly clock: Clock;
@@ -82,30 +88,32 @@ export class Systems {
     });
   }
 
-  /** A Map-Request names no system, so it goes to the one that knows most about the EID; in a tie, the first. */
+  /**
+   * A Map-Request names no system, so the one with the most specific mapping for the EID answers, or else the
+   * one with the most specific site prefix. In a tie, the first does.
+   */
   answering(eid: Eid): MappingSystem {
     if (this.all.length === 1) return this.core;
-    return this.all.reduce((best, system) =>
-      knowledgeOf(system, eid) > knowledgeOf(best, eid) ? system : best,
-    );
+    return this.all.reduce((best, system) => (rankOf(system, eid) > rankOf(best, eid) ? system : best));
   }
 
   /**
-   * A node that only uses the core does not know whether that has a more specific mapping than a layer.
-   * This looks it up where need be, and returns whether to wait for that: not if the core is silent.
+   * A node that is only a client of the core cannot know whether the core has a more specific mapping than a
+   * layer. This starts a lookup in the core if one is needed, and returns whether the caller should wait for
+   * it. It should not if the core has stopped answering.
    */
   asksCore(eid: Eid): boolean {
     const { core, all } = this;
     if (all.length === 1 || !isRange(eid) || core.decent.directory.mapResolversFor(eid) === "self")
       return false;
-    if (toldOf(core, eid) || this.answering(eid) === core) return false;
+    if (cachedAnswer(core, eid) || this.answering(eid) === core) return false;
     if (core.itr.isBusy) return false;
     if (!core.itr.isLookingUp(eid)) core.itr.resolve(eid, () => undefined);
     this.wentWithoutCore ||= !core.itr.isAnswered;
     return core.itr.isAnswered;
   }
 
-  /** Calls `done` when the core has answered for `eid`, or has missed its chance. */
+  /** Calls `done` when the core has answered for `eid`, or after `CORE_WAIT` at the latest. */
   afterCore(eid: Eid, done: () => void): void {
     const { clock } = this;
     let waiting = true;
@@ -155,8 +163,8 @@ export class Systems {
       const clear = space
         ? Math.max(space.length, other.store.clearance("registered", address))
         : other.sites.clearance(address);
-      const told = toldOf(other, address);
-      const known = told ? Math.max(told.eid.length, other.store.clearance("cached", address)) : 0;
+      const cached = cachedAnswer(other, address);
+      const known = cached ? Math.max(cached.eid.length, other.store.clearance("cached", address)) : 0;
       length = Math.max(length, clear, known);
     }
     return length;

@@ -10,7 +10,7 @@ const NONCES_PER_MILLISECOND = 1024;
 const SECONDS_LEASE = 3600;
 /** A clock that is past the year 2100 is wrong, and following it would use the nonces up. */
 const LATEST = 4_102_444_800_000;
-/** More than the random part of the first nonce. */
+/** Nonces count as behind the clock from this distance on. It exceeds the random part of the first nonce. */
 const FAR_BEHIND = 2 ** 33;
 
 interface Saved {
@@ -18,7 +18,7 @@ interface Saved {
   /** No nonce above this has been sent. */
   readonly nonceCeiling: number;
   readonly starts: number;
-  /** `seconds` has given nothing above this. */
+  /** The method `seconds` has never returned more than this. */
   readonly secondsCeiling?: number | undefined;
   /** The RLOCs and the configured EIDs at the last start. */
   readonly router?: Router | undefined;
@@ -30,7 +30,10 @@ export interface Router {
   readonly eids: readonly string[];
 }
 
-/** A router may get new RLOCs or new EIDs. One that has nothing in common with the last was given a copy of its files. */
+/**
+ * Whether the state directory was copied from another router. A router may get new RLOCs or new EIDs, so this
+ * is assumed only if it has neither an RLOC nor an EID in common with the saved ones.
+ */
 function isAnother(former: Router | undefined, present: Router): boolean {
   const differ = (before: readonly string[] = [], after: readonly string[]): boolean =>
     before.length > 0 && !after.some((each) => before.includes(each));
@@ -75,9 +78,11 @@ export class XtrIdentity {
       saved && !copied
         ? hexToBytes(saved.xtrId)
         : Uint8Array.from({ length: XTR_ID_SIZE }, () => host.random.u32());
-    // The clock covers a state directory restored from a backup, and the disk covers a clock set back.
+    // The nonce must exceed all earlier ones. The clock ensures that if the state directory was restored from
+    // a backup, and the saved ceiling ensures it if the clock was set back.
     this.last = Math.max(saved?.nonceCeiling ?? 0, this.wall() * NONCES_PER_MILLISECOND);
-    // Routers that start together must not count alike, or one's Map-Notify could pass for another's.
+    // Routers that start together must not use the same nonces, or a Map-Notify for one could be taken as an
+    // answer to another.
     this.last += host.random.u32();
     this.saved = {
       xtrId: bytesToHex(this.xtrId),
@@ -99,7 +104,11 @@ export class XtrIdentity {
     return { high: Math.floor(this.last / 2 ** 32), low: this.last % 2 ** 32 };
   }
 
-  /** A router that started from an old state directory with no clock is refused, until its clock is set. */
+  /**
+   * Moves the nonces up to the clock if they are far behind it. If a router starts with an old state
+   * directory and an unset clock, its Map-Registers are refused as replays. This ends that once the clock is
+   * set.
+   */
   catchUp(): void {
     const present = this.wall() * NONCES_PER_MILLISECOND;
     if (present > this.last + FAR_BEHIND) this.last = present + this.host.random.u32();
@@ -110,7 +119,7 @@ export class XtrIdentity {
     const elapsed = this.host.clock.now() / 1000;
     this.secondsOffset = Math.max(this.secondsOffset, this.wall() / 1000 - elapsed);
     const seconds = Math.floor(this.secondsOffset + elapsed);
-    // Half the lease is margin, for the retries that each count one further.
+    // Keeps half a lease in reserve, because each retry of a subscription uses a value that is one higher.
     if (seconds + SECONDS_LEASE / 2 > (this.saved.secondsCeiling ?? 0))
       this.reserve({ secondsCeiling: seconds + SECONDS_LEASE });
     return seconds;
@@ -126,7 +135,7 @@ export class XtrIdentity {
     try {
       this.host.disk.writeNow(FILE, this.saved);
     } catch (error) {
-      // Registering matters more, and the clock will be ahead of these nonces at the next start.
+      // Registering matters more than saving, and at the next start the clock will be ahead of these nonces.
       this.host.log.error({}, `cannot reserve nonces: ${error instanceof Error ? error.message : error}`);
     }
   }

@@ -10,7 +10,10 @@ export interface ClockAndRandom {
 /** Changes that come within this time are announced together on a reliable transport. */
 const SETTLE = 20;
 
-/** Decides when one peer or one link is sent the Network State: on change or by Trickle (RFC 7787 §4.3), and as a keep-alive (§6.1). */
+/**
+ * Decides when the Network State TLV is sent to one peer or one link: after a change or by Trickle (RFC 7787
+ * §4.3), and as a keep-alive (§6.1).
+ */
 export class Announcer {
   private readonly trickle: Trickle | undefined;
   private readonly alarm: Alarm;

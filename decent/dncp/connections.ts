@@ -4,26 +4,29 @@ import type { Alarm } from "../../host/host.ts";
 import type { Stream, Streams } from "../../host/streams.ts";
 import { compareBytes, u16At, WireError } from "../../wire/bytes.ts";
 import { formatIp, type Ip, includesIp, ipKey } from "../../wire/ip.ts";
-import type { Channel, Endpoint } from "./endpoint.ts";
+import type { Endpoint, PeerTransport } from "./endpoint.ts";
 import type { Engine } from "./engine.ts";
 import { readTlvs, TlvType, wholeLength } from "./tlv.ts";
-import type { Standing } from "./trust.ts";
+import type { ConnectionStage } from "./trust.ts";
 
 const [UNICAST, LINK] = [1, 2];
 const TICK = 1000;
 const MAX_BACKOFF = 8000;
-/** Of the group or the sets, a node calls the next few in order of address until this many answer, and one far off. */
+/**
+ * If no peers are listed, a node sorts the addresses of the group or the sets into a ring. It connects to
+ * those that follow its own until this many work, and to one that is further on.
+ */
 const SUCCESSORS = 2;
-const MAX_CALLS = 16;
+const MAX_OUTGOING = 16;
 const MAX_CONNECTIONS = 1024;
 
 export interface ConnectionOptions {
   listed(): readonly Ip[];
-  /** The group or the sets, for where none are listed. */
+  /** The addresses of the push group or the pull sets. Peers are chosen from them if none are listed. */
   readonly candidates: () => readonly Ip[];
   readonly readOnly: boolean;
-  /** Returns why a peer is not trusted, where it is not. */
-  readonly vet: (stream: Stream, standing: Standing) => string | undefined;
+  /** Returns the reason if a peer is not trusted, and otherwise undefined. */
+  readonly checkTrust: (stream: Stream, stage: ConnectionStage) => string | undefined;
 }
 
 export interface CallView {
@@ -31,21 +34,23 @@ export interface CallView {
   readonly problem: string;
 }
 
-interface Connection extends Channel {
+interface Connection extends PeerTransport {
   readonly address: Ip;
   readonly dialled: boolean;
-  /** For one that came in, its first TLVs say. */
+  /** For an incoming connection, this is unknown until its first TLVs name the endpoint. */
   endpoint: Endpoint | undefined;
   stream: Stream | undefined;
   /** What was sent before the stream opened. */
   readonly backlog: Uint8Array[];
   heard: number;
-  /** The other end has spoken, and so has let this node in. */
+  /** The other end has sent TLVs, which shows that it has accepted this node. */
   accepted: boolean;
   close(problem?: string): void;
 }
 
-/** Carries DNCP over TLS: whom to call, who may call, and discovery on a link. */
+/**
+ * Carries DNCP over TLS. It chooses whom to connect to, checks who connects, and discovers peers on a link.
+ */
 export class Connections {
   private readonly all = new Set<Connection>();
   private readonly failures = new Map<
@@ -72,7 +77,7 @@ export class Connections {
     discovery?.onDatagram((bytes, from) => this.onDiscovery(bytes, from));
     streams.onRefusal((ip, cause) => this.count("untrusted", ip, `a DNCP connection: ${cause}`));
     streams.onStream((stream) => this.attach(this.open(stream.address, undefined), stream));
-    this.alarm = context.clock.alarm(() => this.tend());
+    this.alarm = context.clock.alarm(() => this.maintain());
   }
 
   /** The addresses to call may have changed. */
@@ -80,12 +85,12 @@ export class Connections {
     this.alarm.by(0);
   }
 
-  /** Verdicts have changed. */
-  vetAgain(): void {
+  /** Checks every open connection again, after verdicts have changed. */
+  recheckTrust(): void {
     for (const connection of this.all) if (connection.stream) this.admits(connection, connection.stream);
   }
 
-  /** The calls that fail. */
+  /** The outgoing connections that fail. */
   problems(): CallView[] {
     return this.wanted.flatMap((ip) =>
       this.to(ip, this.unicast)?.accepted ? [] : (this.failures.get(ipKey(ip)) ?? []),
@@ -123,13 +128,13 @@ export class Connections {
     const far = Math.floor(Math.sqrt(ring.length)) + 1;
     let working = 0;
     return ring.filter((ip, index) => {
-      const needed = working < SUCCESSORS && index < MAX_CALLS;
+      const needed = working < SUCCESSORS && index < MAX_OUTGOING;
       if (!this.failures.has(ipKey(ip))) working++;
       return needed || index === far;
     });
   }
 
-  private tend(): void {
+  private maintain(): void {
     const now = this.context.clock.now();
     const { interval, multiplier } = this.engine.profile.keepAlive;
     const poll = this.options.readOnly && now - this.polled >= TICK;
@@ -139,24 +144,26 @@ export class Connections {
     for (const connection of this.all) {
       const { endpoint, address } = connection;
       // On a link, multicast keeps a peer alive, and its connection may stay idle.
-      const isPeer = [...(endpoint?.peers.values() ?? [])].some(({ channels }) => channels.has(connection));
+      const isPeer = [...(endpoint?.peers.values() ?? [])].some(({ transports }) =>
+        transports.has(connection),
+      );
       if (!isPeer && now - connection.heard > interval * multiplier) connection.close("it has fallen silent");
       else if (connection.dialled && endpoint === this.unicast && !includesIp(this.wanted, address))
         connection.close();
       else if (poll && endpoint && connection.accepted) this.engine.ask(endpoint, connection);
     }
-    for (const ip of this.wanted) this.call(ip, this.unicast);
+    for (const ip of this.wanted) this.connect(ip, this.unicast);
     for (const [key, { retryAt }] of this.failures)
       if (now > retryAt + 2 * MAX_BACKOFF) this.failures.delete(key);
   }
 
-  private call(address: Ip, endpoint: Endpoint): Connection | undefined {
+  private connect(address: Ip, endpoint: Endpoint): Connection | undefined {
     const existing = this.to(address, endpoint);
     const failure = this.failures.get(ipKey(address));
     const path = this.context.peers.pathTo([address], failure?.count);
     const pending = [...this.all].filter(({ stream }) => !stream).length;
     const waits = this.context.clock.now() < (failure?.retryAt ?? 0);
-    if (existing || !path || waits || pending >= 4 * MAX_CALLS) return existing;
+    if (existing || !path || waits || pending >= 4 * MAX_OUTGOING) return existing;
     const connection = this.open(address, endpoint);
     this.engine.greet(endpoint, connection);
     this.streams.dial(path.from, path.to, (result) => {
@@ -197,9 +204,9 @@ export class Connections {
   }
 
   private admits(connection: Connection, stream: Stream): boolean {
-    const refusal = this.options.vet(
+    const refusal = this.options.checkTrust(
       stream,
-      connection.dialled ? (connection.accepted ? "welcomed" : "calling") : "called",
+      connection.dialled ? (connection.accepted ? "outgoing-accepted" : "outgoing") : "incoming",
     );
     if (!refusal) return true;
     this.count("untrusted", stream.address, `a DNCP connection: ${refusal}`);
@@ -253,9 +260,10 @@ export class Connections {
   private onDiscovery(bytes: Uint8Array, from: Ip): void {
     const { link } = this;
     if (!link || includesIp(this.context.network.rlocs, from)) return;
-    // Whatever is owed to the sender goes over TLS, whose first TLVs name this node.
+    // Replies are not sent by UDP. The node connects to the sender over TLS, where its first TLVs name this
+    // node, or asks for the Network State if it is connected already.
     const send = (): void => {
-      const connection = this.call(from, link);
+      const connection = this.connect(from, link);
       if (connection?.accepted) this.engine.ask(link, connection);
     };
     this.guard(from, () => this.engine.receive(link, bytes, { send }, true));

@@ -1,3 +1,15 @@
+/**
+ * This node's part in DNCP (RFC 7787). It publishes the settings of the core mapping system, and acts on what
+ * the other members publish. A change at another member arrives like this:
+ *
+ *  1. connections.ts receives TLVs over TLS, and passes them to engine.ts.
+ *  2. engine.ts fetches that member's new node data, and reports a change, upon which `update` runs.
+ *  3. member.ts decodes the data. trust.ts takes in the verdicts, and resharder.ts the change of modulus.
+ *  4. `update` gives this node's own data to engine.ts, which announces it if it has changed.
+ *
+ * `list` compares the members' settings (settings.ts) for `show agreement` and `doctor`.
+ */
+
 import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
@@ -13,7 +25,7 @@ import { FINGERPRINTED, Settings } from "./settings.ts";
 import { Trust } from "./trust.ts";
 
 const SALT_SIZE = 32;
-/** How often a node looks again at what it publishes: at rest, and while the modulus changes. */
+/** Milliseconds between runs of `update`: normally, and while the modulus is being changed. */
 const [SLOW, FAST] = [5000, 200];
 
 export interface Difference {
@@ -31,7 +43,7 @@ export interface AgreementView {
   readonly differences: readonly Difference[];
 }
 
-/** The node's part in DNCP: what it publishes of the core system, and what it does with the others' data. */
+/** Connects the DNCP engine to the core mapping system. */
 export class DncpNode {
   readonly engine: Engine;
   readonly connections: Connections;
@@ -79,7 +91,7 @@ export class DncpNode {
       listed: () => this.config.peers,
       candidates: () => this.candidates(),
       readOnly,
-      vet: ({ chain, address }, standing) => this.trust?.vet(chain, formatIp(address), standing),
+      checkTrust: ({ chain, address }, stage) => this.trust?.checkTrust(chain, formatIp(address), stage),
     });
     const changed = (): void => {
       this.connections.refresh();
@@ -89,7 +101,7 @@ export class DncpNode {
     changed();
   }
 
-  /** The members but this one. */
+  /** All members except this node. */
   get others(): Member[] {
     return this.engine.nodes.flatMap((node) => (node.id === this.engine.id ? [] : (memberOf(node) ?? [])));
   }
@@ -118,7 +130,8 @@ export class DncpNode {
     const self = this.self();
     const view = (node: string, member: Member): AgreementView => {
       const differences = this.differencesOf(member);
-      // Fingerprints are salted by each node, so one that matches is shown as this node's own.
+      // Each node salts its fingerprints differently. One that matches is shown with this node's value, so
+      // that equal settings look equal.
       const shown = [...member.settings].map(([name, value]) =>
         FINGERPRINTED.includes(name) && !differences.some(({ setting }) => setting === name)
           ? [name, self.settings.get(name) ?? value]
@@ -155,7 +168,7 @@ export class DncpNode {
       rlocs: this.context.network.rlocs,
       xtrId: bytesToHex(xtrId),
       chain: this.parts.streams.chain.map(({ fingerprint }) => fingerprint),
-      outcasts: this.trust?.outcasts() ?? new Map(),
+      outcasts: this.trust?.distrustedHolders() ?? new Map(),
       salt: this.salt,
       version: host.version,
       settings: this.settingsUnder(this.salt),
@@ -193,12 +206,13 @@ export class DncpNode {
       for (const fingerprint of member.chain) trust.identify(fingerprint, namesOf(member));
       for (const [fingerprint, holders] of member.outcasts) trust.identify(fingerprint, holders);
     }
-    // A node names its own addresses, and must not take a trusted one down with it.
+    // Each node states its own addresses, so a distrusted node could claim those of a trusted one. Addresses
+    // and xTR-IDs that a trusted member has are therefore never denied.
     trust.release(
       new Set([this.self(), ...others.filter(({ chain }) => !trust.distrustsAny(chain))].flatMap(namesOf)),
     );
     trust.save();
-    this.connections.vetAgain();
+    this.connections.recheckTrust();
     this.parts.denyList.set(trust.distrusted().flatMap(({ holders }) => holders));
   }
 }

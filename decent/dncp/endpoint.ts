@@ -2,8 +2,8 @@ import type { ClockAndRandom } from "./announcer.ts";
 import { Announcer } from "./announcer.ts";
 import type { Profile } from "./profile.ts";
 
-/** The unicast way to one other node: a connection, or an address. */
-export interface Channel {
+/** How to send to one other node by unicast: over a connection, or in datagrams to an address. */
+export interface PeerTransport {
   send(bytes: Uint8Array): void;
   /** Present for a stream, which is reliable. */
   close?(): void;
@@ -13,7 +13,9 @@ export interface EndpointOptions {
   readonly id: number;
   /** Sends to the whole link. Absent in unicast mode. */
   readonly multicast?: ((bytes: Uint8Array) => void) | undefined;
-  /** Its unicast is secured, so its multicast is not believed (RFC 7787 §4.4). */
+  /**
+   * Unicast on this endpoint is secured, so node data that arrives by multicast is ignored (RFC 7787 §4.4).
+   */
   readonly secure: boolean;
   /** In place of the profile's interval; 0 for no keep-alives. */
   readonly keepAlive?: number | undefined;
@@ -22,10 +24,10 @@ export interface EndpointOptions {
 export interface Peer {
   readonly id: string;
   readonly endpoint: number;
-  /** Two nodes that call each other at once have two. */
-  readonly channels: Set<Channel>;
+  /** There are two if both nodes connect to each other at the same time. */
+  readonly transports: Set<PeerTransport>;
   lastContact: number;
-  /** Absent where multicast keeps it informed. */
+  /** Absent if the endpoint announces by multicast, which reaches this peer too. */
   announcer: Announcer | undefined;
 }
 
@@ -33,8 +35,8 @@ export interface EndpointOwner {
   readonly timing: ClockAndRandom;
   readonly profile: Profile;
   readonly id: string;
-  /** Sends the Network State to one channel, or with none, to the link. */
-  announce(endpoint: Endpoint, channel?: Channel): void;
+  /** Sends the Network State over `transport`, or if that is absent, by multicast to the link. */
+  announce(endpoint: Endpoint, transport?: PeerTransport): void;
   peersChanged(): void;
 }
 
@@ -73,19 +75,19 @@ export class Endpoint {
     );
   }
 
-  /** A Node Endpoint TLV has come by unicast. */
-  meet(id: string, endpoint: number, channel: Channel): Peer | undefined {
+  /** Adds or updates the peer whose Node Endpoint TLV has arrived by unicast. */
+  notePeer(id: string, endpoint: number, transport: PeerTransport): Peer | undefined {
     const known = this.find(id, endpoint);
     if (known) {
-      // Of datagram addresses only the latest counts.
-      if (!channel.close) known.channels.clear();
-      known.channels.add(channel);
+      // A peer that uses datagrams is reached only at the address from which it last sent.
+      if (!transport.close) known.transports.clear();
+      known.transports.add(transport);
     } else if (this.wants(id)) {
       const lastContact = this.owner.timing.clock.now();
       this.peers.set(`${id} ${endpoint}`, {
         id,
         endpoint,
-        channels: new Set([channel]),
+        transports: new Set([transport]),
         lastContact,
         announcer: undefined,
       });
@@ -121,7 +123,7 @@ export class Endpoint {
   private drop(peer: Peer): void {
     this.peers.delete(`${peer.id} ${peer.endpoint}`);
     peer.announcer?.stop();
-    for (const channel of peer.channels) channel.close?.();
+    for (const transport of peer.transports) transport.close?.();
   }
 
   private chooseMode(): void {
@@ -138,7 +140,7 @@ export class Endpoint {
       } else this.announcer ??= announcerFor(false, () => owner.announce(this));
     }
     for (const peer of this.peers.values()) {
-      const latest = (): Channel | undefined => [...peer.channels].at(-1);
+      const latest = (): PeerTransport | undefined => [...peer.transports].at(-1);
       if (this.announcer) peer.announcer?.stop();
       peer.announcer = this.announcer
         ? undefined

@@ -1,14 +1,29 @@
+/**
+ * The DNCP protocol (RFC 7787 §4), for any profile and transport. It keeps a copy of the data that every
+ * reachable node publishes. TLVs (tlv.ts) arrive at `receive`, and a change spreads like this:
+ *
+ *  1. A node's data changes, and with it the network state hash (node-table.ts).
+ *  2. Its endpoints (endpoint.ts) send the new hash in a Network State TLV, timed by announcer.ts.
+ *  3. A peer that has a different hash sends Request Network State, and gets a Node State TLV without data
+ *     for each node.
+ *  4. For each node whose state is newer than its copy, it sends Request Node State and gets the data.
+ *  5. It stores the data and calls `onChange`. Its own hash has now changed, so it tells its peers in turn.
+ */
+
 import { bytesToHex, concatBytes, hexToBytes } from "@noble/hashes/utils.js";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { Alarm } from "../../host/host.ts";
 import { Reader, sameBytes, WireError } from "../../wire/bytes.ts";
 import type { ClockAndRandom } from "./announcer.ts";
-import { type Channel, Endpoint, type EndpointOptions, type EndpointOwner } from "./endpoint.ts";
+import { Endpoint, type EndpointOptions, type EndpointOwner, type PeerTransport } from "./endpoint.ts";
 import { isOlder, keepAliveOf, type NodeState, NodeTable, nodeStateTlv, peerTlv } from "./node-table.ts";
 import type { Profile } from "./profile.ts";
 import { nodeDataOf, readTlvs, TlvType, tlv, u32 } from "./tlv.ts";
 
-/** RFC 7787 §4.4: how far a node jumps to reclaim its identifier. Doing so twice within `COLLISION_WINDOW` is a collision. */
+/**
+ * RFC 7787 §4.4: how far a node raises its sequence number to reclaim its identifier. If it has to do so
+ * twice within `COLLISION_WINDOW`, another node has the same identifier.
+ */
 const RECLAIM = 1000;
 const COLLISION_WINDOW = 60_000;
 /** §7.2.3. */
@@ -21,7 +36,7 @@ const TICK = 1000;
 export interface EngineOptions {
   /** Hex. */
   readonly id: string;
-  /** Appendix A.1: it follows the network, and is no part of it. */
+  /** Appendix A.1: the node reads the others' data, but publishes nothing and is no one's peer. */
   readonly readOnly?: boolean | undefined;
   /** The reachable nodes, or their data, have changed. */
   readonly onChange: () => void;
@@ -33,20 +48,23 @@ interface Remote {
   readonly endpoint: number;
 }
 
-/** DNCP (RFC 7787 §4) under any profile and transport. */
+/** The state of one DNCP node: its endpoints, and the data of all nodes. */
 export class Engine implements EndpointOwner {
   id: string;
   readonly endpoints: Endpoint[] = [];
   private readonly table: NodeTable;
   private published: readonly Uint8Array[] = [];
-  /** Where the graph is walked from: this node, or for one that only reads, whoever last told it of the network. */
+  /**
+   * Where the walk of the topology graph starts. That is this node, or for a read-only node, the one that
+   * last sent it Node State TLVs.
+   */
   private root: string;
   private dirty = true;
   private reclaimed = Number.NEGATIVE_INFINITY;
-  /** A stream names its two ends once. */
-  private readonly greeted = new WeakSet<Channel>();
-  private readonly remotes = new WeakMap<Channel, Remote>();
-  /** What has been asked for within the last Imin, on each channel or link. */
+  /** The streams on which the Node Endpoint TLV has been sent. A stream needs it only once. */
+  private readonly sentNodeEndpoint = new WeakSet<PeerTransport>();
+  private readonly remotes = new WeakMap<PeerTransport, Remote>();
+  /** What has been asked for within the last Imin, on each transport or link. */
   private readonly asked = new WeakMap<object, Map<string, number>>();
   private readonly settle: Alarm;
   private readonly tick: Alarm;
@@ -87,22 +105,24 @@ export class Engine implements EndpointOwner {
     this.peersChanged();
   }
 
-  /** Begins a conversation. */
-  greet(endpoint: Endpoint, channel: Channel): void {
-    if (this.options.readOnly) this.ask(endpoint, channel);
-    else this.announce(endpoint, channel);
+  /** Sends the first TLVs to a node: the Network State, or from a read-only node, a request for it. */
+  greet(endpoint: Endpoint, transport: PeerTransport): void {
+    if (this.options.readOnly) this.ask(endpoint, transport);
+    else this.announce(endpoint, transport);
   }
 
-  ask(endpoint: Endpoint, channel: Channel): void {
-    this.send(endpoint, channel, [tlv(TlvType.requestNetworkState)]);
+  ask(endpoint: Endpoint, transport: PeerTransport): void {
+    this.send(endpoint, transport, [tlv(TlvType.requestNetworkState)]);
   }
 
-  closed(endpoint: Endpoint, channel: Channel): void {
-    endpoint.remove(({ channels }) => channels.delete(channel) && channels.size === 0);
+  closed(endpoint: Endpoint, transport: PeerTransport): void {
+    endpoint.remove(({ transports }) => transports.delete(transport) && transports.size === 0);
   }
 
-  /** Takes whole TLVs, and throws a `WireError` at a malformed one. `from` is the unicast way to their sender. */
-  receive(endpoint: Endpoint, bytes: Uint8Array, from: Channel, multicast = false): void {
+  /**
+   * Takes whole TLVs, and throws a `WireError` at a malformed one. `from` reaches their sender by unicast.
+   */
+  receive(endpoint: Endpoint, bytes: Uint8Array, from: PeerTransport, multicast = false): void {
     const now = this.timing.clock.now();
     const tlvs = readTlvs(bytes);
     const named = tlvs.find(({ type }) => type === TlvType.nodeEndpoint);
@@ -115,7 +135,9 @@ export class Engine implements EndpointOwner {
     const other = remote && remote.id !== this.id && !this.options.readOnly ? remote : undefined;
     const peer =
       other &&
-      (multicast ? endpoint.find(other.id, other.endpoint) : endpoint.meet(other.id, other.endpoint, from));
+      (multicast
+        ? endpoint.find(other.id, other.endpoint)
+        : endpoint.notePeer(other.id, other.endpoint, from));
     if (peer && !multicast) peer.lastContact = now;
     if (multicast && other && !endpoint.wants(other.id)) return;
 
@@ -147,8 +169,8 @@ export class Engine implements EndpointOwner {
     }
   }
 
-  announce(endpoint: Endpoint, channel?: Channel): void {
-    if (channel) this.send(endpoint, channel, [this.networkState()]);
+  announce(endpoint: Endpoint, transport?: PeerTransport): void {
+    if (transport) this.send(endpoint, transport, [this.networkState()]);
     else endpoint.options.multicast?.(concatBytes(this.nodeEndpoint(endpoint), this.networkState()));
   }
 
@@ -163,8 +185,11 @@ export class Engine implements EndpointOwner {
     this.tick.cancel();
   }
 
-  /** A stream that could change its name would make a peer of each. */
-  private bind(stream: Channel, remote: Remote): void {
+  /**
+   * Ties a stream to the first node and endpoint that it names. Otherwise one stream could create any number
+   * of peers.
+   */
+  private bind(stream: PeerTransport, remote: Remote): void {
     const { id, endpoint } = this.remotes.get(stream) ?? remote;
     if (id !== remote.id || endpoint !== remote.endpoint)
       throw new WireError("malformed", "a stream names a second node or endpoint");
@@ -189,22 +214,22 @@ export class Engine implements EndpointOwner {
     return tlv(TlvType.nodeEndpoint, hexToBytes(this.id), u32(options.id));
   }
 
-  private send(endpoint: Endpoint, channel: Channel, tlvs: readonly Uint8Array[]): void {
+  private send(endpoint: Endpoint, transport: PeerTransport, tlvs: readonly Uint8Array[]): void {
     const batches: Uint8Array[][] = [];
     for (const each of tlvs) {
       // A list of Node States stays together; only node data starts another datagram.
       const last = batches.at(-1);
       const full =
-        !channel.close &&
+        !transport.close &&
         each.length > DATAGRAM_TARGET / 16 &&
         concatBytes(...(last ?? []), each).length > DATAGRAM_TARGET;
       if (last && !full) last.push(each);
       else batches.push([each]);
     }
     for (const batch of batches) {
-      const named = this.options.readOnly || this.greeted.has(channel);
-      if (channel.close) this.greeted.add(channel);
-      channel.send(concatBytes(...(named ? [] : [this.nodeEndpoint(endpoint)]), ...batch));
+      const named = this.options.readOnly || this.sentNodeEndpoint.has(transport);
+      if (transport.close) this.sentNodeEndpoint.add(transport);
+      transport.send(concatBytes(...(named ? [] : [this.nodeEndpoint(endpoint)]), ...batch));
     }
   }
 
@@ -218,7 +243,10 @@ export class Engine implements EndpointOwner {
     return true;
   }
 
-  /** Each thing once in a message: a request takes four bytes, and its answer may take a hundred kilobytes. */
+  /**
+   * Answers a request TLV, but not its repeats within one message. A request takes only four bytes, and its
+   * answer may take a hundred kilobytes.
+   */
   private answer(type: number, value: Uint8Array, answered: Set<string>, now: number): Uint8Array[] {
     const all = type === TlvType.requestNetworkState;
     if (!all && type !== TlvType.requestNodeState) return [];
@@ -253,7 +281,11 @@ export class Engine implements EndpointOwner {
     return [];
   }
 
-  /** Someone holds later data under this node's identifier: once that is its own from before a restart, and twice another's. */
+  /**
+   * Another node holds newer data under this node's identifier. The first time, that is taken to be this
+   * node's own data from before a restart. A second time soon after means that another node uses the
+   * identifier.
+   */
   private reclaim(sequence: number, now: number): void {
     if (now - this.reclaimed < COLLISION_WINDOW) {
       this.options.onRefusal(
@@ -267,7 +299,7 @@ export class Engine implements EndpointOwner {
       this.root = this.id;
       this.reclaimed = Number.NEGATIVE_INFINITY;
       for (const endpoint of this.endpoints)
-        endpoint.remove(({ channels }) => [...channels].some(({ close }) => close));
+        endpoint.remove(({ transports }) => [...transports].some(({ close }) => close));
     } else {
       this.reclaimed = now;
       this.table.set(this.id, (sequence + RECLAIM) >>> 0, now, this.ownData(), now);
@@ -304,7 +336,10 @@ export class Engine implements EndpointOwner {
     this.options.onChange();
   }
 
-  /** §6.1.5, and the ages of §4.6. */
+  /**
+   * Removes peers whose keep-alives have stopped (§6.1.5), and updates the graph when node data gets too old
+   * (§4.6).
+   */
   private expire(): void {
     const now = this.timing.clock.now();
     const { interval, multiplier } = this.profile.keepAlive;
@@ -312,8 +347,8 @@ export class Engine implements EndpointOwner {
     for (const endpoint of this.endpoints) {
       endpoint.remove((peer) => {
         const own = keepAliveOf(this.table.get(peer.id), peer.endpoint);
-        // With no keep-alives, only a connection shows that it is there (§4.5).
-        if (own === 0 && [...peer.channels].some(({ close }) => close)) return false;
+        // A peer that sends no keep-alives counts as present while its connection is open (§4.5).
+        if (own === 0 && [...peer.transports].some(({ close }) => close)) return false;
         return now - peer.lastContact >= (own || interval) * multiplier;
       });
     }

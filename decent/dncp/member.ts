@@ -1,4 +1,18 @@
-/** What a node says of itself in its node data. docs/internals/protocol.md lists the TLVs. */
+/**
+ * The Member TLV, in which a node describes itself in its node data. Its value is a sequence of TLVs, which
+ * docs/internals/protocol.md describes in full. A star marks those that may repeat, and sizes are in bytes.
+ *
+ *     32 Member
+ *        33 RLOC *          | address (4 or 16) |
+ *        34 xTR-ID          | xTR-ID (16) |
+ *        35 version         | text |
+ *        36 certificate *   | fingerprint (32) |
+ *        41 distrusted *    | text: a fingerprint, then its holders, separated by spaces |
+ *        37 salt            | salt (32) |
+ *        38 setting *       | text: name=value |
+ *        39 plan            | see plan.ts |            absent until the modulus is first changed
+ *        40 waiting         | text |                   absent when the node is ready
+ */
 import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import { Reader, WireError } from "../../wire/bytes.ts";
 import type { Ip } from "../../wire/ip.ts";
@@ -16,7 +30,7 @@ const Type = {
   setting: 38,
   plan: 39,
   waiting: 40,
-  outcast: 41,
+  distrustedHolders: 41,
 } as const;
 
 const DECODER = new TextDecoder("utf-8", { ignoreBOM: true });
@@ -27,7 +41,9 @@ export interface Member {
   readonly xtrId: string;
   /** The fingerprints of its certificate and of those that signed it. */
   readonly chain: readonly string[];
-  /** By the fingerprint of a distrusted certificate, the addresses and xTR-IDs that have shown it. */
+  /**
+   * For each distrusted certificate's fingerprint, the addresses and xTR-IDs of the nodes that presented it.
+   */
   readonly outcasts: ReadonlyMap<string, readonly string[]>;
   readonly salt: string;
   readonly version: string;
@@ -56,7 +72,7 @@ export function memberTlv({
     tlv(Type.version, utf8ToBytes(version)),
     ...chain.map((fingerprint) => tlv(Type.certificate, hexToBytes(fingerprint))),
     ...[...outcasts].map(([fingerprint, holders]) =>
-      tlv(Type.outcast, utf8ToBytes([fingerprint, ...holders].join(" "))),
+      tlv(Type.distrustedHolders, utf8ToBytes([fingerprint, ...holders].join(" "))),
     ),
     tlv(Type.salt, hexToBytes(salt)),
     ...[...settings].map(([name, value]) => tlv(Type.setting, utf8ToBytes(`${name}=${value}`))),
@@ -94,7 +110,7 @@ function readMember(value: Uint8Array): Member {
     xtrId: hex(Type.xtrId),
     chain: all(Type.certificate).map((bytes) => bytesToHex(bytes)),
     outcasts: new Map(
-      texts(Type.outcast)
+      texts(Type.distrustedHolders)
         .map((text) => text.split(" "))
         .map(([fingerprint = "", ...holders]) => [fingerprint, holders]),
     ),
@@ -110,7 +126,7 @@ function readMember(value: Uint8Array): Member {
 
 const read = new WeakMap<NodeState, Member | undefined>();
 
-/** Undefined for a node that says nothing readable of itself. */
+/** Undefined if the node's data has no Member TLV, or a malformed one. */
 export function memberOf(node: NodeState): Member | undefined {
   if (!read.has(node)) {
     const value = node.tlvs.find(({ type }) => type === Type.member)?.value;

@@ -4,7 +4,7 @@ import { Reader } from "../../wire/bytes.ts";
 import type { Profile } from "./profile.ts";
 import { readTlvs, type Tlv, TlvType, tlv, u32 } from "./tlv.ts";
 
-/** A node whose data is this old vouches for no peer. */
+/** §4.6: the Peer TLVs of a node whose data is this old are ignored. */
 const MAX_AGE = 2 ** 32 - 2 ** 15;
 /** How long an unreachable node's data is kept, in case it comes back. */
 const GRACE = 60_000;
@@ -22,7 +22,7 @@ export interface NodeState {
   readonly peers: ReadonlySet<string>;
 }
 
-/** §4.4: the looping comparison. */
+/** §4.4: compares sequence numbers, which wrap around. */
 export function isOlder(a: number, b: number): boolean {
   return ((a - b) | 0) < 0;
 }

@@ -1,4 +1,9 @@
-/** A change of modulus, as every member publishes it. docs/concepts/dncp.md says why each phase is there. */
+/**
+ * A plan is a change of modulus, as every member publishes it. docs/concepts/dncp.md says why each phase is
+ * needed. member.ts writes it as the value of TLV 39, in six fields of 4 bytes:
+ *
+ *     | epoch | from | to | phase | members | undoes (1 or 0) |
+ */
 import { MAX_MODULUS } from "../pull/hash.ts";
 import type { Sharding } from "../pull/pull-directory.ts";
 
@@ -56,7 +61,10 @@ export function shardingOf({ from, to, phase }: Plan): Sharding {
   };
 }
 
-/** The way back is a change of its own, which joins in at the phase that is safe from here. */
+/**
+ * The plan that aborts a change. It is a new change in the opposite direction, and starts at the phase that
+ * works together with the one that the members are in now.
+ */
 export function reversalOf({ epoch, from, to, phase }: Plan, members: number): Plan {
   const entry = phase < Phase.serve ? Phase.move : phase === Phase.serve ? Phase.serve : Phase.register;
   return {
@@ -69,7 +77,10 @@ export function reversalOf({ epoch, from, to, phase }: Plan, members: number): P
   };
 }
 
-/** What a node at `own` takes up on hearing of `heard`. An abort that comes after the end must go the whole way back. */
+/**
+ * The plan that a node adopts when it has `own` and hears of `heard`. If an abort arrives after this node has
+ * finished the change, it cannot skip any phase, so the way back starts again from the first.
+ */
 export function nextPlan(own: Plan | undefined, heard: Plan, members: number): Plan {
   const late =
     own?.phase === Phase.done && heard.undoes && heard.epoch === own.epoch + 1 && heard.from === own.to;

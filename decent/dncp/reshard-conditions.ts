@@ -20,8 +20,8 @@ import type { ResharderParts } from "./resharder.ts";
 const LOOKING = "it is going through its registrations";
 const RESCAN = 1000;
 
-/** The xTR-ID of a registration's router, where that hashes for itself. */
-function hasherOf({ owner: { identity } }: Entry): string | undefined {
+/** The xTR-ID of a registration's router, if that is a LISP-Decent router, which computes the hash itself. */
+function decentXtrIdOf({ owner: { identity } }: Entry): string | undefined {
   return identity && registersEverywhere(identity) ? bytesToHex(identity.xtrId) : undefined;
 }
 
@@ -54,7 +54,8 @@ export class ReshardConditions implements ResharderParts {
     this.phaseBegan = this.clock.now();
     this.blocker = LOOKING;
     this.nextSweep = 0;
-    // Each server drops the old copies itself. A withdrawal from the ETR could spread by SCSP to the new set.
+    // Each server itself drops the registrations that now belong to other sets. If the ETR withdrew them, the
+    // withdrawal could spread by SCSP to the new set.
     const { relay } = this.parts.system;
     if (plan?.phase === Phase.done) this.sweep.remove(({ record }) => relay?.holds(record.eid) === false);
     else this.sweep.cancel();
@@ -76,7 +77,10 @@ export class ReshardConditions implements ResharderParts {
     return undefined;
   }
 
-  /** Each set must have confirmed, and each of its servers must have had the time to. */
+  /**
+   * In each new set, one server must have confirmed each EID, and the others must have confirmed or timed
+   * out.
+   */
   private checkRegistrations(modulus: number): string | undefined {
     const states = new Map<string, Registration["state"]>();
     const eids = new Map<string, Eid>();
@@ -94,19 +98,23 @@ export class ReshardConditions implements ResharderParts {
     return undefined;
   }
 
-  /** An outside xTR reaches the new sets at its next refresh. A router that hashes by itself and is not in DNCP never does. */
+  /**
+   * Waits for the other routers that are registered here. An outside xTR's EIDs reach the new sets with its
+   * next Map-Register. A LISP-Decent router that is not in DNCP never learns the new modulus, so it must join
+   * or its registrations must expire.
+   */
   private checkOthers(members: readonly Member[]): string | undefined {
     const { xtrId: own, timing } = this.parts;
     if (this.blocker === undefined || this.clock.now() < this.nextSweep) return this.blocker;
     const present = new Set([bytesToHex(own), ...members.map(({ xtrId }) => xtrId)]);
     const blocks = (entry: Entry): boolean => {
-      const hasher = hasherOf(entry);
-      return hasher ? !present.has(hasher) : entry.expires - timing.timeout < this.phaseBegan;
+      const routerId = decentXtrIdOf(entry);
+      return routerId ? !present.has(routerId) : entry.expires - timing.timeout < this.phaseBegan;
     };
     this.nextSweep = Number.POSITIVE_INFINITY;
     this.sweep.find(blocks, (entry) => {
       const cause =
-        entry && hasherOf(entry)
+        entry && decentXtrIdOf(entry)
           ? "takes no part in DNCP, so it must join or expire"
           : "has yet to register again";
       this.blocker = entry && `the router of ${formatEid(entry.record.eid)} ${cause}`;

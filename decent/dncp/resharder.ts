@@ -72,7 +72,10 @@ function commonModulus(members: readonly Member[]): number | undefined {
   return [...new Set(values)].sort((a, b) => count(b) - count(a) || a - b)[0];
 }
 
-/** This node's modulus, and its part in changing it. No node leads: whichever sees that all are ready moves the plan on. */
+/**
+ * Holds this node's modulus, and takes part in changing it. There is no leader: any node that sees that all
+ * members are ready moves the plan to its next phase.
+ */
 export class Resharder {
   waiting: string | undefined;
   private saved: SavedModulus;
@@ -96,7 +99,7 @@ export class Resharder {
     return this.plan !== undefined && this.plan.phase !== Phase.done;
   }
 
-  /** The one by which this node looks up. */
+  /** The modulus that this node uses for lookups. */
   get modulus(): number | undefined {
     return modulusIn(this.saved, this.parts.configured);
   }
@@ -105,8 +108,8 @@ export class Resharder {
     return !this.plan && this.parts.configured === undefined;
   }
 
-  /** `members` are the others. With `follows`, this node only watches. */
-  step(members: readonly Member[], follows: boolean): void {
+  /** `members` are the other members. A `readOnly` node adopts their plan, but never advances it. */
+  step(members: readonly Member[], readOnly: boolean): void {
     const now = this.host.clock.now();
     const others = members.filter(({ settings }) => settings.get("domain") === this.parts.domain);
     if (others.length !== this.others.length) this.steadySince = now;
@@ -116,7 +119,7 @@ export class Resharder {
       this.plan,
     );
     if (best && best !== this.plan)
-      this.save({ plan: follows ? best : nextPlan(this.plan, best, others.length + 1) });
+      this.save({ plan: readOnly ? best : nextPlan(this.plan, best, others.length + 1) });
     if (!best && this.parts.configured === undefined) {
       const adopted =
         commonModulus(others.filter(({ settings }) => !settings.has("adopted"))) ??
@@ -124,10 +127,11 @@ export class Resharder {
         commonModulus(others);
       if (adopted !== this.saved.adopted) this.save({ adopted });
     }
-    while (this.plan && this.underWay && !follows) {
+    while (this.plan && this.underWay && !readOnly) {
       const { plan } = this;
       this.waiting = this.parts.waitsFor(plan, others);
-      if (this.waiting !== undefined || this.laggards(plan).length > 0 || this.shortfall(plan)) return;
+      if (this.waiting !== undefined || this.membersNotReady(plan).length > 0 || this.tooFewPresent(plan))
+        return;
       this.save({ plan: { ...plan, phase: plan.phase + 1 } });
     }
     this.waiting = undefined;
@@ -160,11 +164,11 @@ export class Resharder {
     if (!plan) return undefined;
     const behind = [
       ...(this.waiting === undefined ? [] : [`this node: ${this.waiting}`]),
-      ...this.laggards(plan),
+      ...this.membersNotReady(plan),
     ];
     const members = this.others.length + 1;
     const waiting =
-      behind.length === 0 && this.underWay && this.shortfall(plan)
+      behind.length === 0 && this.underWay && this.tooFewPresent(plan)
         ? [`only ${members} of ${plan.members} members are here`]
         : behind;
     return {
@@ -178,15 +182,18 @@ export class Resharder {
     };
   }
 
-  private laggards(plan: Plan): string[] {
+  private membersNotReady(plan: Plan): string[] {
     return this.others.flatMap(({ rlocs: [rloc], plan: theirs, waiting }) => {
       const cause = theirs && comparePlans(theirs, plan) === 0 ? waiting : "it has not yet heard";
       return cause === undefined ? [] : [`${rloc ? formatIp(rloc) : "a member"}: ${cause}`];
     });
   }
 
-  /** A node that has just started, or is cut off, must not rush the plan through alone. */
-  private shortfall({ members }: Plan): boolean {
+  /**
+   * Whether too many members are missing to go on. This keeps a node that has just started, or is cut off,
+   * from running through all the phases alone.
+   */
+  private tooFewPresent({ members }: Plan): boolean {
     const present = this.others.length + 1;
     return (
       present < members && (present * 2 < members || this.host.clock.now() - this.steadySince < ABSENCE_WAIT)
@@ -194,7 +201,7 @@ export class Resharder {
   }
 
   private save(saved: SavedModulus): void {
-    // It could not be read back, and the node would never start again.
+    // A plan with such an epoch would be refused when the file is read, and the node could not start again.
     if (saved.plan && saved.plan.epoch > LAST_EPOCH)
       throw new Error("a member has used up the numbers for changes of modulus");
     const file = modulusFile(this.parts.domain);

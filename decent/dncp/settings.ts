@@ -16,7 +16,7 @@ function fingerprint(salt: string, text: string): string {
   return bytesToHex(hmac(sha256, hexToBytes(salt), utf8ToBytes(text))).slice(0, 16);
 }
 
-/** Names and order do not count. */
+/** A hash of the sites that does not depend on their names or their order. */
 function summarise(sites: readonly Site[], detail: (site: Site) => string): string {
   const lines = sites.map((site) => `${site.prefixes.map(formatEid).sort()} ${detail(site)}`);
   return bytesToHex(sha256(utf8ToBytes(lines.sort().join("\n"))));
@@ -58,7 +58,10 @@ export class Settings {
     ]);
   }
 
-  /** What this node would publish under `salt`. A node that is no Map-Server may have only its own sites, so it leaves them out. */
+  /**
+   * The settings that this node would publish with `salt`. A node that is not a Map-Server may know only its
+   * own sites, so it leaves out the sites and the keys.
+   */
   under(salt: string, isMapServer: boolean): Map<string, string> {
     const hidden = isMapServer ? [...this.secret] : [];
     return new Map([

@@ -1,4 +1,19 @@
-/** Type-Length-Value objects (RFC 7787 §7). */
+/**
+ * Type-Length-Value objects (RFC 7787 §7). Sizes are in bytes, and the length does not count the padding.
+ *
+ *     | type (2) | length (2) | value | zeros up to a multiple of 4 |
+ *
+ * The values of each type follow. The profile sets the size of a node identifier and of a hash.
+ *
+ *      1 Request Network State   empty
+ *      2 Request Node State      | node id |
+ *      3 Node Endpoint           | node id | endpoint id (4) |
+ *      4 Network State           | hash |
+ *      5 Node State              | node id | sequence (4) | age in ms (4) | hash | node data, optional |
+ *      8 Peer                    | peer's node id | peer's endpoint id (4) | own endpoint id (4) |
+ *      9 Keep-Alive Interval     | endpoint id (4) | interval in ms (4) |
+ *     10 Trust-Verdict           see trust.ts
+ */
 import { concatBytes } from "@noble/hashes/utils.js";
 import { byteAt, Reader, setU16, u16At, WireError } from "../../wire/bytes.ts";
 
@@ -26,7 +41,7 @@ export function u32(value: number): Uint8Array {
   return Uint8Array.of(value >>> 24, value >>> 16, value >>> 8, value);
 }
 
-/** Its parts may be TLVs in turn. */
+/** Builds a TLV whose value is `parts`, joined. They may themselves be TLVs. */
 export function tlv(type: number, ...parts: readonly Uint8Array[]): Uint8Array {
   const value = concatBytes(...parts);
   if (value.length > 0xffff) throw new WireError("too-large", `a TLV of ${value.length} bytes`);

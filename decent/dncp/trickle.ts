@@ -40,7 +40,7 @@ export class Trickle {
     this.beginInterval();
   }
 
-  /** Step 2. */
+  /** Step 2 of RFC 6206 §4.2: resets the counter, and picks the time t in the second half of the interval. */
   beginInterval(): void {
     const now = this.host.clock.now();
     this.counter = 0;

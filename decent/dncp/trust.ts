@@ -1,4 +1,9 @@
-/** The certificate-based trust consensus of RFC 7787 §8.3. */
+/**
+ * The certificate-based trust consensus of RFC 7787 §8.3. A node publishes each verdict in a Trust-Verdict
+ * TLV, whose value is laid out as follows. Sizes are in bytes.
+ *
+ *     | verdict (1) | zeros (3) | certificate's SHA-256 fingerprint (32) | its name (up to 64) |
+ */
 
 import { bytesToHex, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import type { Clock, Disk, Log } from "../../host/host.ts";
@@ -27,11 +32,11 @@ const MAX_NAME = 64;
 const FINGERPRINT_END = 36;
 
 /** What the trust cache holds of a certificate. */
-export interface Known extends Certificate {
+export interface CachedCertificate extends Certificate {
   /** This node's own verdict, and the last effective one in its cached form; 0 for none. */
   configured: number;
   cached: number;
-  /** The addresses and xTR-IDs of the nodes that have shown it, latest first. */
+  /** The addresses and xTR-IDs of the nodes that have presented it, latest first. */
   holders: readonly string[];
 }
 
@@ -40,8 +45,8 @@ export interface TrustView extends Certificate {
   readonly addresses: readonly string[];
 }
 
-/** Of a connection: the peer called, this node called, or this node called and has been let in. */
-export type Standing = "called" | "calling" | "welcomed";
+/** Who opened a connection, and for an outgoing one, whether the peer has accepted this node yet. */
+export type ConnectionStage = "incoming" | "outgoing" | "outgoing-accepted";
 
 export interface TrustOptions {
   readonly own: Certificate;
@@ -53,8 +58,8 @@ export interface TrustOptions {
   readonly onChange: () => void;
 }
 
-function isCache(data: unknown): data is Known[] {
-  const isKnown = ({ fingerprint, name, configured, cached, holders }: Known): boolean =>
+function isCache(data: unknown): data is CachedCertificate[] {
+  const isKnown = ({ fingerprint, name, configured, cached, holders }: CachedCertificate): boolean =>
     /^[\da-f]{64}$/.test(fingerprint) &&
     [configured, cached].every((verdict) => VERDICTS[verdict]) &&
     Array.isArray(holders) &&
@@ -66,11 +71,14 @@ const distrusts = (verdict: number): boolean =>
   verdict === CACHED_DISTRUST || verdict === CONFIGURED_DISTRUST;
 
 export class Trust {
-  private readonly known: Map<string, Known>;
-  /** The others' highest verdict on each certificate; and the highest among nodes that announce cached ones in this one's place. */
-  private announced = new Map<string, { all: number; ahead: number }>();
-  /** Certificates that have asked to join here, and until when they are announced. */
-  private readonly asking = new Map<string, number>();
+  private readonly known: Map<string, CachedCertificate>;
+  /**
+   * For each certificate, the highest verdict that any other node announces, and the highest from nodes with
+   * a higher identifier than this one. Those nodes take precedence in announcing a cached verdict.
+   */
+  private announced = new Map<string, { all: number; fromHigherIds: number }>();
+  /** Unknown certificates that have tried to connect here, and until when they are announced as Neutral. */
+  private readonly awaitingVerdict = new Map<string, number>();
   private windowEnds = Number.NEGATIVE_INFINITY;
   private saved: string;
 
@@ -88,7 +96,7 @@ export class Trust {
     for (const fingerprint of preconfigured) this.entry({ fingerprint, name: "" });
   }
 
-  /** Takes in the verdicts of the reachable nodes but this one, and brings the cache in step (§8.3.2). */
+  /** Takes in the verdicts of the other reachable nodes, and updates the trust cache (§8.3.2). */
   observe(others: readonly NodeState[], ownId: string): void {
     this.announced = new Map();
     for (const { id, tlvs } of others) {
@@ -101,20 +109,20 @@ export class Trust {
           fingerprint: bytesToHex(value.subarray(4, FINGERPRINT_END)),
           name,
         });
-        const { all = 0, ahead = 0 } = this.announced.get(fingerprint) ?? {};
+        const { all = 0, fromHigherIds = 0 } = this.announced.get(fingerprint) ?? {};
         this.announced.set(fingerprint, {
           all: Math.max(all, verdict),
-          ahead: id > ownId ? Math.max(ahead, verdict) : ahead,
+          fromHigherIds: id > ownId ? Math.max(fromHigherIds, verdict) : fromHigherIds,
         });
       }
     }
-    for (const [fingerprint, until] of this.asking)
+    for (const [fingerprint, until] of this.awaitingVerdict)
       if (until < this.host.clock.now() || this.effective(fingerprint) !== NEUTRAL)
-        this.asking.delete(fingerprint);
+        this.awaitingVerdict.delete(fingerprint);
     for (const each of this.known.values()) {
       const verdict = this.effective(each.fingerprint);
       if (verdict !== NEUTRAL) each.cached = distrusts(verdict) ? CACHED_DISTRUST : CACHED_TRUST;
-      else if (!this.announced.has(each.fingerprint) && !this.asking.has(each.fingerprint))
+      else if (!this.announced.has(each.fingerprint) && !this.awaitingVerdict.has(each.fingerprint))
         this.known.delete(each.fingerprint);
     }
   }
@@ -125,7 +133,9 @@ export class Trust {
     this.saved = text;
   }
 
-  /** Notes who has a certificate, so that they can be cut off if it is distrusted. Returns whether that is news. */
+  /**
+   * Notes who has a certificate, so that they can be cut off if it is distrusted. Returns whether any is new.
+   */
   identify(fingerprint: string, holders: readonly string[]): boolean {
     const known = this.known.get(fingerprint);
     const added = holders.filter((holder) => holder !== "" && !known?.holders.includes(holder));
@@ -134,7 +144,10 @@ export class Trust {
     return true;
   }
 
-  /** These are now in trusted hands. */
+  /**
+   * Removes these addresses and xTR-IDs from all distrusted certificates, because trusted nodes now have
+   * them.
+   */
   release(holders: ReadonlySet<string>): void {
     for (const known of this.distrusted())
       known.holders = known.holders.filter((holder) => !holders.has(holder));
@@ -148,7 +161,7 @@ export class Trust {
     return [...this.known.values()].flatMap((known) => {
       const { fingerprint, name } = known;
       const verdict = this.toAnnounce(known);
-      if (verdict === NEUTRAL && !this.asking.has(fingerprint)) return [];
+      if (verdict === NEUTRAL && !this.awaitingVerdict.has(fingerprint)) return [];
       return [
         tlv(
           TlvType.trustVerdict,
@@ -160,8 +173,11 @@ export class Trust {
     });
   }
 
-  /** The holders of the certificates whose distrust this node announces, for members that never met them. */
-  outcasts(): Map<string, readonly string[]> {
+  /**
+   * The holders of each certificate that this node announces as distrusted. They are published so that
+   * members which never saw those nodes can refuse them too.
+   */
+  distrustedHolders(): Map<string, readonly string[]> {
     return new Map(
       this.distrusted().flatMap((known) =>
         distrusts(this.toAnnounce(known)) ? [[known.fingerprint, known.holders]] : [],
@@ -169,25 +185,30 @@ export class Trust {
     );
   }
 
-  /** Returns why a node with this chain of certificates is not trusted, where it is not. */
-  vet(chain: readonly Certificate[], address: string, standing: Standing): string | undefined {
+  /** Returns the reason if a node with this chain of certificates is not trusted, and otherwise undefined. */
+  checkTrust(chain: readonly Certificate[], address: string, stage: ConnectionStage): string | undefined {
     const [leaf] = chain;
     if (!leaf) return "it has no certificate";
     const verdicts = chain.map(({ fingerprint }) => this.effective(fingerprint));
     const undecided = verdicts.every((verdict) => verdict === NEUTRAL);
     const associated = [...this.known.keys()].some((fingerprint) => this.effective(fingerprint) !== NEUTRAL);
     const firstUse = undecided && this.options.firstUse && !associated;
-    // The one trust of first use must not be spent on a node that hangs up, such as another newcomer.
-    if (firstUse && standing === "calling") return undefined;
-    if ((firstUse && standing === "welcomed") || (undecided && this.host.clock.now() < this.windowEnds)) {
+    // Trust on first use is given only once. So it waits until the peer has accepted this node, and is not
+    // wasted on one that closes the connection, such as another new node.
+    if (firstUse && stage === "outgoing") return undefined;
+    if (
+      (firstUse && stage === "outgoing-accepted") ||
+      (undecided && this.host.clock.now() < this.windowEnds)
+    ) {
       this.windowEnds = Number.NEGATIVE_INFINITY;
       this.configure(leaf, true);
       return undefined;
     }
     if (!undecided && !verdicts.some(distrusts)) return undefined;
     for (const certificate of undecided ? chain : []) {
-      if (this.asking.size >= MAX_NEUTRAL && !this.asking.has(certificate.fingerprint)) break;
-      this.asking.set(this.entry(certificate).fingerprint, this.host.clock.now() + NEUTRAL_LIFETIME);
+      if (this.awaitingVerdict.size >= MAX_NEUTRAL && !this.awaitingVerdict.has(certificate.fingerprint))
+        break;
+      this.awaitingVerdict.set(this.entry(certificate).fingerprint, this.host.clock.now() + NEUTRAL_LIFETIME);
     }
     if (chain.filter(({ fingerprint }) => this.identify(fingerprint, [address])).length > 0)
       this.options.onChange();
@@ -212,14 +233,14 @@ export class Trust {
     this.windowEnds = this.host.clock.now() + duration;
   }
 
-  distrusted(): Known[] {
+  distrusted(): CachedCertificate[] {
     return [...this.known.values()].filter(({ fingerprint }) => distrusts(this.effective(fingerprint)));
   }
 
   list(): TrustView[] {
     const { own } = this.options;
     const others = [...this.known.values()].filter(({ fingerprint }) => fingerprint !== own.fingerprint);
-    const view = ({ fingerprint, name, holders }: Known): TrustView => ({
+    const view = ({ fingerprint, name, holders }: CachedCertificate): TrustView => ({
       fingerprint,
       name,
       verdict: VERDICTS[this.effective(fingerprint)] ?? "neutral",
@@ -228,7 +249,10 @@ export class Trust {
     return [{ ...own, verdict: "self", addresses: [] }, ...others.map(view)];
   }
 
-  /** An allowance lapses at a denial, or it would outrank the cached denial as soon as the denier was away. */
+  /**
+   * This node's own verdict. Its Configured Trust stops counting once it has cached a denial. Otherwise that
+   * trust would outrank the cached denial as soon as the member that denied the certificate went away.
+   */
   private configured(fingerprint: string): number {
     const { configured, cached } = this.known.get(fingerprint) ?? {};
     const verdict =
@@ -237,9 +261,9 @@ export class Trust {
   }
 
   /** §8.3.3. Of the nodes that could announce a cached verdict, the one with the highest identifier does. */
-  private toAnnounce({ fingerprint, cached }: Known): number {
-    const { all = NEUTRAL, ahead = NEUTRAL } = this.announced.get(fingerprint) ?? {};
-    return this.configured(fingerprint) || (cached >= all && cached > ahead ? cached : NEUTRAL);
+  private toAnnounce({ fingerprint, cached }: CachedCertificate): number {
+    const { all = NEUTRAL, fromHigherIds = NEUTRAL } = this.announced.get(fingerprint) ?? {};
+    return this.configured(fingerprint) || (cached >= all && cached > fromHigherIds ? cached : NEUTRAL);
   }
 
   private effective(fingerprint: string): number {
@@ -250,11 +274,11 @@ export class Trust {
     );
   }
 
-  private kept(): Known[] {
+  private kept(): CachedCertificate[] {
     return [...this.known.values()].filter(({ configured, cached }) => configured || cached);
   }
 
-  private entry({ fingerprint, name }: Certificate): Known {
+  private entry({ fingerprint, name }: Certificate): CachedCertificate {
     const known = this.known.get(fingerprint) ?? {
       fingerprint,
       name,
@@ -263,7 +287,8 @@ export class Trust {
       holders: [],
     };
     if (this.known.size < MAX_KNOWN) this.known.set(fingerprint, known);
-    // One character may be the "?" that stands for no name. Two of those must not displace each other for ever.
+    // A name of one character may be the "?" that is published for a missing name, so a longer name replaces
+    // it. Another one-character name does not, or two nodes could keep changing each other's for ever.
     return Object.assign(known, {
       name: known.name.length > 1 || (known.name && name.length <= 1) ? known.name : name,
     });

@@ -76,7 +76,8 @@ export class DnsName {
           ? undefined
           : this.saved.filter((ip) => (ip.length === 4) === (type === "A"));
         const addresses = "addresses" in result ? result.addresses : saved;
-        // One family is used at once, in case the server drops questions for the other.
+        // Each address family is used as soon as it is answered, in case the server drops queries for the
+        // other.
         const changed = addresses !== undefined && this.accept(type, addresses);
         if (results.push(result) === TYPES.length) this.finish(results);
         this.options.onResult(changed);

@@ -36,7 +36,7 @@ export interface HashSettings {
   readonly lookupLengths: readonly LookupLength[];
 }
 
-/** Blocks that `setsOf` hashes before it settles for every set. */
+/** The most blocks that `setsOf` hashes. For a prefix with more, it returns every set. */
 const MAX_BLOCKS = 4096;
 const MAX_CACHED_BLOCKS = 65_536;
 const LISPERS_KEY = utf8ToBytes("lisp-decent");
@@ -52,7 +52,7 @@ function groupOf(eid: Eid): Eid | undefined {
   return isIpEid(eid) && isMulticast(eid.bytes) ? eid : undefined;
 }
 
-/** The address that starts with `prefix` and goes on with `first` and then `rest` in every byte. */
+/** The address that starts with `prefix`, has `first` as its next byte, and has `rest` in all later bytes. */
 function filled(prefix: Eid, first: number, rest: number): Eid {
   const start = prefix.length >> 3;
   const bytes = prefix.bytes.map((byte, i) => (i < start ? byte : i === start ? first : rest));
@@ -60,7 +60,7 @@ function filled(prefix: Eid, first: number, rest: number): Eid {
 }
 
 /** The RFC shows only IP addresses. MAC addresses and names are written as lispers.net writes them. */
-function spell(eid: Eid): Uint8Array {
+function textOf(eid: Eid): Uint8Array {
   const instance = `[${eid.iid}]`;
   if (eid.family === Family.name)
     return concatBytes(utf8ToBytes(`${instance}'`), eid.bytes, utf8ToBytes("'"));
@@ -85,7 +85,7 @@ export class PullHash {
       return utf8ToBytes(`[${eid.iid}]${formatIp(group.bytes)}${suffix}`);
     }
     const length = this.ranges.longest(eid)?.length ?? eid.length;
-    return spell(withLength(eid, length)).subarray(0, this.settings.hashMask);
+    return textOf(withLength(eid, length)).subarray(0, this.settings.hashMask);
   }
 
   /** The Name Index of a string: its digest as a big-endian integer, modulo the modulus. */
@@ -103,8 +103,9 @@ export class PullHash {
     const group = isGroupEid(eid) ? groupOf(eid) : undefined;
     const address = firstAddress(group ?? eid);
     if (!isRange(address)) {
-      // Longer names that the mask cuts are each in one set only, which may not be this one's.
-      const open = this.settings.hashMask !== undefined && !this.isCut(eid);
+      // If the hash mask does not truncate this name, longer names that start with it may each belong to
+      // another set. The block is then made longer than the name, so that it does not include them.
+      const open = this.settings.hashMask !== undefined && !this.isTruncated(eid);
       return { length: eid.length + Number(open), index: this.indexOf(this.stringOf(eid)) };
     }
     return this.blocks.longest(address) ?? this.remember(address);
@@ -114,8 +115,9 @@ export class PullHash {
   setsOf(prefix: Eid): number[] {
     const { modulus } = this.settings;
     const all = Array.from({ length: modulus }, (_, index) => index);
-    // Longer names are inside a name, and hash alike only where the mask cuts before its end.
-    if (!isRange(prefix) && !isGroupEid(prefix) && !this.isCut(prefix)) return all;
+    // A name covers all longer names that start with it. They all hash to the same set only if the hash mask
+    // truncates the name.
+    if (!isRange(prefix) && !isGroupEid(prefix) && !this.isTruncated(prefix)) return all;
     const found = new Set<number>();
     const queue = [prefix];
     for (const part of queue) {
@@ -127,11 +129,11 @@ export class PullHash {
     return all.filter((index) => found.has(index));
   }
 
-  private isCut(eid: Eid): boolean {
-    return (this.settings.hashMask ?? Number.POSITIVE_INFINITY) < spell(eid).length;
+  private isTruncated(eid: Eid): boolean {
+    return (this.settings.hashMask ?? Number.POSITIVE_INFINITY) < textOf(eid).length;
   }
 
-  /** Keeps the strings and the digest off the request path. */
+  /** Computes a block and caches it, so that later requests need not build the string and hash it. */
   private remember(address: Eid): Block {
     if (++this.cachedBlocks > MAX_CACHED_BLOCKS) {
       this.blocks = new PrefixTable();
@@ -145,7 +147,7 @@ export class PullHash {
   private blockLength(address: Eid): number {
     if (groupOf(address)) return address.length;
     const rule = this.ranges.longest(address);
-    // Within this, all addresses have the same rule and none is a group.
+    // Within a prefix of this length, all addresses have the same lookup-length and none is multicast.
     const multicast = Uint8Array.of(address.family === Family.ipv4 ? 0xe0 : 0xff);
     const uniform = Math.max(
       rule?.range.length ?? 0,
@@ -157,9 +159,9 @@ export class PullHash {
   }
 
   /**
-   * The fewest whole octets or groups that fix the text which the hash mask leaves. Three endings
-   * decide it, since between them they give the longest and the shortest runs of zeros that RFC 5952
-   * could compress in place of an earlier one.
+   * The shortest prefix length, in whole octets or IPv6 groups, at which all addresses in the prefix have the
+   * same text within the hash mask. It is enough to compare three addresses of the prefix. Between them they
+   * have the longest and the shortest runs of zeros, which decide which run RFC 5952 compresses to "::".
    */
   private maskedLength(address: Eid, lookupLength: number): number {
     const { hashMask } = this.settings;
@@ -168,7 +170,7 @@ export class PullHash {
       const prefix = withLength(address, length);
       const endings = [filled(prefix, 0, 0), filled(prefix, 0x80, 0), filled(prefix, 0xff, 0xff)];
       const [zeros = new Uint8Array(), ...others] = endings.map((ending) =>
-        spell(withLength(ending, lookupLength)),
+        textOf(withLength(ending, lookupLength)),
       );
       const alike = (other: Uint8Array): boolean =>
         zeros.subarray(0, hashMask).every((byte, i) => byte === byteAt(other, i));

@@ -1,3 +1,16 @@
+/**
+ * The directory of pull mode (RFC 9962 §5). The mapping table is divided among Map-Server sets, and the
+ * servers of set n are the addresses of the DNS name `n.DOMAIN`. A message finds its servers like this:
+ *
+ *  1. hash.ts gives the index of the EID's set. A wide prefix may belong to several sets.
+ *  2. ../dns/dns-name.ts has the addresses of that set. All sets are resolved in advance and kept fresh, so
+ *     no message waits for its own DNS lookup.
+ *  3. A Map-Register goes to every server of the EID's sets (`mapServersFor`). A Map-Request goes to one
+ *     server of its set, or is answered here if this node is in that set (`mapResolversFor`).
+ *
+ * While the modulus is being changed (../dncp/resharder.ts), the old and the new one are both in use.
+ */
+
 import type { Context } from "../../host/context.ts";
 import type { Disk } from "../../host/host.ts";
 import { compareBytes } from "../../wire/bytes.ts";
@@ -11,7 +24,7 @@ import { type HashSettings, PullHash } from "./hash.ts";
 /** Names whose first lookups start together, and the pause before the next such batch. */
 const BATCH = 32;
 const BATCH_PAUSE = 20;
-/** For an ETR to register with a server, once it has seen that server in DNS. */
+/** The time that an ETR is given to register with a server, once it has seen that server in DNS. */
 const REGISTRATION_TIME = 3000;
 
 export interface PullOptions {
@@ -21,17 +34,18 @@ export interface PullOptions {
   readonly excludes: (address: Ip) => boolean;
   /** Whether this node holds a registration that covers an EID. */
   readonly isRegistered: (eid: Eid) => boolean;
-  /** Whether an EID touches the sites' space. */
+  /** Whether an EID overlaps a prefix of the configured sites. */
   readonly inSites: (eid: Eid) => boolean;
 }
 
-/** The moduli in use. There is one, but while it is being changed. */
+/** The moduli in use. They are all the same, except while the modulus is being changed. */
 export interface Sharding {
+  /** The modulus for lookups. */
   readonly ask: number;
-  /** Under this one too, the node answers for the sets that it is in. */
+  /** A second modulus. The node also answers for the EIDs that hash to its sets under this one. */
   readonly alsoServe?: number | undefined;
   readonly register: readonly number[];
-  /** Its names are looked up, and not yet used. */
+  /** A modulus that is not in use yet, but whose sets are already resolved in DNS. */
   readonly prepare?: number | undefined;
 }
 
@@ -51,7 +65,10 @@ interface MapServerSet {
   readonly dns: DnsName;
   reachable: readonly Ip[];
   self: boolean;
-  /** Where this node has joined the set: who served it before, and when every ETR will have seen the change. */
+  /**
+   * Set if this node has just joined the set: its earlier servers, and when every ETR will have seen the
+   * change.
+   */
   joining?: { readonly earlier: readonly Ip[]; readonly until: number } | undefined;
 }
 
@@ -59,7 +76,7 @@ export function setName(index: number, domain: string): string {
   return `${index}.${domain}`;
 }
 
-/** RFC 9962 §5: the Map-Servers of an EID are the addresses of the DNS name that it hashes to. */
+/** Holds the Map-Server sets, and the hash for each modulus in use. */
 export class PullDirectory implements Directory {
   inAnySet = false;
   private readonly sets: MapServerSet[] = [];
@@ -85,12 +102,12 @@ export class PullDirectory implements Directory {
     else this.resize(1);
   }
 
-  /** By which this node looks up. */
+  /** The hash that this node uses for lookups. */
   get hash(): PullHash | undefined {
     return this.hashes.ask;
   }
 
-  /** Under which it registers. */
+  /** The moduli under which this node registers. */
   get moduli(): number[] {
     return this.hashes.register.map(({ settings }) => settings.modulus);
   }
@@ -139,7 +156,8 @@ export class PullDirectory implements Directory {
   }
 
   mapResolversFor(eid: Eid): readonly Ip[] | "self" {
-    // A Map-Server has every site, so it knows what is no EID at all. Another node may have only its own.
+    // A Map-Server is configured with every site, so it can answer by itself for an address outside them.
+    // Another node may know only its own site, and has to ask.
     if (this.inAnySet && !this.options.inSites(eid) && !this.options.inSites(asGroup(eid))) return "self";
     const set = this.setFor(eid);
     return set?.self ? (this.earlierServers(set, eid) ?? "self") : (set?.reachable ?? []);
@@ -162,7 +180,7 @@ export class PullDirectory implements Directory {
     return this.sets.flatMap(({ self, dns }, index) => (self ? [{ index, servers: dns.addresses }] : []));
   }
 
-  /** Those that share a set with this node. */
+  /** The other servers of the sets that this node is in. */
   otherServers(): Ip[] {
     const servers = this.sets.flatMap(({ self, reachable }) => (self ? reachable : []));
     return distinctIps(servers).filter((ip) => !includesIp(this.context.network.rlocs, ip));
@@ -190,7 +208,10 @@ export class PullDirectory implements Directory {
     return other?.self ? other : ask && this.sets[ask.blockOf(eid).index];
   }
 
-  /** A server that is new to a set cannot yet say that an EID is unregistered, so it asks those that can. */
+  /**
+   * A server that has just joined a set may not have all its registrations yet. For an EID that it does not
+   * hold, it asks the set's earlier servers instead of giving a negative reply.
+   */
   private earlierServers(set: MapServerSet, eid: Eid): readonly Ip[] | undefined {
     if (set.joining && this.context.clock.now() >= set.joining.until) set.joining = undefined;
     if (!set.joining || this.options.isRegistered(eid)) return undefined;
@@ -224,7 +245,7 @@ export class PullDirectory implements Directory {
     const { reachable: earlier, self: wasIn } = set;
     set.reachable = set.dns.addresses.filter((ip) => network.canReach(ip) && !this.options.excludes(ip));
     set.self = set.reachable.some((ip) => includesIp(network.rlocs, ip));
-    // A first lookup is no change, though its two families arrive one after the other.
+    // The first DNS lookup does not count as joining, even though its A and AAAA answers arrive separately.
     if (set.self && !wasIn && set.dns.tried)
       set.joining = { earlier, until: clock.now() + set.dns.interval + REGISTRATION_TIME };
   }

@@ -8,10 +8,15 @@ import type { Group } from "./group.ts";
 import { addressesIn } from "./membership.ts";
 import type { MemberView } from "./push-directory.ts";
 
-/** Unanswered Map-Registers before the next member is tried: at first, and once all have been. */
-const PATIENCE = 2;
-const LONG_PATIENCE = 6;
-/** A member that still confirms this long after a change to it ends the search. */
+/**
+ * How many unanswered Map-Registers make the node change to the next member. The higher limit applies once
+ * every member has been tried.
+ */
+const MAX_MISSES = 2;
+const MAX_MISSES_ONCE_ALL_TRIED = 6;
+/**
+ * If a member confirms a Map-Register this long after the node changed to it, the lower limit applies again.
+ */
 const SETTLED = 8000;
 
 /**
@@ -69,8 +74,8 @@ export class ClientDirectory implements Directory {
 
   unanswered(address: Ip, misses: number): void {
     const now = this.context.clock.now();
-    const patience = this.switches < this.members.length ? PATIENCE : LONG_PATIENCE;
-    if (misses < patience || !this.server || !sameBytes(address, this.server)) return;
+    const maxMisses = this.switches < this.members.length ? MAX_MISSES : MAX_MISSES_ONCE_ALL_TRIED;
+    if (misses < maxMisses || !this.server || !sameBytes(address, this.server)) return;
     this.switches++;
     this.switchedAt = now;
     const index = this.members.findIndex((ip) => sameBytes(ip, address));

@@ -3,11 +3,11 @@ import type { Disk } from "../../host/host.ts";
 import { fileNamePart, LazyFile } from "../../store/lazy-file.ts";
 import { formatIp, type Ip, ipKey, isAddressList, parseIp } from "../../wire/ip.ts";
 
-/** How long a member that went silent is still called on. */
-const REMEMBER = 7 * 24 * 3_600_000;
+/** How long the node keeps trying to contact a member that went silent. */
+const SILENT_LIFETIME = 7 * 24 * 3_600_000;
 const MAX_CONTACTS = 4096;
-/** After a start, how long a member that had left is called on. */
-const RECALL = 10_000;
+/** How long after a start the node tries to contact the members that had left. */
+const DEPARTED_LIFETIME = 10_000;
 const MAX_DEPARTED = 256;
 
 /** A router with all its addresses. */
@@ -39,13 +39,16 @@ interface Contact {
   readonly known: boolean;
 }
 
-/** The addresses at which the group may be found: seeds, past and present members, and hearsay. */
+/**
+ * The addresses at which the group may be found: seeds, past and present members, and addresses that others
+ * list.
+ */
 export class Contacts {
   private readonly learned = new Map<string, Contact>();
   private readonly routers = new Map<string, Router & { readonly address: Ip }>();
   /**
-   * Members that have left, oldest first. One may start again while this node is down, and then calls
-   * ever less often. So this node calls on them when it starts.
+   * Members that have left, oldest first. One may start again while this node is down, and its attempts to
+   * contact this node then become ever rarer. So this node contacts them when it starts.
    */
   private readonly departed = new Map<string, Ip>();
   private readonly details: LazyFile<Details>;
@@ -62,10 +65,10 @@ export class Contacts {
     const { routers = [], departed = [] } = this.details.read(isDetails) ?? {};
     for (const address of departed.map(parseIp)) {
       this.departed.set(ipKey(address), address);
-      this.set(address, RECALL, false);
+      this.set(address, DEPARTED_LIFETIME, false);
     }
     for (const text of disk.read(`members-${this.name}`, isAddressList) ?? [])
-      this.set(parseIp(text), REMEMBER, true);
+      this.set(parseIp(text), SILENT_LIFETIME, true);
     for (const { address, identity, addresses } of routers)
       if (this.isKnown(parseIp(address)))
         this.identify(parseIp(address), { identity, addresses: addresses.map(parseIp) });
@@ -82,7 +85,7 @@ export class Contacts {
     return this.learned.get(ipKey(address))?.known ?? false;
   }
 
-  /** Another member lists this address. Returns whether it is news. */
+  /** Another member lists this address. Returns whether it was unknown until now. */
   heardOf(address: Ip, lifetime: number): boolean {
     const contact = this.learned.get(ipKey(address));
     if (!contact?.known) this.set(address, lifetime, false);
@@ -107,9 +110,12 @@ export class Contacts {
     this.details.save(0);
   }
 
-  /** It may be dead or only cut off, so calling on it is what heals a partition. */
+  /**
+   * The member may be dead or only cut off. The node keeps contacting it, so that the two sides of a
+   * partition find each other again.
+   */
   wentSilent(address: Ip): void {
-    this.set(address, REMEMBER, true);
+    this.set(address, SILENT_LIFETIME, true);
   }
 
   forget(address: Ip): void {

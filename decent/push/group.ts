@@ -57,15 +57,15 @@ export class Group {
   start(tried: () => void): void {
     const { name, dnsRefresh: refresh, accepts } = this.options;
     if (typeof name !== "string") {
-      this.become(name);
+      this.setAddress(name);
       tried();
       return;
     }
     const onResult = (): void => {
-      // Both families must be in, or members could pick different addresses.
+      // Waits for both the A and the AAAA answer, or members could pick different addresses.
       if (dns.busy) return;
       const address = dns.addresses.find((ip) => isMulticast(ip) && accepts(ip));
-      if (address) this.become(address);
+      if (address) this.setAddress(address);
       else if (dns.addresses.length > 0)
         this.context.log.warn({ name }, "the group's name has no usable multicast address");
       tried();
@@ -74,7 +74,7 @@ export class Group {
     dns.start();
   }
 
-  private become(address: Ip): void {
+  private setAddress(address: Ip): void {
     const eid = { ...groupEid(ipEid(this.options.iid, address)), padded: this.options.legacy };
     if (this.is(eid)) return;
     const former = this.eid;

@@ -57,7 +57,7 @@ export function joinGroup(
   let leave: (() => void) | undefined;
   group.watch((eid, former) => {
     if (former) system.registrar.remove(former);
-    // The former EID stays the group's, so that the other members can withdraw it too.
+    // The former EID remains claimed for the group, so that the other members can withdraw it too.
     const site = system.sites.claimGroup(eid);
     if (site) register(context, system, eid, site, starts);
     leave?.();

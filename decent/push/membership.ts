@@ -1,4 +1,13 @@
-/** The record that says who is in a group: (*,G) with an RLE (RFC 9962 §2, RFC 8378 §5.1.2). */
+/**
+ * The record that says who is in a group: (*,G) with an RLE (RFC 9962 §2, RFC 8378 §5.1.2).
+ *
+ *     EID        (*,G), with a TTL of 1 minute
+ *     locators   | spare RLOC, priority 255 | ... | RLE, priority 1, weight 100 |
+ *     RLE        | level | address | level | address | ... |
+ *
+ * In a member's own registration, the RLE has one of its addresses for each address family, and its other
+ * RLOCs are the spares. In a member list, the RLE has the members' addresses, and there are no spares.
+ */
 import { ipAddress, ipOf, RECEIVER_LEVEL, rleEntriesOf } from "../../wire/address.ts";
 import type { Eid } from "../../wire/eid.ts";
 import type { Ip } from "../../wire/ip.ts";
@@ -17,8 +26,8 @@ const TTL_MINUTES = 1;
 const RLE_ENTRY_OVERHEAD = 6;
 
 /**
- * `spares` are a multi-homed member's other RLOCs. They stay out of the RLE, which would send it every
- * packet twice.
+ * `spares` are a multi-homed member's other RLOCs. They stay out of the RLE, because each entry there gets
+ * its own copy of every packet.
  */
 export function membershipRecord(
   group: Eid,
@@ -33,7 +42,9 @@ export function membershipRecord(
 
 const addressLists = new WeakMap<MappingRecord, readonly Ip[]>();
 
-/** Remembered for each record, since every change to a group goes through all its members. */
+/**
+ * The addresses in the RLE. They are cached, since each change to a group reads the records of all members.
+ */
 export function addressesIn(record: MappingRecord): readonly Ip[] {
   const addresses =
     addressLists.get(record) ??

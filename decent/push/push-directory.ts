@@ -1,3 +1,20 @@
+/**
+ * The directory of a member of a push group (RFC 9962 §4). Every member is a Map-Server for all EIDs, and the
+ * members are the routers that have registered the group's EID here (membership.ts).
+ *
+ * A Map-Register goes to every member: xtr/etr/registrar.ts sends it to the targets from `mapServersFor`, as
+ * a data packet for the group or by underlay multicast. This node answers Map-Requests itself.
+ *
+ * A node joins like this:
+ *
+ *  1. It sends its membership registration straight to each address in contacts.ts, such as a seed.
+ *  2. The member there replies with a Map-Notify that lists the members (`listFor`).
+ *  3. `onMapNotify` adds those to the contacts, so the node registers with them too.
+ *  4. Each of them sees a new member (`onMembership`), and sends it its own registrations.
+ *
+ * Two members that meet each ask for the other's list, so groups that formed separately merge at once.
+ */
+
 import type { Context, Timing } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Change, Entry } from "../../store/mapping.ts";
@@ -38,21 +55,14 @@ export interface MemberView {
   readonly expiresIn?: number;
 }
 
-/**
- * RFC 9962 §4: every member is a Map-Server for everything, and the members are whoever has
- * registered the group's EID here.
- *
- * A node joins by sending that registration straight to a contact, whose Map-Notify lists the
- * members. Those become contacts in turn, and each answers the newcomer with its own registrations.
- * Members that meet both ask for the other's list, so groups that formed apart merge at once.
- */
+/** Works out the targets of Map-Registers from the current members and the contacts. */
 export class PushDirectory implements Directory {
   private address: Ip | undefined;
   private readonly watchers: DirectoryWatcher[] = [];
   private readonly alarm: Alarm;
   private targets: { readonly members: Target[]; readonly joins: Target[] } | undefined;
-  /** The members whose list this node has had. */
-  private readonly consulted = new Set<string>();
+  /** The members that have sent this node their member list. */
+  private readonly listReceivedFrom = new Set<string>();
 
   constructor(
     private readonly context: Pick<Context, "clock" | "random" | "log" | "network">,
@@ -63,10 +73,10 @@ export class PushDirectory implements Directory {
   ) {
     group.watch((eid) => {
       this.address = groupAddress(eid);
-      this.consulted.clear();
+      this.listReceivedFrom.clear();
       this.changed();
     });
-    this.alarm = context.clock.alarm(() => this.consultAnother());
+    this.alarm = context.clock.alarm(() => this.requestAnotherList());
     this.alarm.by(context.clock.now() + options.timing.interval);
     store.watch((change) => {
       if (change.origin === "registered" && group.is(change.eid)) this.onMembership(change);
@@ -95,7 +105,7 @@ export class PushDirectory implements Directory {
     this.changed();
   }
 
-  /** Those that this node can reach, itself included. */
+  /** The members that this node can reach, itself included. */
   members(): Ip[] {
     return this.entries().flatMap((entry) => this.reachableAddress(entry) ?? []);
   }
@@ -103,12 +113,15 @@ export class PushDirectory implements Directory {
   /** How many of the members that this node knows of have registered here. */
   joined(): "none" | "some" | "all" {
     const { contacts } = this;
-    const missing = this.strangers();
+    const missing = this.nonMembers();
     if (this.otherMembers().length > 0) return missing.length > 0 ? "some" : "all";
     return missing.some((ip) => contacts.isKnown(ip) || includesIp(contacts.seeds, ip)) ? "none" : "all";
   }
 
-  /** Of the members with both families, the first few by xTR-ID do, so that not every one sends a copy. */
+  /**
+   * Only the first few dual-stack members, in order of xTR-ID, pass Map-Registers on between IPv4 and IPv6.
+   * Otherwise each of them would send a copy.
+   */
   joinsFamilies(): boolean {
     const dual = this.entries().filter(({ record }) => addressesIn(record).length > 1);
     const own = dual.find((entry) => this.isSelf(entry));
@@ -123,14 +136,19 @@ export class PushDirectory implements Directory {
     return this.entries().some((entry) => includesIp(allAddressesIn(entry.record), address));
   }
 
-  /** Addresses at which there are said to be members. They become members only by their own registration. */
+  /**
+   * Adds addresses that others list as members to the contacts. Each becomes a member only when it registers.
+   */
   hearOf(addresses: readonly Ip[]): void {
     const others = addresses.filter((ip) => !includesIp(this.context.network.rlocs, ip));
     if (others.filter((ip) => this.contacts.heardOf(ip, this.options.timing.timeout)).length > 0)
       this.changed();
   }
 
-  /** What to acknowledge a Map-Register with where it is a join, sent straight to this node. */
+  /**
+   * If the Map-Register is another node's membership registration, returns the member list for the
+   * Map-Notify.
+   */
   listFor(register: MapRegister, from: Ip): MappingRecord[] | undefined {
     const [record, second] = register.records;
     if (!record || second || record.ttl === 0 || !this.group.is(record.eid)) return undefined;
@@ -148,14 +166,14 @@ export class PushDirectory implements Directory {
   onMapNotify({ records }: MapNotify, sender: Target): void {
     const lists = records.filter(({ eid, ttl }) => ttl !== 0 && this.group.is(eid));
     if (lists.length === 0 || sender.group || sender.multicast) return;
-    if (!this.consulted.has(ipKey(sender.address))) this.changed();
-    this.consulted.add(ipKey(sender.address));
+    if (!this.listReceivedFrom.has(ipKey(sender.address))) this.changed();
+    this.listReceivedFrom.add(ipKey(sender.address));
     this.hearOf(lists.flatMap(addressesIn));
   }
 
-  /** One address of each member, and those at which there may be one. */
+  /** One address of each member, and the contacts that are not members now. */
   knownAddresses(): Ip[] {
-    return [...this.entries().map((entry) => this.addressOf(entry)), ...this.strangers()];
+    return [...this.entries().map((entry) => this.addressOf(entry)), ...this.nonMembers()];
   }
 
   list(): MemberView[] {
@@ -169,7 +187,7 @@ export class PushDirectory implements Directory {
         expiresIn: Math.ceil((entry.expires - clock.now()) / 1000),
       };
     });
-    const others = this.strangers().map((ip): MemberView => {
+    const others = this.nonMembers().map((ip): MemberView => {
       const learned = this.contacts.isKnown(ip) ? "remembered" : "heard-of";
       return { address: formatIp(ip), state: includesIp(this.contacts.seeds, ip) ? "seed" : learned };
     });
@@ -195,7 +213,7 @@ export class PushDirectory implements Directory {
   }
 
   /** Contacts that are not members now. */
-  private strangers(): Ip[] {
+  private nonMembers(): Ip[] {
     const { network } = this.context;
     const taken = new Set(
       [...network.rlocs, ...this.entries().flatMap((entry) => allAddressesIn(entry.record))].map(ipKey),
@@ -217,15 +235,16 @@ export class PushDirectory implements Directory {
     const { address: group } = this;
     const direct = (address: Ip): Target => ({ address });
     const multicast = group && this.options.underlay ? [{ address: group, multicast: true }] : [];
-    // Through the group, like the others', since this node may be in several.
+    // This node's own copy is addressed to the group like the others. The node may be in several groups, and
+    // the address tells it which one is meant.
     const self = this.context.network.rlocs.slice(0, 1).map((address) => ({ address, group }));
     const others = this.otherMembers().map((member) => ({ ...member, group }));
     const joins = others.map((target) =>
-      this.consulted.has(ipKey(target.address)) ? target : { ...target, group: undefined },
+      this.listReceivedFrom.has(ipKey(target.address)) ? target : { ...target, group: undefined },
     );
     return {
       members: [...self, ...multicast, ...others],
-      joins: [...self, ...this.strangers().map(direct), ...multicast, ...joins],
+      joins: [...self, ...this.nonMembers().map(direct), ...multicast, ...joins],
     };
   }
 
@@ -239,7 +258,7 @@ export class PushDirectory implements Directory {
         this.context.log.warn({ addresses }, "a member has no address in a family that this node has");
       return;
     }
-    if (before) this.consulted.delete(ipKey(address));
+    if (before) this.listReceivedFrom.delete(ipKey(address));
     const fields = { member: formatIp(address), group: this.group.name };
     if (after) {
       const former = before && this.reachableAddress(before);
@@ -255,13 +274,13 @@ export class PushDirectory implements Directory {
     this.changed();
   }
 
-  /** Mends a gap that a lost part of a list has left. */
-  private consultAnother(): void {
+  /** Asks a random member for its list again, in case a part of an earlier list was lost. */
+  private requestAnotherList(): void {
     const members = this.otherMembers();
     const present = new Set(members.map(({ address }) => ipKey(address)));
-    for (const key of this.consulted) if (!present.has(key)) this.consulted.delete(key);
+    for (const key of this.listReceivedFrom) if (!present.has(key)) this.listReceivedFrom.delete(key);
     const chosen = members[this.context.random.u32() % members.length];
-    if (chosen) this.consulted.delete(ipKey(chosen.address));
+    if (chosen) this.listReceivedFrom.delete(ipKey(chosen.address));
     this.changed();
     this.alarm.by(this.context.clock.now() + this.options.timing.interval);
   }

@@ -8,7 +8,10 @@ import { hasGoodIpChecksum, type IpHeader, inheritOuter, readIpHeader } from "..
 import type { Solicitor } from "../etr/solicitor.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
 
-/** Taken whatever the device's own MTU, since other routers may send this much in fragments. */
+/**
+ * An inner packet up to this size is accepted whatever the device's MTU, since other routers may send one
+ * this large in fragments.
+ */
 const ALWAYS_ACCEPTED = 1500;
 
 /** The ETR and PETR: decides which data packets reach a device (RFC 9300 §5.3, RFC 6832 §6). */

@@ -24,7 +24,7 @@ import type { Output, ParsedPacket } from "./output.ts";
 import type { Reachability } from "./reachability.ts";
 import { chooseHop, type Hop, isDown, makeHop, type Route } from "./route.ts";
 
-/** A busy route is seen to this often, and not for each packet. */
+/** `refreshRoute` runs at most this often for a route, and not for each packet. */
 const REFRESH_INTERVAL = 1000;
 /** An entry in use is refreshed in the last fifth of its TTL, or its last minute if that is shorter. */
 const REFRESH_SHARE = 5;
@@ -75,7 +75,8 @@ export class Encapsulator {
       return;
     }
     const sourceEid = ipEid(instance.instance, source);
-    // On a PITR this catches the node's own outer packets, where a route leads them into the device.
+    // A PITR accepts any source except its own RLOCs. Those are the node's own outer packets, which a route
+    // has led back into the device.
     const tunnelled = instance.pitr
       ? !includesIp(this.context.network.rlocs, source)
       : overlay.isLocal(sourceEid);
@@ -94,7 +95,8 @@ export class Encapsulator {
     const live = routes.find(eid);
     const copy = this.parts.nerd?.match(eid, live?.record);
     const route = copy ? routes.ofCopy(copy.record) : live;
-    // RFC 6837 §7.3: NERD's entry counts as expired, so a live mapping is asked for while it carries the traffic.
+    // RFC 6837 §7.3: a NERD entry counts as expired. It carries the traffic while a live mapping is looked
+    // up.
     if (copy && !live && !itr.isLookingUp(eid) && !itr.isBusy)
       itr.resolve(eid, () => undefined, { sourceEid });
     if (route) this.forward(parsed, eid, route, live?.expires);
@@ -181,7 +183,7 @@ export class Encapsulator {
       );
     } else if (action !== Action.nativelyForward)
       this.drop("denied", parsed, "the mapping system says not to forward it");
-    // The native route leads back here, since a PITR attracts this very space.
+    // A PITR advertises routes to this address space, so a packet forwarded natively would come back.
     else if (this.parts.instance.pitr)
       this.drop("no-mapping", parsed, `${formatEid(eid)} is not registered`, "unreachable");
     else {

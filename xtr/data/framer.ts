@@ -8,7 +8,9 @@ import type { Cipher } from "./cipher.ts";
 /** The most that `Tunnels.send` takes at once. */
 const MAX_BATCH = 64;
 
-/** Makes the datagrams of one instance: for each segment of a packet, the LISP header and the sealed segment. */
+/**
+ * Makes the datagrams of one instance: for each segment of a packet, the LISP header and the sealed segment.
+ */
 export class Framer {
   /** What a datagram's payload has besides the inner packet. */
   readonly overhead: number;

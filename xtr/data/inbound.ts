@@ -4,7 +4,8 @@
  *  1. Its LISP header is read.
  *  2. The cipher opens it.
  *  3. decapsulator.ts checks the inner packet, and hands it to the instance's device.
- *  4. At the end of the batch in which it arrived, the devices write out the TCP segments that they have joined.
+ *  4. At the end of the batch in which it arrived, the devices write out the TCP segments that they have
+ *     joined.
  */
 
 import type { Context } from "../../host/context.ts";

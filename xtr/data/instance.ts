@@ -9,7 +9,9 @@ import type { Routes } from "./routes.ts";
 export interface InstanceOptions {
   readonly instance: number;
   readonly mtu: number;
-  /** RFC 6832: takes packets from sources that are no EIDs, and for destinations that are none. */
+  /**
+   * RFC 6832: a PITR accepts packets whose source is not an EID, and a PETR those whose destination is not.
+   */
   readonly pitr: boolean;
   readonly petr: boolean;
   /** Where packets for non-LISP destinations go. */
@@ -25,8 +27,8 @@ export interface Instance extends InstanceOptions {
 export interface Overlay {
   systemFor(eid: Eid): { readonly itr: Itr; readonly routes: Routes };
   /**
-   * Where a layer would answer for `eid`, the core may have a more specific mapping that this node has
-   * yet to look up. This asks, and returns whether the answer is worth waiting for with `afterCore`.
+   * If a layer would answer for `eid`, the core may still have a more specific mapping that this node has not
+   * looked up. This starts that lookup, and returns whether the caller should wait for it with `afterCore`.
    */
   asksCore(eid: Eid): boolean;
   afterCore(eid: Eid, done: () => void): void;

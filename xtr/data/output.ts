@@ -37,10 +37,10 @@ export class Output {
   send(parsed: ParsedPacket, hop: Hop, now: number): void {
     const path = hop.rloc && bestPath(hop.rloc);
     if (!path) return;
-    let failure = this.fit(parsed, path, now);
+    let failure = this.sendWithinMtu(parsed, path, now);
     if (failure?.kind === "path-mtu") {
       path.mtuUntil = 0;
-      failure = this.fit(parsed, path, now);
+      failure = this.sendWithinMtu(parsed, path, now);
     }
     if (failure === undefined) {
       hop.packets += parsed.packet.count;
@@ -68,7 +68,11 @@ export class Output {
   }
 
   /** Returns why the packet was not sent. */
-  private fit(parsed: ParsedPacket, path: Path, now: number): SendFailure | typeof TOO_BIG | undefined {
+  private sendWithinMtu(
+    parsed: ParsedPacket,
+    path: Path,
+    now: number,
+  ): SendFailure | typeof TOO_BIG | undefined {
     const { packet, header } = parsed;
     const room = this.reachability.mtuOf(path, now) - udpOverhead(path.to) - this.framer.overhead;
     if (packet.largest <= room) return this.encapsulate(parsed, path, false);
@@ -79,7 +83,8 @@ export class Output {
       });
       return failures.find(Boolean);
     }
-    // No IPv6 host goes below 1280 and no multicast sender is told, so there the outer packet is split.
+    // An IPv6 host never lowers its MTU below 1280, and a multicast sender gets no ICMP error. In those cases
+    // the outer packet is fragmented instead.
     const least = header.ipv4 ? 0 : IPV6_MIN_MTU;
     if (header.mayFragment || packet.largest <= least || isMulticast(header.destination))
       return this.encapsulate(parsed, path, true);

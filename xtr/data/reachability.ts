@@ -9,7 +9,7 @@ import type { Question, Requester } from "../itr/requester.ts";
 /** A locator is probed for this long after traffic last needed it. */
 const IDLE = 60_000;
 const MAX_PROBED = 4096;
-/** How long the kernel's word on a path's MTU is taken. */
+/** How long a path MTU from the kernel is cached. */
 const MTU_LIFETIME = 10_000;
 const ASSUMED_MTU = 1500;
 
@@ -77,9 +77,9 @@ export class Reachability {
     let question: Question | undefined;
     let misses = 0;
     let sentAt = 0;
-    // Until the first probe says otherwise, traffic keeps off a path on which a control message has failed.
+    // If a control message on this path went unanswered, traffic avoids it until a probe is answered.
     if (path.outcome === "unanswered") path.state = "down";
-    const rest = (): void => {
+    const scheduleNextProbe = (): void => {
       question?.close();
       question = undefined;
       misses = 0;
@@ -89,12 +89,12 @@ export class Reachability {
     const answered = (): void => {
       path.rtt = clock.now() - sentAt;
       this.mark(path, "up");
-      rest();
+      scheduleNextProbe();
     };
     const alarm: Alarm = clock.alarm(() => {
       if (question && ++misses >= tries) {
         this.mark(path, "down");
-        rest();
+        scheduleNextProbe();
       } else if (clock.now() - rloc.neededAt > IDLE || this.rlocs.get(ipKey(rloc.address)) !== rloc) {
         question?.close();
         this.release(rloc);
@@ -109,7 +109,7 @@ export class Reachability {
     alarm.by(0);
   }
 
-  /** What the probes found says nothing of the time after they stop. */
+  /** Stops probing a locator, and resets the state of its paths, which would otherwise go out of date. */
   private release(rloc: RemoteRloc): void {
     if (this.rlocs.get(ipKey(rloc.address)) !== rloc) return;
     this.rlocs.delete(ipKey(rloc.address));

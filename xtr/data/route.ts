@@ -14,7 +14,7 @@ export interface Hop {
   bytes: number;
 }
 
-/** What the ITR keeps beside a map-cache entry. It outlasts a refresh, and so do its counts. */
+/** What the ITR keeps beside a map-cache entry. Its counters carry over when the entry is refreshed. */
 export interface Route {
   record: MappingRecord;
   hops: readonly Hop[];
@@ -23,7 +23,9 @@ export interface Route {
   packets: number;
   /** When its map-cache entry expires, if it has one. */
   expires: number;
-  /** When its locators and its expiry were last seen to, and when it was last looked up again. */
+  /**
+   * When the encapsulator's `refreshRoute` last ran for it, and when its mapping was last looked up again.
+   */
   refreshedAt: number;
   askedAt: number;
 }
@@ -32,7 +34,9 @@ export function makeHop(address: Ip, priority: number, weight: number): Hop {
   return { address, priority, weight, rloc: undefined, packets: 0, bytes: 0 };
 }
 
-/** `former` gives its counts. `usable` says which addresses this router can and may send to. */
+/**
+ * The counters are taken over from `former`. `usable` says which addresses this router can and may send to.
+ */
 export function makeRoute(record: MappingRecord, usable: (address: Ip) => boolean, former?: Route): Route {
   const receivers = record.locators.flatMap(({ address }) => rleEntriesOf(address));
   const hopTo = (locator: Address, priority: number, weight: number): Hop[] => {

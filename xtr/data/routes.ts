@@ -10,7 +10,10 @@ import type { MappingRecord } from "../../wire/record.ts";
 import { makeRoute, type Route } from "./route.ts";
 import { StoreRoutes, type StoreRoutesParts } from "./store-routes.ts";
 
-/** One mapping system's routes: from the map-cache, or where this node is the Map-Server, from the registrations. */
+/**
+ * One mapping system's routes. They come from the map-cache, or from the registrations if this node is the
+ * Map-Server for the EID.
+ */
 export class Routes {
   private readonly table = new PrefixTable<Route>();
   private readonly copied = new WeakMap<MappingRecord, Route>();
@@ -30,7 +33,8 @@ export class Routes {
       ...parts,
       makeRoute: (record, former) => this.transient(record, former),
     });
-    // A refresh removes an entry and puts it back, so only what stays away loses its counts.
+    // A refresh removes an entry and puts it back at once. So the route and its counters are deleted a moment
+    // later, and only if the entry is still missing.
     this.alarm = context.clock.alarm(() => {
       for (const eid of this.removed.splice(0)) if (!store.get("cached", eid)) this.table.delete(eid);
     });
@@ -57,7 +61,7 @@ export class Routes {
     return this.store.size("cached") + this.own.size;
   }
 
-  /** The map-cache, and the registrations that are in use. With `eid`, only those that cover it, shortest first. */
+  /** The map-cache, and the registrations in use. With `eid`, only those that cover it, shortest first. */
   *list(eid?: Eid): Generator<Mapping> {
     yield* eid ? this.store.allCovering("cached", eid) : this.store.list("cached");
     yield* this.own.list(eid);

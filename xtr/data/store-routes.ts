@@ -15,7 +15,7 @@ const SWEEP = 10_000;
 
 interface InUse {
   route: Route;
-  /** False for the space between registrations. */
+  /** False for a negative route, which covers unregistered addresses. */
   readonly registered: boolean;
   /** The registration has changed since the route was made. */
   outdated: boolean;
@@ -47,7 +47,7 @@ export class StoreRoutes {
     parts.store.watch((change) => change.origin === "registered" && this.size > 0 && this.onChange(change));
   }
 
-  /** Undefined while the registration that would match may be yet to come. */
+  /** Undefined if the node cannot answer yet, because a registration for `eid` may be about to arrive. */
   find(eid: Eid): Route | undefined {
     const { store, lookup, makeRoute, limit } = this.parts;
     if (lookup.lacks(eid)) return undefined;
@@ -93,7 +93,7 @@ export class StoreRoutes {
     for (const known of new Set([...this.table.allCovering(eid), ...this.table.within(eid)])) {
       const same = sameEid(known.route.record.eid, eid);
       if (!known.registered || (same && gone)) this.remove(known);
-      // A group's receivers include those of the groups around it.
+      // A multicast route also includes the receivers of the (S,G) entries that cover it.
       else if (same || isGroupEid(eid)) known.outdated = true;
     }
   }

@@ -9,7 +9,7 @@ import type { Ip } from "../../wire/ip.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import { emptyRecord } from "../../wire/record.ts";
 
-/** The answering half of the ETR: authoritative records for this router's own EIDs. */
+/** The part of the ETR that answers Map-Requests, with authoritative records for this router's own EIDs. */
 export class Etr {
   constructor(
     private readonly store: MappingStore,

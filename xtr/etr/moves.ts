@@ -11,7 +11,7 @@ import type { Itr } from "../itr/itr.ts";
 import type { LocalEid } from "./local-eid.ts";
 import type { Registrar } from "./registrar.ts";
 
-/** Lookups of an EID in conflict, for each registration timeout. */
+/** How many times an EID in conflict is looked up during one registration timeout. */
 const CHECKS = 30;
 
 interface Conflict {
@@ -60,9 +60,11 @@ export class Moves {
     writeAcknowledgement(this.context.network.begin(), notify, moved[0].signing);
     this.context.network.send(from);
     for (const { record, local } of moved) {
-      // With any other nonce it may be an old notice played again, so the mapping system is asked.
-      if (this.registrar.sentSinceAdding(record.eid, notify.nonce)) this.yieldTo(record, local);
-      // One from before the EID was added is about an earlier stay, and a lookup may not yet show this one.
+      // A nonce that this node has sent since it added the EID shows that the notice is new. Any other notice
+      // may be a replay, so the EID is looked up to confirm the move.
+      if (this.registrar.sentSinceAdding(record.eid, notify.nonce)) this.onMoved(record, local);
+      // A nonce from before the EID was added belongs to an earlier time when the EID was here. That notice
+      // is ignored, because a lookup may still return the router that had the EID in between.
       else if (!this.registrar.sentBeforeAdding(record.eid, notify.nonce)) this.check(local);
     }
     return true;
@@ -71,11 +73,11 @@ export class Moves {
   private check(local: LocalEid): void {
     this.itr.resolve(local.record.eid, (outcome) => {
       const best = "records" in outcome ? outcome.records[0] : undefined;
-      if (best && isRival(best, local)) this.yieldTo(best, local);
+      if (best && isRival(best, local)) this.onMoved(best, local);
     });
   }
 
-  private yieldTo(rival: MappingRecord, local: LocalEid): void {
+  private onMoved(rival: MappingRecord, local: LocalEid): void {
     const { clock, log } = this.context;
     const { eid } = local.record;
     if (this.registrar.get(eid) !== local) return;
@@ -96,7 +98,10 @@ export class Moves {
     this.alarm.by(clock.now() + this.timing.timeout / CHECKS);
   }
 
-  /** The two routers take turns as the answer, so a conflict is over only when the other has not been seen for long. */
+  /**
+   * During a conflict, lookups return sometimes one router and sometimes the other. So the conflict is over
+   * only when the other router has not been seen for a whole registration timeout.
+   */
   private review(): void {
     const { clock, log } = this.context;
     for (const [key, { local, seen }] of this.conflicts) {

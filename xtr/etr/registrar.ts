@@ -1,3 +1,18 @@
+/**
+ * The part of the ETR that registers. It keeps each local EID registered with the Map-Servers that the
+ * directory names (RFC 9301 §8.2). An EID passes through it like this:
+ *
+ *  1. `add` takes the EID (local-eid.ts) and puts it in the store, from which etr.ts answers Map-Requests.
+ *  2. `reconcile` asks the directory (decent/directory.ts) for the EID's Map-Servers, and gives the record to
+ *     a session for each (registration-session.ts).
+ *  3. The session queues the record (register-queue.ts) and sends it in a signed Map-Register. It retransmits
+ *     until it gets an answer, and then refreshes the registration in each interval.
+ *  4. node/dispatcher.ts brings the Map-Notify to `onMapNotify`, which finds the Map-Register by its nonce,
+ *     checks the MAC and tells the session.
+ *
+ * Map-Notifies that a Map-Server sends unasked go to moves.ts and reminders.ts.
+ */
+
 import type { Directory, Target } from "../../decent/directory.ts";
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
@@ -14,11 +29,11 @@ import { flag, sameRecord } from "../../wire/record.ts";
 import type { XtrIdentity } from "../identity.ts";
 import type { LocalEid } from "./local-eid.ts";
 import {
-  type ChannelOptions,
   type PendingRegister,
   pendingKey,
   RegistrationSession,
   type RegistrationState,
+  type SessionOptions,
   type SessionOwner,
 } from "./registration-session.ts";
 
@@ -66,14 +81,14 @@ function flagsOf(local: LocalEid): number {
   );
 }
 
-/** The registering half of the ETR: keeps each local EID registered wherever the directory says (RFC 9301 §8.2). */
+/** Holds the local EIDs, and the sessions that register them. */
 export class Registrar implements SessionOwner {
-  readonly flights = new Map<string, PendingRegister>();
+  readonly pendingRegisters = new Map<string, PendingRegister>();
   private readonly locals = new Map<string, LocalEid>();
-  /** When each was added, and the last nonce that was sent before. */
+  /** When each local EID was added, and the last nonce that had been sent by then. */
   private readonly additions = new WeakMap<LocalEid, { readonly time: number; readonly nonce: Nonce }>();
-  /** By the kind of Map-Register, and then by Map-Server. */
-  private readonly channels = new Map<string, Map<string, RegistrationSession>>();
+  /** By the Map-Register's flags and site name, and then by Map-Server. */
+  private readonly sessions = new Map<string, Map<string, RegistrationSession>>();
   private readonly alarm: Alarm;
   private readonly firstNonce: Nonce;
   private stopping: { readonly awaited: Set<RegistrationSession>; readonly deadline: Alarm } | undefined;
@@ -90,11 +105,11 @@ export class Registrar implements SessionOwner {
     directory.watch({
       changed: () => this.alarm.by(0),
       restarted: (address) => {
-        for (const channel of this.channelsTo([address])) channel.restart();
+        for (const session of this.sessionsTo([address])) session.restart();
       },
     });
     context.peers.watch((address) => {
-      for (const channel of this.channelsTo(context.peers.addressesOf(address))) channel.retry();
+      for (const session of this.sessionsTo(context.peers.addressesOf(address))) session.retry();
     });
   }
 
@@ -142,7 +157,9 @@ export class Registrar implements SessionOwner {
     return [...this.locals.values()];
   }
 
-  /** Changes an EID that is registered already, which is no new claim to it. */
+  /**
+   * Changes an EID that is registered already. It keeps the time and the nonce of when it was first added.
+   */
   update(local: LocalEid): void {
     const former = this.get(local.record.eid);
     const addition = former && this.additions.get(former);
@@ -159,12 +176,12 @@ export class Registrar implements SessionOwner {
   reconfigure(sites: Sites): void {
     for (const local of this.locals.values()) local.site = sites.ownerOf(local.record.eid) ?? local.site;
     const byName = new Map(sites.all.map((site) => [site.name, site]));
-    for (const channel of this.allChannels()) {
+    for (const session of this.allSessions()) {
       const {
         anyEid,
         options: { siteName: name, signing, flags },
-      } = channel;
-      channel.configure(
+      } = session;
+      session.configure(
         this.optionsFor(byName.get(name) ?? (anyEid && sites.ownerOf(anyEid)) ?? { name, signing }, flags),
       );
     }
@@ -179,53 +196,53 @@ export class Registrar implements SessionOwner {
     this.locals.delete(key);
     this.store.remove("local", eid, NO_OWNER);
     const withdrawal = { ...local.record, ttl: 0 };
-    for (const channel of this.allChannels()) channel.withdraw(key, withdrawal, once);
+    for (const session of this.allSessions()) session.withdraw(key, withdrawal, once);
   }
 
   /** One of the Map-Servers has lost what it held. */
   registerAgain(): void {
-    for (const channel of this.allChannels()) channel.restart();
+    for (const session of this.allSessions()) session.restart();
   }
 
   /** Whether the Map-Notify has the nonce of a recent Map-Register. */
   awaits(notify: MapNotify, from: Endpoint): boolean {
-    return this.flightOf(notify, from) !== undefined;
+    return this.pendingFor(notify, from) !== undefined;
   }
 
-  /** Where the Map-Notify is authentic and answers a recent Map-Register, returns where that went. */
+  /** If the Map-Notify is authentic and answers a recent Map-Register, returns that Map-Register's target. */
   onMapNotify(notify: MapNotify, from: Endpoint): Target | undefined {
     const { drops } = this.context;
-    const flight = this.flightOf(notify, from);
-    if (!flight) return undefined;
-    const { signing } = flight;
-    const { siteName } = flight.channel.options;
+    const pending = this.pendingFor(notify, from);
+    if (!pending) return undefined;
+    const { signing } = pending;
+    const { siteName } = pending.session.options;
     if (notify.algorithm !== signing.algorithm || !verify(notify, signing.key)) {
       drops.count("bad-mac", from, () => `a Map-Notify for site "${siteName}" has a wrong MAC or algorithm`);
       return undefined;
     }
-    flight.channel.acknowledge(flight, notify);
+    pending.session.acknowledge(pending, notify);
     this.directory.confirmed?.();
-    return flight.target;
+    return pending.target;
   }
 
   /** Withdraws everything, and calls `done` when the Map-Servers that were answering have confirmed it. */
   stop(done: () => void): void {
     const { clock } = this.context;
-    const channels = this.allChannels();
+    const sessions = this.allSessions();
     this.stopping = {
-      awaited: new Set(channels.filter((channel) => channel.responsive)),
+      awaited: new Set(sessions.filter((session) => session.responsive)),
       deadline: clock.alarm(done),
     };
     for (const { record } of [...this.locals.values()]) this.remove(record.eid);
-    for (const channel of channels) channel.hurry();
+    for (const session of sessions) session.hurry();
     this.stopping.deadline.by(clock.now() + (this.stopping.awaited.size > 0 ? WITHDRAWAL_WAIT : 1));
   }
 
-  emptied(channel: RegistrationSession): void {
-    const server = ipKey(channel.target.address);
-    for (const byServer of this.channels.values())
-      if (byServer.get(server) === channel) byServer.delete(server);
-    if (this.stopping?.awaited.delete(channel) && this.stopping.awaited.size === 0)
+  emptied(session: RegistrationSession): void {
+    const server = ipKey(session.target.address);
+    for (const byServer of this.sessions.values())
+      if (byServer.get(server) === session) byServer.delete(server);
+    if (this.stopping?.awaited.delete(session) && this.stopping.awaited.size === 0)
       this.stopping.deadline.by(0);
   }
 
@@ -234,15 +251,15 @@ export class Registrar implements SessionOwner {
     return local?.kind === "added" && !local.merge ? this.additions.get(local)?.time : undefined;
   }
 
-  unanswered(channel: RegistrationSession, misses: number): void {
+  unanswered(session: RegistrationSession, misses: number): void {
     this.identity.catchUp();
-    this.directory.unanswered?.(channel.target.address, misses);
+    this.directory.unanswered?.(session.target.address, misses);
   }
 
   /** The state of each EID at each Map-Server. */
   *registrations(): Generator<Registration> {
     const withoutServer = new Map(this.locals);
-    for (const session of this.allChannels()) {
+    for (const session of this.allSessions()) {
       const { address: server, multicast } = session.target;
       if (multicast) continue;
       for (const [key, { record, state, confirmed }] of session.states()) {
@@ -273,15 +290,16 @@ export class Registrar implements SessionOwner {
     }
   }
 
-  private flightOf({ nonce }: MapNotify, from: Endpoint): PendingRegister | undefined {
-    const flight = this.flights.get(pendingKey(nonce, from.ip)) ?? this.flights.get(pendingKey(nonce));
-    return flight && this.context.clock.now() - flight.sent <= this.options().timeout ? flight : undefined;
+  private pendingFor({ nonce }: MapNotify, from: Endpoint): PendingRegister | undefined {
+    const pending =
+      this.pendingRegisters.get(pendingKey(nonce, from.ip)) ?? this.pendingRegisters.get(pendingKey(nonce));
+    return pending && this.context.clock.now() - pending.sent <= this.options().timeout ? pending : undefined;
   }
 
   private optionsFor(
     { name: siteName, signing }: Pick<Site, "name" | "signing">,
     flags: number,
-  ): ChannelOptions {
+  ): SessionOptions {
     const { security, ...common } = this.options();
     return {
       ...common,
@@ -291,67 +309,68 @@ export class Registrar implements SessionOwner {
     };
   }
 
-  private allChannels(): RegistrationSession[] {
-    return [...this.channels.values()].flatMap((byServer) => [...byServer.values()]);
+  private allSessions(): RegistrationSession[] {
+    return [...this.sessions.values()].flatMap((byServer) => [...byServer.values()]);
   }
 
-  private channelsTo(addresses: readonly Ip[]): RegistrationSession[] {
-    return [...this.channels.values()].flatMap((byServer) =>
+  private sessionsTo(addresses: readonly Ip[]): RegistrationSession[] {
+    return [...this.sessions.values()].flatMap((byServer) =>
       addresses.flatMap((address) => byServer.get(ipKey(address)) ?? []),
     );
   }
 
-  /** Brings the channels in line with the directory. */
+  /** Registers each EID with the Map-Servers that the directory now names, and with no others. */
   private reconcile(): void {
     const wanted = new Map(
       [...this.locals].map(([key, local]) => [key, this.registerEverywhere(key, local)]),
     );
-    for (const channel of this.allChannels()) {
-      // A former Map-Server is not told: ITRs with older DNS answers may ask it until the EID expires there.
-      for (const key of channel.keys()) if (wanted.get(key)?.has(channel) === false) channel.drop(key);
+    for (const session of this.allSessions()) {
+      // The EID is not withdrawn from a former Map-Server. ITRs with older DNS answers may still ask that
+      // server, and get an answer until the registration expires there.
+      for (const key of session.keys()) if (wanted.get(key)?.has(session) === false) session.drop(key);
     }
-    if (this.directory.passesOn) for (const byServer of this.channels.values()) this.handOver(byServer);
+    if (this.directory.passesOn) for (const byServer of this.sessions.values()) this.handOver(byServer);
   }
 
-  /** A withdrawal that one member has left unanswered goes through the member that has taken its place. */
+  /** After a change to another member of the group, sends the unconfirmed withdrawals to the new member. */
   private handOver(byServer: Map<string, RegistrationSession>): void {
     for (const former of [...byServer.values()]) {
       for (const record of former.withdrawals()) {
         const [target] = this.directory.mapServersFor(record.eid);
-        const channel = target && this.channelTo(byServer, target, former.options);
-        if (!channel || channel === former) continue;
+        const session = target && this.sessionTo(byServer, target, former.options);
+        if (!session || session === former) continue;
         former.drop(eidKey(record.eid));
-        channel.register(eidKey(record.eid), record);
+        session.register(eidKey(record.eid), record);
       }
     }
   }
 
-  private channelTo(
+  private sessionTo(
     byServer: Map<string, RegistrationSession>,
     target: Target,
-    options: ChannelOptions,
+    options: SessionOptions,
   ): RegistrationSession {
     const server = ipKey(target.address);
-    const channel = byServer.get(server) ?? new RegistrationSession(this, target, options);
-    byServer.set(server, channel);
-    channel.target = target;
-    return channel;
+    const session = byServer.get(server) ?? new RegistrationSession(this, target, options);
+    byServer.set(server, session);
+    session.target = target;
+    return session;
   }
 
   private registerEverywhere(key: string, local: LocalEid): Set<RegistrationSession> {
     const flags = flagsOf(local);
     const kind = `${flags} ${local.site.name}`;
-    const byServer = this.channels.get(kind) ?? new Map<string, RegistrationSession>();
-    this.channels.set(kind, byServer);
+    const byServer = this.sessions.get(kind) ?? new Map<string, RegistrationSession>();
+    this.sessions.set(kind, byServer);
     const options = this.optionsFor(local.site, flags);
     const used = new Set<RegistrationSession>();
-    let lead: RegistrationSession | undefined;
+    let groupSession: RegistrationSession | undefined;
     for (const target of this.directory.mapServersFor(local.record.eid)) {
-      const channel = this.channelTo(byServer, target, options);
-      channel.follow(lead);
-      if (target.multicast) lead = channel;
-      channel.register(key, local.record);
-      used.add(channel);
+      const session = this.sessionTo(byServer, target, options);
+      session.setGroupSession(groupSession);
+      if (target.multicast) groupSession = session;
+      session.register(key, local.record);
+      used.add(session);
     }
     return used;
   }

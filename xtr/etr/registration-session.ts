@@ -26,15 +26,15 @@ const FIRST_BACKOFF = 1000;
 const MAX_BACKOFF = 60_000;
 /** While the node stops, it cannot wait for the backoff. */
 const HURRIED_BACKOFF = 250;
-/** Unacknowledged Map-Registers at a time in each stage, which paces a large table. */
+/** The most unacknowledged Map-Registers in each stage. This limits how fast a large table is sent. */
 const WINDOW = 32;
-/** Finished Map-Registers that a late or further Map-Notify may still refer to. */
+/** How many finished Map-Registers are remembered, so that a late or a second Map-Notify is recognised. */
 const HISTORY = WINDOW;
 const WARN_AFTER = 3;
-/** Nothing acknowledges for a whole group, so time paces what is multicast. */
+/** No Map-Notify acknowledges for a whole group, so a multicast Map-Register is finished after this time. */
 const MULTICAST_PAUSE = 20;
 
-export interface ChannelOptions {
+export interface SessionOptions {
   readonly siteName: string;
   readonly signing: Signing;
   readonly trailer: Identity;
@@ -47,30 +47,33 @@ export interface ChannelOptions {
 export interface SessionOwner {
   readonly context: Pick<Context, "clock" | "random" | "network" | "peers" | "log">;
   readonly identity: XtrIdentity;
-  /** Every Map-Register that a Map-Notify may answer, by `flightKey`. */
-  readonly flights: Map<string, PendingRegister>;
-  /** The channel has nothing left to register or withdraw. */
-  emptied(channel: RegistrationSession): void;
-  unanswered(channel: RegistrationSession, misses: number): void;
+  /** Every Map-Register that a Map-Notify may answer, by `pendingKey`. */
+  readonly pendingRegisters: Map<string, PendingRegister>;
+  /** The session has nothing left to register or withdraw. */
+  emptied(session: RegistrationSession): void;
+  unanswered(session: RegistrationSession, misses: number): void;
   /** When the EID was added, if that was at run time and it does not merge. */
   addedAt(key: string): number | undefined;
 }
 
-/** Many Map-Servers answer one multicast Map-Register, and only their addresses tell them apart. */
+/**
+ * The key of a pending Map-Register. Many Map-Servers answer a multicast one with the same nonce, so there
+ * the key includes the server's address.
+ */
 export function pendingKey(nonce: Nonce, listener?: Ip): string {
   return listener ? formatNonce(nonce) + ipKey(listener) : formatNonce(nonce);
 }
 
 export interface PendingRegister {
   readonly key: string;
-  readonly channel: RegistrationSession;
+  readonly session: RegistrationSession;
   readonly target: Target;
   readonly items: readonly Item[];
   readonly signing: Signing;
   readonly sent: number;
   /** Absent for a multicast Map-Register. */
   readonly path: Path | undefined;
-  /** How often its wait is doubled. */
+  /** How many times the wait for its Map-Notify is doubled. */
   readonly doublings: number;
   readonly stage: Stage;
 }
@@ -79,7 +82,10 @@ type Attempt = Pick<PendingRegister, "items" | "sent" | "path" | "doublings" | "
 
 export type RegistrationState = "registered" | "registering" | "unanswered" | "withdrawing";
 
-/** Keeps one Map-Server told of the EIDs that can share a Map-Register: those of one site, with the same flags. */
+/**
+ * Keeps a set of EIDs registered with one Map-Server. They are EIDs that can share a Map-Register, because
+ * they have the same site and the same flags.
+ */
 export class RegistrationSession {
   private readonly items = new Map<string, Item>();
   private readonly due = new RegisterQueue();
@@ -93,14 +99,17 @@ export class RegistrationSession {
   /** When the latest Map-Register that has been answered was sent. */
   private answeredUpTo = Number.NEGATIVE_INFINITY;
   private hurried = false;
-  /** The channel to a multicast group that this one's Map-Server is in. This one then sends only what was missed. */
-  private lead: RegistrationSession | undefined;
-  private readonly followers = new Set<RegistrationSession>();
+  /**
+   * The session that multicasts to a group which this session's Map-Server is in. While there is one, this
+   * session sends by unicast only what its Map-Server has not acknowledged.
+   */
+  private groupSession: RegistrationSession | undefined;
+  private readonly memberSessions = new Set<RegistrationSession>();
 
   constructor(
     private readonly owner: SessionOwner,
     public target: Target,
-    public options: ChannelOptions,
+    public options: SessionOptions,
   ) {
     this.alarm = owner.context.clock.alarm(() => this.run());
   }
@@ -113,14 +122,16 @@ export class RegistrationSession {
     this.alarm.by(0);
   }
 
-  /** What is registered stays so, and is sent again at once where the Map-Server would see a difference. */
-  configure(options: ChannelOptions): void {
-    const formOf = ({ signing: { key, algorithm }, flags, interval }: ChannelOptions): string =>
+  /**
+   * Takes new options. If they change the key, the flags or the interval, everything is sent again at once.
+   */
+  configure(options: SessionOptions): void {
+    const formOf = ({ signing: { key, algorithm }, flags, interval }: SessionOptions): string =>
       `${key.id} ${key.fingerprint} ${algorithm} ${flags} ${interval}`;
     const differs = formOf(options) !== formOf(this.options);
     this.options = options;
     if (!differs) return;
-    for (const flight of this.open) this.close(flight);
+    for (const pending of this.open) this.close(pending);
     for (const item of this.items.values()) clearMisses(item);
     this.refreshAt = this.misses = 0;
     this.alarm.by(0);
@@ -131,10 +142,10 @@ export class RegistrationSession {
     if (this.items.has(key)) this.register(key, record, once);
   }
 
-  follow(lead: RegistrationSession | undefined): void {
-    this.lead?.followers.delete(this);
-    this.lead = lead;
-    lead?.followers.add(this);
+  setGroupSession(groupSession: RegistrationSession | undefined): void {
+    this.groupSession?.memberSessions.delete(this);
+    this.groupSession = groupSession;
+    groupSession?.memberSessions.add(this);
   }
 
   /** Stops sending the EID, without telling the Map-Server. */
@@ -143,52 +154,55 @@ export class RegistrationSession {
     this.alarm.by(0);
   }
 
-  /** The Map-Server holds nothing of ours, so everything goes again at once. */
+  /** The Map-Server has lost this router's registrations, so they are all sent again at once. */
   restart(): void {
     for (const item of this.items.values()) {
       item.confirmed = undefined;
       clearMisses(item);
       this.due.add(item);
     }
-    for (const flight of this.open) this.close(flight);
+    for (const pending of this.open) this.close(pending);
     this.misses = 0;
     this.alarm.by(0);
   }
 
-  /** The Map-Server has answered something else, so what it has left unanswered need not wait any longer. */
+  /**
+   * The Map-Server has answered some other message, so it is reachable. Retransmits without further backoff.
+   */
   retry(): void {
     if (this.misses === 0) return;
-    for (const flight of this.open)
-      if (flight.doublings > 0 && flight.stage !== "refused") this.repeat(flight);
+    for (const pending of this.open)
+      if (pending.doublings > 0 && pending.stage !== "refused") this.repeat(pending);
     this.alarm.by(0);
   }
 
+  /** Shortens the wait between retransmissions, because the node is stopping. */
   hurry(): void {
     this.hurried = true;
     this.alarm.by(0);
   }
 
-  /** `notify` is authentic, and answers `flight`. It confirms only the records that it lists. */
-  acknowledge(flight: PendingRegister, notify: MapNotify): void {
+  /** `notify` is authentic, and answers `pending`. It confirms only the records that it lists. */
+  acknowledge(pending: PendingRegister, notify: MapNotify): void {
     if (this.target.multicast) return;
     const listed = new Set(notify.records.map((record) => eidKey(record.eid)));
-    const confirmed = flight.items.filter((item) => listed.has(item.key) && this.isCurrent(item));
+    const confirmed = pending.items.filter((item) => listed.has(item.key) && this.isCurrent(item));
     if (confirmed.some((item) => item.record.ttl !== 0)) {
       if (!this.responsive || this.misses >= WARN_AFTER)
         this.owner.context.log.info(this.logFields(), "registered");
       this.heardAt = this.now();
     }
     for (const item of confirmed) {
-      item.confirmed = Math.max(item.confirmed ?? flight.sent, flight.sent);
+      item.confirmed = Math.max(item.confirmed ?? pending.sent, pending.sent);
       clearMisses(item);
       if (item.record.ttl === 0) this.items.delete(item.key);
     }
-    if (flight.items.every((item) => !this.awaits(item, flight))) {
+    if (pending.items.every((item) => !this.awaits(item, pending))) {
       this.misses = 0;
-      this.close(flight);
+      this.close(pending);
     }
-    this.answeredUpTo = Math.max(this.answeredUpTo, flight.sent);
-    if (flight.path) this.owner.context.peers.answered(flight.path);
+    this.answeredUpTo = Math.max(this.answeredUpTo, pending.sent);
+    if (pending.path) this.owner.context.peers.answered(pending.path);
     this.alarm.by(0);
   }
 
@@ -234,11 +248,14 @@ export class RegistrationSession {
     return confirmed !== undefined && this.now() - confirmed < this.options.timeout;
   }
 
-  private awaits(item: Item, flight: PendingRegister): boolean {
-    return this.isCurrent(item) && (item.confirmed === undefined || item.confirmed < flight.sent);
+  private awaits(item: Item, pending: PendingRegister): boolean {
+    return this.isCurrent(item) && (item.confirmed === undefined || item.confirmed < pending.sent);
   }
 
-  /** When the Map-Register counts as unanswered. A Map-Notify for any other ends its backoff, unless it is refused. */
+  /**
+   * When the Map-Register counts as unanswered. Its backoff is reset when any other Map-Register is
+   * acknowledged, unless its records appear to be refused.
+   */
   private deadline({ sent, doublings, stage }: PendingRegister): number {
     if (this.target.multicast) return sent + MULTICAST_PAUSE;
     if (this.hurried) return sent + HURRIED_BACKOFF;
@@ -255,7 +272,7 @@ export class RegistrationSession {
       return;
     }
     for (const stage of STAGES) if (this.due.sizeOf(stage) > 0) this.sendDue(stage, now);
-    this.alarm.by(Math.min(this.refreshAt, ...[...this.open].map((flight) => this.deadline(flight))));
+    this.alarm.by(Math.min(this.refreshAt, ...[...this.open].map((pending) => this.deadline(pending))));
   }
 
   private sendDue(stage: Stage, now: number): void {
@@ -264,9 +281,13 @@ export class RegistrationSession {
     const paths = multicast ? [] : peers.pathsTo(address);
     const overhead = signedOverhead(this.options.signing) + (group ? groupOverhead(group) : 0);
     const room = network.room(paths[0]?.to ?? address) - overhead;
-    let open = [...this.open].filter((flight) => flight.stage === stage).length;
+    let open = [...this.open].filter((pending) => pending.stage === stage).length;
     while (open < WINDOW && this.due.sizeOf(stage) > 0) {
-      const items = this.due.take(stage, room, (item) => this.isCurrent(item) && !this.lead?.isDue(item.key));
+      const items = this.due.take(
+        stage,
+        room,
+        (item) => this.isCurrent(item) && !this.groupSession?.isDue(item.key),
+      );
       if (items.length === 0) continue;
       open++;
       // Every path is tried before the wait doubles.
@@ -275,20 +296,23 @@ export class RegistrationSession {
     }
   }
 
-  /** Lingers for the Map-Notifies that are still on their way, which are no fault. */
+  /**
+   * Ends the session. Its Map-Registers are remembered a little longer, so that Map-Notifies which are still
+   * on their way are not counted as unexpected.
+   */
   private retire(now: number): void {
-    this.follow(undefined);
+    this.setGroupSession(undefined);
     this.owner.emptied(this);
-    for (const flight of this.open) this.close(flight);
+    for (const pending of this.open) this.close(pending);
     const end = Math.max(...this.history.map(({ sent }) => sent)) + FIRST_BACKOFF;
     if (now < end) this.alarm.by(end);
-    else for (const { key } of this.history) this.owner.flights.delete(key);
+    else for (const { key } of this.history) this.owner.pendingRegisters.delete(key);
   }
 
   /** A retransmission is a new message with a new nonce: the old one would be refused as a replay. */
   private retransmit(now: number): void {
-    const overdue = [...this.open].filter((flight) => now >= this.deadline(flight));
-    const silent = overdue.filter((flight) => this.timeOut(flight));
+    const overdue = [...this.open].filter((pending) => now >= this.deadline(pending));
+    const silent = overdue.filter((pending) => this.timeOut(pending));
     if (silent.length === 0) return;
     for (const { path } of silent) if (path) this.owner.context.peers.unanswered(path);
     this.owner.unanswered(this, ++this.misses);
@@ -297,33 +321,38 @@ export class RegistrationSession {
     this.owner.context.log.warn(this.logFields(), `no Map-Notify from a Map-Server: ${advice}`);
   }
 
-  /** Returns whether the silence may be that of the Map-Server or of the path, and not a refusal. */
-  private timeOut(flight: PendingRegister): boolean {
-    if (this.target.multicast || flight.items.every(({ once }) => once)) {
-      this.close(flight);
+  /**
+   * Handles a Map-Register that got no answer in time. Returns whether that suggests a failure of the
+   * Map-Server or the path, rather than a refusal of these records.
+   */
+  private timeOut(pending: PendingRegister): boolean {
+    if (this.target.multicast || pending.items.every(({ once }) => once)) {
+      this.close(pending);
       return false;
     }
-    const overtaken = this.answeredUpTo >= flight.sent;
-    const missed = flight.items.filter((item) => this.awaits(item, flight));
-    for (const item of missed) noteMiss(item, flight.items.length, overtaken);
-    this.repeat(flight);
-    return flight.stage !== "refused" && missed.length > 0;
+    const overtaken = this.answeredUpTo >= pending.sent;
+    const missed = pending.items.filter((item) => this.awaits(item, pending));
+    for (const item of missed) noteMiss(item, pending.items.length, overtaken);
+    this.repeat(pending);
+    return pending.stage !== "refused" && missed.length > 0;
   }
 
-  private repeat(flight: PendingRegister): void {
-    this.close(flight);
-    for (const item of flight.items) if (this.awaits(item, flight)) this.due.add(item);
+  private repeat(pending: PendingRegister): void {
+    this.close(pending);
+    for (const item of pending.items) if (this.awaits(item, pending)) this.due.add(item);
   }
 
   private refresh(now: number): void {
     const { interval, timeout } = this.options;
-    // Up to a tenth early, so that routers started together drift apart. A lead refreshes for its followers.
-    this.refreshAt = now + interval * (this.lead ? 2 : 1 - this.owner.context.random.u32() / 2 ** 32 / 10);
-    const inFlight = new Set([...this.open].flatMap((flight) => flight.items));
+    // Up to a tenth early, so that routers which started together drift apart. If a group session multicasts
+    // the refreshes, this session waits two intervals and serves only as a fallback.
+    this.refreshAt =
+      now + interval * (this.groupSession ? 2 : 1 - this.owner.context.random.u32() / 2 ** 32 / 10);
+    const unacknowledged = new Set([...this.open].flatMap((pending) => pending.items));
     for (const item of this.items.values()) {
-      // By now the registration has expired by itself.
+      // A withdrawal is given up after the timeout, since by then the registration has expired by itself.
       if (item.record.ttl === 0 && now - item.since > timeout) this.items.delete(item.key);
-      else if (!inFlight.has(item)) this.due.add(item);
+      else if (!unacknowledged.has(item)) this.due.add(item);
     }
   }
 
@@ -338,8 +367,8 @@ export class RegistrationSession {
     const { address, group, multicast } = this.target;
     const { flags, signing, trailer: identity } = this.options;
     const nonce = this.owner.identity.nextNonce();
-    this.launch(pendingKey(nonce), this.target, attempt);
-    for (const follower of this.followers) follower.overhear(nonce, this.target, items, now);
+    this.addPending(pendingKey(nonce), this.target, attempt);
+    for (const member of this.memberSessions) member.trackMulticast(nonce, this.target, items, now);
     for (const { key, record, once } of items)
       if (record.ttl === 0 && (multicast || once)) this.items.delete(key);
     const writer = network.begin();
@@ -354,8 +383,8 @@ export class RegistrationSession {
     network.send({ ip: path?.to ?? address, port: group ? DATA_PORT : CONTROL_PORT }, path?.from);
   }
 
-  /** Takes a Map-Register that the lead has multicast as one of its own, and awaits its Map-Notify. */
-  private overhear(nonce: Nonce, target: Target, sent: readonly Item[], now: number): void {
+  /** Waits for this Map-Server to acknowledge a Map-Register that the group session has multicast. */
+  private trackMulticast(nonce: Nonce, target: Target, sent: readonly Item[], now: number): void {
     const items = sent.flatMap(({ key, record }) => {
       const item = this.items.get(key);
       return item?.record === record ? [item] : [];
@@ -363,24 +392,24 @@ export class RegistrationSession {
     if (items.length === 0) return;
     for (const item of items) this.due.delete(item);
     const attempt = { items, sent: now, path: undefined, doublings: 0, stage: "first" } as const;
-    const flight = this.launch(pendingKey(nonce, this.target.address), target, attempt);
-    // The lead does the refreshing.
+    const pending = this.addPending(pendingKey(nonce, this.target.address), target, attempt);
+    // The group session sends the refreshes, so this session puts its own off.
     this.refreshAt = now + 2 * this.options.interval;
-    this.alarm.by(this.deadline(flight));
+    this.alarm.by(this.deadline(pending));
   }
 
-  private launch(key: string, target: Target, attempt: Attempt): PendingRegister {
-    const flight = { key, channel: this, target, signing: this.options.signing, ...attempt };
-    this.owner.flights.set(key, flight);
-    this.open.add(flight);
-    return flight;
+  private addPending(key: string, target: Target, attempt: Attempt): PendingRegister {
+    const pending = { key, session: this, target, signing: this.options.signing, ...attempt };
+    this.owner.pendingRegisters.set(key, pending);
+    this.open.add(pending);
+    return pending;
   }
 
-  private close(flight: PendingRegister): void {
-    if (!this.open.delete(flight)) return;
-    this.history.push(flight);
+  private close(pending: PendingRegister): void {
+    if (!this.open.delete(pending)) return;
+    this.history.push(pending);
     for (const old of this.history.splice(0, this.history.length - HISTORY))
-      this.owner.flights.delete(old.key);
+      this.owner.pendingRegisters.delete(old.key);
   }
 
   private logFields(): { server: string; site: string } {

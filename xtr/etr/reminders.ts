@@ -8,16 +8,22 @@ import { reminderIn } from "../../wire/reminder.ts";
 import type { Registrar } from "./registrar.ts";
 
 const MAX_REMEMBERED = 1024;
-/** One that was meant for another router can be replayed here, so after a burst only one is obeyed in each `REFILL` milliseconds. */
+/**
+ * A reminder that was meant for another router can be replayed to this one. So a token bucket limits them:
+ * `BURST` at once, and after that one in each `REFILL` milliseconds.
+ */
 const BURST = 32;
 const REFILL = 2000;
 
-/** Registers again at once for a Map-Server that has restarted. */
+/**
+ * Handles reminders: the Map-Notifies with which a Map-Server that has restarted asks this router to register
+ * again at once. wire/reminder.ts describes them.
+ */
 export class Reminders {
   /** The nonces of the last reminders. */
-  private readonly obeyed = new Set<string>();
-  /** When the allowance will be whole again. */
-  private spentUntil = 0;
+  private readonly handled = new Set<string>();
+  /** When the token bucket will be full again. */
+  private bucketFullAt = 0;
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network">,
@@ -35,24 +41,24 @@ export class Reminders {
     const signing = site && verifyWithAny(notify, site.keys, site.legacy);
     if (!signing) return false;
     const nonce = formatNonce(notify.nonce);
-    const isNew = !this.obeyed.has(nonce);
-    // Unacknowledged, it comes again.
-    if (isNew && !this.spend()) return true;
+    const isNew = !this.handled.has(nonce);
+    // Over the limit, the reminder is not acknowledged, so its sender will repeat it.
+    if (isNew && !this.takeToken()) return true;
     writeAcknowledgement(network.begin(), notify, signing);
     network.send(from, to.ip);
     if (!isNew) return true;
-    const [oldest] = this.obeyed.add(nonce).size > MAX_REMEMBERED ? this.obeyed : [];
-    if (oldest) this.obeyed.delete(oldest);
+    const [oldest] = this.handled.add(nonce).size > MAX_REMEMBERED ? this.handled : [];
+    if (oldest) this.handled.delete(oldest);
     this.registrar.registerAgain();
     if (reminder.passOn) this.passOn();
     return true;
   }
 
-  private spend(): boolean {
+  private takeToken(): boolean {
     const now = this.context.clock.now();
-    const spentUntil = Math.max(this.spentUntil, now) + REFILL;
-    if (spentUntil > now + BURST * REFILL) return false;
-    this.spentUntil = spentUntil;
+    const bucketFullAt = Math.max(this.bucketFullAt, now) + REFILL;
+    if (bucketFullAt > now + BURST * REFILL) return false;
+    this.bucketFullAt = bucketFullAt;
     return true;
   }
 }

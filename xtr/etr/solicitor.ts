@@ -5,14 +5,20 @@ import { randomNonce } from "../../wire/header.ts";
 import { CONTROL_PORT, type Ip, ipKey } from "../../wire/ip.ts";
 import { writeSolicitation } from "../../wire/map-request.ts";
 
-/** RFC 9301 §6.1: ITRs heard from in the last minute are told. One that keeps sending here is told every three seconds. */
+/**
+ * RFC 9301 §6.1: after a change, an SMR goes to each ITR that has sent data in the last minute. An ITR that
+ * keeps sending packets for an EID that is not here gets one every three seconds.
+ */
 const RECENT = 60_000;
 const SMR_INTERVAL = 3000;
 const MAX_PEERS = 4096;
-/** Of more changes than this at once, an ITR learns when it sends to them. */
+/**
+ * The most changes that are announced at once. An ITR gets an SMR for the others only if it sends a packet
+ * for an EID that is no longer here.
+ */
 const MAX_CHANGES = 32;
 /** Time for a withdrawal to reach the Map-Servers before the ITRs ask them. */
-const SETTLE = 200;
+const SMR_DELAY = 200;
 
 interface Peer {
   readonly address: Ip;
@@ -34,7 +40,7 @@ export class Solicitor {
     this.alarm = context.clock.alarm(() => this.announce());
   }
 
-  /** Called for every packet, so a run from one ITR is noted once a second. */
+  /** Called for every data packet. To be cheap, it records a series of packets from one ITR once a second. */
   heardFrom(itr: Ip, iid: number, source: Ip): void {
     const now = this.context.clock.now();
     if (this.last?.address !== itr || now - this.last.heardAt > 1000)
@@ -48,10 +54,13 @@ export class Solicitor {
     if (now - peer.solicitedAt >= SMR_INTERVAL) this.solicit(peer, eid);
   }
 
-  /** This router has withdrawn the EID, or changed its record. Another maker's Map-Server may tell no one. */
+  /**
+   * This router has withdrawn the EID, or changed its record. The ETR tells the ITRs itself, because another
+   * vendor's Map-Server may not.
+   */
   changed(eid: Eid): void {
     if (this.changes.length < MAX_CHANGES) this.changes.push(eid);
-    this.alarm.by(this.context.clock.now() + SETTLE);
+    this.alarm.by(this.context.clock.now() + SMR_DELAY);
   }
 
   /** Tells the ITRs now. */

@@ -1,3 +1,18 @@
+/**
+ * The control plane of the ITR. It resolves EIDs through the mapping system (RFC 9301 §8.1). A lookup passes
+ * through it like this:
+ *
+ *  1. `resolve` is called, for example by xtr/data/encapsulator.ts for a packet that has no route.
+ *  2. The directory (decent/directory.ts) names the Map-Resolvers, and decent/rotation.ts picks one.
+ *  3. requester.ts sends the Map-Request. With PubSub, subscriber.ts makes it a subscription too. `step`
+ *     repeats it once a second, to the Map-Resolvers in turn.
+ *  4. node/dispatcher.ts brings the Map-Reply to requester.ts, which checks it and calls `onAnswer`.
+ *  5. The records go into map-cache.ts, and the callers get the outcome.
+ *
+ * refresher.ts looks up cached entries again when they may have changed, and watchlist.ts looks up certain
+ * EIDs periodically.
+ */
+
 import type { Directory } from "../../decent/directory.ts";
 import type { Rotation } from "../../decent/rotation.ts";
 import type { Context } from "../../host/context.ts";
@@ -30,7 +45,10 @@ export interface LookupOptions extends AskOptions {
   readonly preferredTries?: number;
 }
 
-/** A lookup in flight, or one that has ended and whose outcome stands until the EID may be asked again. */
+/**
+ * A lookup in progress, or one that has ended. An ended lookup is kept until the EID may be asked for again,
+ * and callers get its outcome in the meantime.
+ */
 interface Lookup {
   readonly eid: Eid;
   readonly options: LookupOptions;
@@ -38,39 +56,46 @@ interface Lookup {
   readonly alarm: Alarm;
   question?: Question;
   sends: number;
-  /** That of the last request. */
+  /** The path on which the last request was sent. */
   path?: Ends | undefined;
   /** The Map-Resolvers that have been asked in this round. */
   tried: Ip[];
   outcome?: Outcome;
-  /** The mapping has changed since the request was sent. */
+  /**
+   * Set if the mapping has changed since the request was sent. It is called with the answer, which may be
+   * old.
+   */
   outdated?: ((answer: Answer) => void) | undefined;
-  /** Those who need a request that is sent after this one. */
+  /**
+   * The callers that need a newer answer than this lookup's. A new lookup starts for them when this one ends.
+   */
   next?: { readonly waiters: Done[]; readonly options: LookupOptions };
 }
 
 export interface ItrParts {
   readonly requester: Pick<Requester, "ask">;
-  /** Asks in the requester's place where PubSub is on. */
+  /** Used instead of the requester when PubSub is on. */
   readonly subscriber: Pick<Subscriber, "ask"> | undefined;
   readonly directory: Pick<Directory, "mapResolversFor" | "watch">;
   readonly rotation: Rotation;
   /** Whether this node's own Map-Server cannot answer for the EID yet. */
   readonly lacks: (eid: Eid) => boolean;
-  /** What to end each Map-Request with, if anything. */
+  /** The xTR-ID and Site-ID to append to each Map-Request, if any. */
   readonly identity: Identity | undefined;
 }
 
 /**
- * Resolves EIDs through the mapping system into the map-cache (RFC 9301 §8.1). What this node's own
- * Map-Server answers is not cached, since forwarding reads its registrations.
+ * Answers from this node's own Map-Server are not cached, since forwarding reads its registrations directly.
  */
 export class Itr {
   /** False until another node has answered, and again once a lookup has had two requests unanswered. */
   isAnswered = false;
   private readonly lookups = new PrefixTable<Lookup>();
   private lookupCount = 0;
-  /** The lookups that can go on as soon as something changes here: they have no one to ask, or this node cannot answer yet. */
+  /**
+   * The lookups that wait for a change on this node: either no Map-Resolver is known, or the node's own
+   * Map-Server cannot answer yet. `retryLocal` resumes them.
+   */
   private readonly local = new Set<Lookup>();
   private readonly watchers: (() => void)[] = [];
 
@@ -83,7 +108,10 @@ export class Itr {
     parts.directory.watch({ changed, restarted: changed });
   }
 
-  /** What room is left is for this router's own lookups. */
+  /**
+   * Whether half the lookup table is in use. Optional lookups then hold back, to leave room for this router's
+   * own.
+   */
   get isBusy(): boolean {
     return this.lookupCount >= MAX_LOOKUPS / 2;
   }
@@ -118,18 +146,22 @@ export class Itr {
   }
 
   /**
-   * A Map-Server has said that something inside `prefix`, or with none anywhere, has changed. Outcomes
-   * there stand no longer, and `late` is given each answer that may have been on its way.
+   * A Map-Server has said that a mapping inside `prefix` has changed, or any mapping if `prefix` is
+   * undefined. The outcomes of lookups there are no longer reused. An answer that is still on its way may be
+   * from before the change, so it is also passed to `late`.
    */
   outdate(prefix: Eid | undefined, late: (answer: Answer) => void): void {
     for (const lookup of prefix ? this.lookups.within(prefix) : this.lookups.values()) {
       lookup.outdated = late;
-      // The server is there again, so the pause has served its purpose.
+      // The Map-Server is reachable again, so the pause after a failed lookup can end.
       if (lookup.outcome && "failure" in lookup.outcome) lookup.alarm.by(0);
     }
   }
 
-  /** This node may now be able to answer a lookup inside `prefix`, or with none, any. */
+  /**
+   * Retries the lookups inside `prefix`, or all if it is undefined, which this node may now be able to
+   * answer.
+   */
   retryLocal(prefix?: Eid): void {
     if (this.local.size === 0) return;
     for (const lookup of prefix ? this.lookups.within(prefix) : this.local) {
@@ -174,7 +206,7 @@ export class Itr {
     this.step(lookup);
   }
 
-  /** The last request, if there was one, has gone unanswered. */
+  /** Sends the next request, or gives up. The previous request, if there was one, has gone unanswered. */
   private step(lookup: Lookup): void {
     const { clock, network, peers, drops } = this.context;
     const { eid, path: last, alarm } = lookup;
@@ -187,7 +219,7 @@ export class Itr {
     if (lookup.sends++ === MAX_SENDS) {
       const failure = resolvers.length > 0 ? "no Map-Resolver answers" : "no Map-Resolver is known";
       drops.count("no-route", undefined, () => `the lookup of ${formatEid(eid)} failed: ${failure}`);
-      // The pause spares other nodes. Where none was asked, there is no need for it.
+      // The pause limits the load on other nodes. It is not needed if no other node was asked.
       alarm.by(last ? clock.now() + PAUSE : 0);
       this.finish(lookup, { failure });
       return;
@@ -220,7 +252,8 @@ export class Itr {
       this.finish(lookup, answer);
       return;
     }
-    // An ETR answers what the Map-Server has forwarded to it, and a Map-Server what a Map-Resolver has.
+    // Finds the Map-Server behind the answer. An authoritative answer is from an ETR, to which the server
+    // that was asked has forwarded the request. Any other answer is from the Map-Server itself.
     const server = path && (answer.records[0]?.authoritative ? path : { from: path.from, to: answer.from });
     this.parts.rotation.answered(answer.from);
     if (path && server && (sameEnds(path, server) || lookup.sends === 1)) this.context.peers.answered(path);

@@ -10,8 +10,8 @@ import { type MappingRecord, ttlMilliseconds } from "../../wire/record.ts";
 export const MAX_LIFETIME = 24 * 3_600_000;
 
 /**
- * What the ITR has been told. A covering entry never outlives a more-specific one, since it would
- * then take that one's traffic (RFC 9301 §5.5).
+ * The mappings that the ITR has looked up. A covering entry never outlives a more-specific one, since it
+ * would then be used for that one's traffic (RFC 9301 §5.5).
  */
 export class MapCache {
   constructor(
@@ -68,7 +68,7 @@ export class MapCache {
     this.store.remove("cached", eid, NO_OWNER);
   }
 
-  /** Removes an entry, and those around it, which would take its traffic. */
+  /** Removes an entry and those that cover it, which would otherwise be used for its traffic. */
   remove(eid: Eid): void {
     this.removeAll(this.store.allCovering("cached", eid));
   }

@@ -20,17 +20,20 @@ import type { Answer } from "./requester.ts";
 /** RFC 9301 §6.1, for an SMR that is not from a Map-Server. */
 const SMR_INTERVAL = 3000;
 /** Lookups are started this many at a time, which makes 2,000 a second. */
-const SLICE = 100;
-const SLICE_TIME = 50;
-/** The entries that one sender's SMRs may make the node go through in a second. Anyone can send one in a Map-Server's name. */
-const MAX_VISITS = 100_000;
+const BATCH = 100;
+const BATCH_TIME = 50;
+/**
+ * The most cache entries that one sender's SMRs may make the node scan in a second. There is a limit because
+ * anyone can forge an SMR with a Map-Server's address.
+ */
+const MAX_SCANNED = 100_000;
 const MAX_SERVERS = 4096;
 const INVOKED = { flags: RequestFlag.smrInvoked };
 
 type Server = NonNullable<LookupOptions["prefer"]>;
 
 interface Stale {
-  /** The entry is stale for as long as it holds this very record. */
+  /** The entry is stale for as long as it holds this same record object. A new answer replaces the object. */
   readonly record: MappingRecord;
   readonly options: LookupOptions;
   readonly notBefore: number;
@@ -46,7 +49,7 @@ export interface RefresherParts {
   readonly onStale: (prefix: Eid) => void;
 }
 
-/** The Map-Server that knows that this node has the entry. */
+/** The Map-Server that gave the answer, and so will send an SMR when it changes. */
 function serverOf({ entries: [entry] }: Mapping): Server | undefined {
   return entry?.server ?? (entry?.source && { to: entry.source });
 }
@@ -62,15 +65,17 @@ function isFrom(mapping: Mapping, address: Ip): boolean {
 
 export class Refresher {
   private readonly stale = new Map<string, Stale>();
-  /** When each prefix was or will be asked for on another router's SMR, oldest first. */
+  /** When each prefix was or will be looked up because of an SMR that is rate-limited, oldest first. */
   private readonly solicited = new Map<string, number>();
   /** When each path to a Map-Server is next checked. */
   private readonly checks = new Map<string, number>();
-  /** The Map-Servers that have given answers, each with the nonce under which it last said that it had restarted. */
+  /**
+   * The Map-Servers that have given answers, each with the nonce of the SMR that announced its last restart.
+   */
   private readonly servers = new Map<string, Nonce | undefined>();
   private readonly alarm: Alarm;
-  private sliceEnd = 0;
-  private visits = { second: 0, counts: new Map<string, number>() };
+  private batchEnd = 0;
+  private scanned = { second: 0, counts: new Map<string, number>() };
 
   constructor(
     private readonly context: Pick<Context, "clock" | "drops">,
@@ -79,7 +84,7 @@ export class Refresher {
     this.alarm = context.clock.alarm(() => this.run());
     parts.store.watch(({ origin, eid, after }) => {
       if (origin === "cached" && after) this.noteServer(after);
-      // This node's own EIDs and registrations are first-hand news of a change.
+      // A change to this node's own EIDs or registrations means that overlapping cache entries may be wrong.
       if (origin !== "cached" && parts.store.size("cached") > 0) this.refresh(eid);
     });
   }
@@ -89,9 +94,9 @@ export class Refresher {
     const best = this.parts.store.match("cached", eid);
     if (isEverything(eid)) this.onRestart(from, nonce);
     else if (this.isResolver(from, eid) || (best && isFrom(best, from))) {
-      const mappings = this.visit(from, () => this.overlapping(eid));
+      const mappings = this.findWithinLimit(from, () => this.overlapping(eid));
       if (mappings) this.markAll(eid, mappings, INVOKED, from);
-    } else if (best) this.mark(best, INVOKED, this.nextTurn(eidKey(best.eid)));
+    } else if (best) this.mark(best, INVOKED, this.nextAllowedTime(eidKey(best.eid)));
   }
 
   /** Looks up again whatever overlaps `prefix`. */
@@ -99,7 +104,10 @@ export class Refresher {
     this.markAll(prefix, this.overlapping(prefix), {});
   }
 
-  /** Traffic to `eid` depends on the cache, so from time to time its Map-Server is asked whether it still answers. */
+  /**
+   * Traffic to `eid` depends on the cache, so from time to time its Map-Server is asked whether it still
+   * answers.
+   */
   relyOn(eid: Eid): void {
     const { store, itr, checkInterval } = this.parts;
     const { clock } = this.context;
@@ -129,18 +137,22 @@ export class Refresher {
     return resolvers !== "self" && includesIp(resolvers, address);
   }
 
-  /** All that the server has answered may be out of date. It says so several times under one nonce. */
+  /**
+   * A Map-Server has restarted, so all its answers may be out of date. It repeats its SMR with the same
+   * nonce, and the repeats are ignored.
+   */
   private onRestart(from: Ip, nonce: Nonce): void {
     const { store } = this.parts;
     const key = ipKey(from);
     const last = this.servers.get(key);
     if (!this.servers.has(key) || (last && sameNonce(last, nonce))) return;
-    const mappings = this.visit(from, () => [...store.list("cached")]);
+    const mappings = this.findWithinLimit(from, () => [...store.list("cached")]);
     if (!mappings) return;
     this.servers.set(key, nonce);
     // An ETR's own answer does not show which Map-Server passed the request on.
     for (const mapping of mappings)
-      if (mapping.record.authoritative) this.mark(mapping, INVOKED, this.nextTurn(eidKey(mapping.eid)));
+      if (mapping.record.authoritative)
+        this.mark(mapping, INVOKED, this.nextAllowedTime(eidKey(mapping.eid)));
     this.markAll(
       undefined,
       mappings.filter((mapping) => isFrom(mapping, from)),
@@ -157,12 +169,15 @@ export class Refresher {
     if (oldest) this.servers.delete(oldest);
   }
 
-  /** Undefined where the sender has used up this second's share. A Map-Server sends its SMR again. */
-  private visit(from: Ip, find: () => Mapping[]): Mapping[] | undefined {
+  /**
+   * Calls `find`, and counts the results against the sender's `MAX_SCANNED`. Returns undefined if the sender
+   * is over that limit. Nothing is lost by that, since a Map-Server repeats its SMR.
+   */
+  private findWithinLimit(from: Ip, find: () => Mapping[]): Mapping[] | undefined {
     const second = Math.floor(this.context.clock.now() / 1000);
-    if (second !== this.visits.second) this.visits = { second, counts: new Map() };
-    const count = this.visits.counts.get(ipKey(from)) ?? 0;
-    if (count > MAX_VISITS) {
+    if (second !== this.scanned.second) this.scanned = { second, counts: new Map() };
+    const count = this.scanned.counts.get(ipKey(from)) ?? 0;
+    if (count > MAX_SCANNED) {
       this.context.drops.count(
         "rate-limited",
         { ip: from, port: CONTROL_PORT },
@@ -171,11 +186,13 @@ export class Refresher {
       return undefined;
     }
     const mappings = find();
-    this.visits.counts.set(ipKey(from), count + mappings.length + 1);
+    this.scanned.counts.set(ipKey(from), count + mappings.length + 1);
     return mappings;
   }
 
-  /** `server` is asked first, which tells it that its SMR has arrived. */
+  /**
+   * Marks the mappings for a new lookup. It goes to `server` first, which tells it that its SMR has arrived.
+   */
   private markAll(
     prefix: Eid | undefined,
     mappings: readonly Mapping[],
@@ -203,8 +220,11 @@ export class Refresher {
     return [...covering, ...store.within("cached", prefix)];
   }
 
-  /** An SMR that comes too soon after the last is obeyed later, since it may tell of another change. */
-  private nextTurn(key: string): number {
+  /**
+   * When the prefix may next be looked up because of an SMR. An SMR that comes too soon after the last is
+   * delayed and not dropped, since it may be about another change.
+   */
+  private nextAllowedTime(key: string): number {
     const now = this.context.clock.now();
     for (const [other, time] of this.solicited) {
       if (now - time < SMR_INTERVAL) break;
@@ -222,24 +242,24 @@ export class Refresher {
     const former = this.stale.get(key);
     if (former?.record === record && former.notBefore < notBefore) return;
     this.stale.set(key, { record, options, notBefore });
-    this.alarm.by(Math.max(notBefore, this.sliceEnd));
+    this.alarm.by(Math.max(notBefore, this.batchEnd));
   }
 
-  private isHeld(record: MappingRecord): boolean {
+  private isCached(record: MappingRecord): boolean {
     return this.parts.store.get("cached", record.eid)?.record === record;
   }
 
   private run(): void {
     const now = this.context.clock.now();
-    this.sliceEnd = now + SLICE_TIME;
+    this.batchEnd = now + BATCH_TIME;
     let started = 0;
     for (const [key, stale] of this.stale) {
-      if (started === SLICE || this.parts.itr.isBusy) {
-        this.alarm.by(this.sliceEnd);
+      if (started === BATCH || this.parts.itr.isBusy) {
+        this.alarm.by(this.batchEnd);
         return;
       }
-      if (!this.isHeld(stale.record)) this.stale.delete(key);
-      else if (stale.notBefore > now) this.alarm.by(Math.max(stale.notBefore, this.sliceEnd));
+      if (!this.isCached(stale.record)) this.stale.delete(key);
+      else if (stale.notBefore > now) this.alarm.by(Math.max(stale.notBefore, this.batchEnd));
       else {
         this.stale.delete(key);
         this.lookUp(stale);
@@ -257,7 +277,7 @@ export class Refresher {
         const mapping = store.get("cached", record.eid);
         if (mapping?.record !== record) return;
         if ("failure" in outcome) this.mark(mapping, {}, this.context.clock.now() + PAUSE);
-        // The answer is for a part of it. The rest is looked up when a packet needs it.
+        // The answer covers only a part of the old entry. The rest is looked up when a packet needs it.
         else itr.cache.remove(record.eid);
       },
       options,

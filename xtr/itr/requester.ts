@@ -20,8 +20,11 @@ import {
 } from "../../wire/otk.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 
-/** A bit for each try that names the other address family first. No rotation of Map-Resolvers keeps in step with it. */
-const FAMILY_TURNS = 0b10010110;
+/**
+ * Bit n says whether try n lists the ITR-RLOC of the other address family first. The pattern is irregular, so
+ * that a Map-Resolver which is asked in rotation does not always get the same order.
+ */
+const OTHER_FAMILY_FIRST = 0b10010110;
 
 export interface Answer {
   /** The best match, then its more-specifics. */
@@ -29,7 +32,7 @@ export interface Answer {
   readonly from: Ip;
   /** LISP-SEC has verified it, or it came under the PubSubKey. */
   readonly protected?: boolean;
-  /** A plain request might have reached ETRs that cannot sign. */
+  /** The Map-Server has said that some ETRs cannot sign, which an unprotected request might have reached. */
   readonly etrCantSign?: boolean;
 }
 
@@ -54,7 +57,10 @@ export interface AskOptions {
   readonly identity?: Identity | undefined;
   /** Who asks, for `askerOf`. */
   readonly asker?: object;
-  /** A Map-Server has said that no ETR of `scope` can sign, so the next request will be plain (RFC 9303 §6.7). */
+  /**
+   * A Map-Server has said that no ETR of `scope` can sign, so the next request will be unprotected (RFC 9303
+   * §6.7).
+   */
   readonly onDowngrade?: ((scope: Eid) => void) | undefined;
   /** Makes it a subscription (RFC 9437), whose nonce must rise and so starts with `high`. */
   readonly subscribing?: { readonly identity: Identity; readonly high: number };
@@ -62,13 +68,15 @@ export interface AskOptions {
 
 interface Pending {
   readonly nonce: Nonce;
-  /** Absent for an RLOC-probe, whose reply says no more than that the locator is there. */
+  /** Absent for an RLOC-probe, whose reply shows only that the locator is reachable. */
   readonly eid: Eid | undefined;
   readonly onAnswer: (answer: Answer) => void;
   readonly options: AskOptions;
-  /** Present while only a protected reply will do. */
+  /** The One-Time Key. While there is one, only a protected reply is accepted. */
   otk: Uint8Array | undefined;
-  /** Once it has fallen back to a plain request, all that the reply may speak of. */
+  /**
+   * Set once the lookup has fallen back to an unprotected request. The reply counts only within this prefix.
+   */
   downgraded?: Eid;
 }
 
@@ -147,9 +155,9 @@ export class Requester {
     const { otk, downgraded } = pending;
     if (otk) this.onProtectedReply(pending, eid, verifyReply(reply, otk), from);
     else if (!downgraded) this.take(pending, eid, { records: reply.records, from: from.ip }, from);
-    // A second copy of what made it fall back is no answer to the plain request.
+    // A protected reply here is a duplicate of the one that caused the fallback, and is ignored.
     else if (!reply.ad) {
-      const records = this.vouched(intersect(reply.records, [downgraded]), from);
+      const records = this.authorizedRecords(intersect(reply.records, [downgraded]), from);
       this.take(pending, eid, { records, from: from.ip }, from);
     }
   }
@@ -164,7 +172,7 @@ export class Requester {
       return;
     }
     const { etrCantSign } = verdict;
-    const records = this.vouched(verdict, from);
+    const records = this.authorizedRecords(verdict, from);
     const [best] = etrCantSign ? recordsAnswering(records, eid) : [];
     if (best?.locators.length === 0 && this.security()?.mode !== "require") {
       downgrade(pending, best.eid);
@@ -172,7 +180,7 @@ export class Requester {
     } else this.take(pending, eid, { records, from: from.ip, protected: true, etrCantSign }, from);
   }
 
-  private vouched({ records, overclaimed }: Confined, from: Endpoint): readonly MappingRecord[] {
+  private authorizedRecords({ records, overclaimed }: Confined, from: Endpoint): readonly MappingRecord[] {
     if (overclaimed)
       this.context.drops.count(
         "overclaim",
@@ -228,9 +236,10 @@ export class Requester {
     let firstSize: number | undefined;
     const send = (to: Ip, via?: Ip): void => {
       const rlocs = onePerFamily(via ? [via, ...network.rlocs] : network.rlocs);
-      // Whoever the request is forwarded to replies to the first, and may have no working path to that one.
+      // Whoever the request is forwarded to replies to the first ITR-RLOC, and may have no working path to
+      // it. So the tries vary which address family comes first.
       firstSize ??= rlocs[0]?.length;
-      const isOther = (FAMILY_TURNS >> (sends++ % 8)) & 1;
+      const isOther = (OTHER_FAMILY_FIRST >> (sends++ % 8)) & 1;
       const itrRlocs = (
         eid && Number(rlocs[0]?.length !== firstSize) !== isOther ? rlocs.toReversed() : rlocs
       ).map(ipAddress);

@@ -14,15 +14,20 @@ import { MAX_LIFETIME, type MapCache } from "./map-cache.ts";
 import type { Answer, AskOptions, Question, Requester } from "./requester.ts";
 
 const MAX_SUBSCRIPTIONS = 4096;
-/** Map-Servers of one set that a subscription is kept with. */
+/** The most feeds that one subscription keeps. Each is with a different Map-Server. */
 const MAX_FEEDS = 4;
-/** How many publications may be missed in a row. It is small because anyone can have a nonce signed. */
+/**
+ * How many publications may be missed in a row. It is small because anyone can get a signed Map-Notify with a
+ * nonce of their choice, by sending a request to subscribe.
+ */
 const NONCE_WINDOW = 16;
 /** Every third try is an ordinary request, which works whatever is wrong with the subscription. */
 const PLAIN_EVERY = 3;
 const SWEEP = 10_000;
 
-/** The Map-Notifies that follow from one subscribing request. */
+/**
+ * A subscription's state at one Map-Server: the series of Map-Notifies that one request to subscribe started.
+ */
 interface Feed {
   /** The last that was sent or accepted. */
   nonce: Nonce;
@@ -53,9 +58,9 @@ export interface SubscriberOptions {
   readonly seconds: () => number;
   /** Called with each prefix that a publication has changed. */
   readonly changed: (prefix: Eid) => void;
-  /** Called with a prefix in and around which the cache is no longer known to be right. */
+  /** Called with a prefix if the cached entries that it covers, or that cover it, may now be wrong. */
   readonly voided: (prefix: Eid) => void;
-  /** Called where a Map-Server has dropped a subscription or voided what it had said. */
+  /** Called when a Map-Server has dropped a subscription, or has published a TTL of 0 within it. */
   readonly stale: (eid: Eid) => void;
 }
 
@@ -66,7 +71,9 @@ export interface SubscriptionView {
   readonly expiresIn: number;
 }
 
-/** The ITR's side of Publish/Subscribe (RFC 9437): each lookup subscribes for as long as its answer is cached. */
+/**
+ * The ITR's side of Publish/Subscribe (RFC 9437): each lookup subscribes for as long as its answer is cached.
+ */
 export class Subscriber {
   private readonly subscriptions = new Map<string, Subscription>();
   private readonly alarm: Alarm;
@@ -207,7 +214,8 @@ export class Subscriber {
     const { eid } = subscription;
     const records = recordsAnswering(notify.records, eid);
     const [best] = records;
-    // That is how the end of a subscription is confirmed, which anyone can ask for under this nonce.
+    // A Map-Server confirms an unsubscription with such a record. Anyone can unsubscribe with this nonce, so
+    // the record is not taken as an answer.
     if (best?.ttl === 0 && best.locators.length === 0) return;
     if (!best) {
       this.context.drops.count(
@@ -217,7 +225,7 @@ export class Subscriber {
       );
       return;
     }
-    // The Map-Server has replaced any earlier subscription of ours, and older nonces there are dead.
+    // The Map-Server has replaced this ITR's earlier subscription there, so the older feed is dropped.
     const others = subscription.feeds.filter(
       (each) => each !== feed && !(each.server && sameBytes(each.server, from.ip)),
     );
@@ -227,15 +235,16 @@ export class Subscriber {
     subscription.scope = best.eid.length < eid.length ? best.eid : eid;
     feed.scope = subscription.scope;
     this.keep(subscription, best.ttl);
-    // The rest of a range follows as publications. What does not come again is gone.
+    // The other mappings inside the requested prefix follow as publications. Cached entries that are not
+    // published again no longer exist, and are left to expire soon.
     if (best.eid.length > eid.length) this.cache.expireWithin(eid, this.options.timing.timeout);
     if (feed.waiting) feed.waiting({ records, from: from.ip, protected: true });
     else this.cache.learn(records, from.ip);
-    // No one may be publishing changes to the rest of what the earlier answer covered.
+    // The subscription has become narrower, so changes to the rest of its former prefix may go unpublished.
     if (former.length < subscription.scope.length) this.options.voided(former);
   }
 
-  /** For as long as a record with this TTL stays in the cache. */
+  /** Extends the subscription for as long as a record with this TTL stays in the cache. */
   private keep(subscription: Subscription, ttl: number): void {
     const cached = Math.min(ttlMilliseconds(ttl) ?? MAX_LIFETIME, MAX_LIFETIME);
     subscription.until = Math.max(

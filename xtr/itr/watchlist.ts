@@ -32,7 +32,7 @@ export class Watchlist {
     if (this.started) alarm.by(0);
   }
 
-  /** Once the node knows whom to ask. */
+  /** Starts the lookups. It is called once the node knows its Map-Resolvers. */
   start(): void {
     if (!this.started) for (const alarm of this.alarms.values()) alarm.by(0);
     this.started = true;
