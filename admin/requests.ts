@@ -87,7 +87,7 @@ async function lig(node: LispNode, request: Extract<Request, { command: "lig" }>
   const { refresh } = request;
   const eid = asGroup(parseEid(request.eid));
   const { systems } = node;
-  if (request.layer === undefined && systems.asksCore(eid))
+  if (request.layer === undefined && systems.startCoreLookup(eid))
     await new Promise<void>((resolve) => systems.afterCore(eid, resolve));
   const system = answering(node, eid, request.layer);
   const query = formatEid(eid);

@@ -52,7 +52,7 @@ export interface Directory {
   /**
    * Whether this node should pass Map-Registers on between IPv4 and IPv6. If the method is absent, it should.
    */
-  joinsFamilies?(): boolean;
+  relaysBetweenFamilies?(): boolean;
   watch(watcher: DirectoryWatcher): void;
   /** A Map-Server has answered a Map-Register. */
   confirmed?(): void;

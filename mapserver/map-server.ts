@@ -12,7 +12,7 @@
  *   5. If the xTR does not register with every Map-Server itself, relay.ts passes the message to the others.
  *   6. The Map-Notify is sent once the nonce is on disk and every record is registered somewhere.
  *
- * A registration that an SCSP neighbour sends is checked by `admitSynced` instead.
+ * A registration that an SCSP neighbour sends is checked by `admitFromScsp` instead.
  */
 
 import type { Context, Timing } from "../host/context.ts";
@@ -60,7 +60,7 @@ export interface MapServerParts {
    * For a Map-Register that joins a push group, the records that list the members. Each is sent in a
    * Map-Notify of its own, in place of the usual acknowledgement.
    */
-  readonly notifyWith: (register: MapRegister, from: Ip) => readonly MappingRecord[] | undefined;
+  readonly memberListFor: (register: MapRegister, from: Ip) => readonly MappingRecord[] | undefined;
 }
 
 export interface Arrival {
@@ -145,7 +145,7 @@ export class MapServer {
    * Checks a registration that has come by SCSP against this node's own sites and limits. If they allow it,
    * records its nonce, announces any move and returns the name of its site. The caller then stores it.
    */
-  admitSynced(entry: Stamped, from: Endpoint): string | undefined {
+  admitFromScsp(entry: Stamped, from: Endpoint): string | undefined {
     const { store, sites, relay, replays, moves, limits } = this.parts;
     const { record, owner, stamp } = entry;
     const refuse = ({ reason, detail }: Refusal): undefined =>
@@ -330,7 +330,8 @@ export class MapServer {
   private notify(register: MapRegister, signing: Signing, arrival: Arrival): void {
     if (!(register.flags & RegisterFlag.wantMapNotify) && arrival.way !== "relayed") return;
     const { network } = this.context;
-    const records = arrival.way === "direct" ? this.parts.notifyWith(register, arrival.from.ip) : undefined;
+    const records =
+      arrival.way === "direct" ? this.parts.memberListFor(register, arrival.from.ip) : undefined;
     if (!records) {
       writeAcknowledgement(network.begin(), register, signing);
       network.send(arrival.from, arrival.local);

@@ -83,7 +83,7 @@ export class Relay {
 
   constructor(
     private readonly context: Pick<Context, "clock" | "network" | "peers" | "drops">,
-    private readonly directory: Pick<Directory, "mapServersFor" | "joinsFamilies">,
+    private readonly directory: Pick<Directory, "mapServersFor" | "relaysBetweenFamilies">,
   ) {}
 
   /** Whether this node is one of the EID's Map-Servers. */
@@ -175,7 +175,7 @@ export class Relay {
       !this.isSelf(target) &&
       this.context.peers.addressesOf(target.address).every((ip) => ip.length !== size);
     const relaysForThem = (): boolean =>
-      targets.some((target) => this.isSelf(target)) && this.directory.joinsFamilies?.() !== false;
+      targets.some((target) => this.isSelf(target)) && this.directory.relaysBetweenFamilies?.() !== false;
     const found =
       bySize.get(size) ?? (relaysForThem() ? targets.filter(lacksFamily).map(({ address }) => address) : []);
     this.outsideFamily.set(targets, bySize.set(size, found));

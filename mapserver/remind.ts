@@ -27,11 +27,11 @@ export function remindForNewMembers(
     return { delay, newcomers, alarm: clock.alarm(() => remind(newcomers.splice(0))) };
   });
   const remind = (newcomers: readonly Ip[][]): void => {
-    const joinsFamilies = push.joinsFamilies();
+    const relaysBetweenFamilies = push.relaysBetweenFamilies();
     const missesOne = (addresses: readonly Ip[]): boolean =>
       newcomers.some((newcomer) => !newcomer.some((ip) => addresses.some((own) => own.length === ip.length)));
     registrants.remind(({ owner, direct, addresses }) =>
-      registersEverywhere(owner.identity) ? joinsFamilies && missesOne(addresses) : direct,
+      registersEverywhere(owner.identity) ? relaysBetweenFamilies && missesOne(addresses) : direct,
     );
   };
   const restarted = (address: Ip): void => {

@@ -33,7 +33,7 @@ export class DataPlane {
   ) {
     const overlay: Overlay = {
       systemFor: (eid) => systems.answering(eid),
-      asksCore: (eid) => systems.asksCore(eid),
+      startCoreLookup: (eid) => systems.startCoreLookup(eid),
       afterCore: (eid, done) => systems.afterCore(eid, done),
       relyOn: (eid) => systems.core.refresher.relyOn(eid),
       isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),

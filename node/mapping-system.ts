@@ -242,7 +242,7 @@ export class MappingSystem {
       this.evict();
       pull?.refresh();
     });
-    const notifyWith = push ? push.listFor.bind(push) : () => undefined;
+    const memberListFor = push ? push.listFor.bind(push) : () => undefined;
     const parts = {
       store,
       sites,
@@ -251,7 +251,7 @@ export class MappingSystem {
       scsp,
       gaps: this.gaps,
       moves: node.moveNotices,
-      notifyWith,
+      memberListFor,
     };
     this.mapServer = plainXtr
       ? undefined
@@ -323,7 +323,7 @@ export class MappingSystem {
       serverId: identity.xtrId,
       room: (peer) => Math.min(config().mtu ?? DEFAULT_SCSP_MTU, MAX_SCSP_MTU) - udpOverhead(peer),
       admit: (entry, ip) =>
-        denyList.owns(entry) ? undefined : this.mapServer?.admitSynced(entry, { ip, port: SCSP_PORT }),
+        denyList.owns(entry) ? undefined : this.mapServer?.admitFromScsp(entry, { ip, port: SCSP_PORT }),
       introduce: push && ((address) => push.hearOf([address])),
       holders: pull && ((eid) => holdersOf(pull, context.network.rlocs, eid)),
     });

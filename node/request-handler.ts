@@ -60,7 +60,7 @@ export class RequestHandler {
     const open =
       own || systems.all.length === 1
         ? undefined
-        : query.request.records.filter(({ eid }) => systems.asksCore(eid));
+        : query.request.records.filter(({ eid }) => systems.startCoreLookup(eid));
     if (!open?.length) {
       this.answer(query, to, own);
       return;

@@ -102,7 +102,7 @@ export class Systems {
    * layer. This starts a lookup in the core if one is needed, and returns whether the caller should wait for
    * it. It should not if the core has stopped answering.
    */
-  asksCore(eid: Eid): boolean {
+  startCoreLookup(eid: Eid): boolean {
     const { core, all } = this;
     if (all.length === 1 || !isRange(eid) || core.decent.directory.mapResolversFor(eid) === "self")
       return false;

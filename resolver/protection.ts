@@ -8,7 +8,13 @@ import type { Key } from "../wire/auth.ts";
 import type { Nonce } from "../wire/header.ts";
 import { type Ip, includesIp } from "../wire/ip.ts";
 import { type EcmAd, OTK_SIZE, WrapId } from "../wire/lisp-sec.ts";
-import { authorise, type Preferences, type SecPolicy, type Vouched, wrapOtk } from "../wire/otk.ts";
+import {
+  type AuthorisedPrefixes,
+  authorise,
+  type Preferences,
+  type SecPolicy,
+  wrapOtk,
+} from "../wire/otk.ts";
 
 /**
  * The LISP-SEC data of a request on its way to a Map-Server, which alone may sign with the ITR's One-Time
@@ -36,7 +42,7 @@ export function forMapServer({ itrOtk, requestedHmacId, kdfId }: Protection, key
 }
 
 /** §6.7.1. `key` is the one with which the ETR registered. */
-export function forEtr(protection: Protection, claim: Vouched, key: Key, nonce: Nonce): EcmAd {
+export function forEtr(protection: Protection, claim: AuthorisedPrefixes, key: Key, nonce: Nonce): EcmAd {
   const { eidAd, msOtk, requestedHmacId } = authorise(protection.itrOtk, protection, claim);
   return { requestedHmacId, kdfId: eidAd.kdfId, otk: wrapOtk(msOtk, key, nonce), eidAd };
 }

@@ -1,9 +1,9 @@
 import type { Network } from "../host/host.ts";
 import type { Meter } from "../peer/throttle.ts";
-import { covers, type Eid, inFormOf, isGroupEid } from "../wire/eid.ts";
+import { covers, type Eid, isGroupEid, withPaddingOf } from "../wire/eid.ts";
 import type { Endpoint } from "../wire/ip.ts";
 import { REPLY_HEADER_SIZE, writeMapReply } from "../wire/map-reply.ts";
-import { authorise, type Seal, sealSize, writeProtectedReply } from "../wire/otk.ts";
+import { authorise, protectionSize, type Seal, writeProtectedReply } from "../wire/otk.ts";
 import { MAX_COUNT, type MappingRecord, recordSize } from "../wire/record.ts";
 import type { Query } from "./query.ts";
 
@@ -44,7 +44,9 @@ export class Reply {
       datagram,
     } = query;
     this.credit = to.ip === datagram.from.ip ? datagram.end - datagram.start : 0;
-    const protection = query.ecm?.ad ? sealSize(seal?.eidAd.prefixes ?? records.map(({ eid }) => eid)) : 0;
+    const protection = query.ecm?.ad
+      ? protectionSize(seal?.eidAd.prefixes ?? records.map(({ eid }) => eid))
+      : 0;
     this.capacity = network.room(to.ip) - REPLY_HEADER_SIZE - protection;
     this.room = this.capacity / records.length;
   }
@@ -54,7 +56,7 @@ export class Reply {
     const asked = this.query.request.records[0]?.eid;
     const answer =
       asked && isGroupEid(asked)
-        ? records.map((each) => ({ ...each, eid: inFormOf(asked, each.eid) }))
+        ? records.map((each) => ({ ...each, eid: withPaddingOf(asked, each.eid) }))
         : records;
     const together = this.records.length > 0 ? [...this.records, ...answer] : answer;
     if (together !== answer && !this.fits(together)) {

@@ -109,7 +109,7 @@ export function eidKey(eid: Eid): string {
 }
 
 /** `eid`, with the lispers.net padding only if `asked` had it, so that the requester can read the answer. */
-export function inFormOf(asked: Eid, eid: Eid): Eid {
+export function withPaddingOf(asked: Eid, eid: Eid): Eid {
   return Boolean(asked.padded) === Boolean(eid.padded) ? eid : { ...eid, padded: Boolean(asked.padded) };
 }
 

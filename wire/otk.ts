@@ -35,7 +35,7 @@ const PREFERRED = { requestedHmacId: HashId.sha256, kdfId: HashId.sha256 } as co
 /** The algorithms that an ITR has asked for. */
 export type Preferences = Pick<EcmAd, "requestedHmacId" | "kdfId">;
 
-export type Vouched = Pick<Authorisation, "prefixes" | "etrCantSign">;
+export type AuthorisedPrefixes = Pick<Authorisation, "prefixes" | "etrCantSign">;
 
 /** All that is needed to protect a Map-Reply. */
 export interface Seal {
@@ -109,7 +109,7 @@ function isSigned({ bytes, hmacId, macLength }: EidAd | ReplyAd, key: Uint8Array
 export function authorise(
   itrOtk: Uint8Array,
   { requestedHmacId, kdfId: requestedKdfId }: Preferences,
-  authorised: Vouched,
+  authorised: AuthorisedPrefixes,
 ): Seal {
   const fields = { ...authorised, kdfId: supported(requestedKdfId), hmacId: supported(requestedHmacId) };
   const macLength = macLengthOf(fields.hmacId);
@@ -124,7 +124,7 @@ export function authorise(
 }
 
 /** The most bytes that LISP-SEC adds to a Map-Reply about these EIDs. */
-export function sealSize(prefixes: readonly Eid[]): number {
+export function protectionSize(prefixes: readonly Eid[]): number {
   const [hmacId, macLength] = [HashId.sha256, macLengthOf(HashId.sha256)];
   writeEidAd(scratch.reset(), { prefixes, etrCantSign: false, kdfId: 0, hmacId }, macLength);
   return 4 + scratch.length + 4 + macLength;
@@ -143,7 +143,7 @@ export function writeProtectedReply(writer: Writer, reply: Omit<MapReply, "type"
  * §6.9: limits the records to the prefixes that the Map-Server has authorised. A record inside such a prefix
  * is kept. A wider record is narrowed to the prefix, unless the reply has a record for exactly that prefix.
  */
-export function intersect(records: readonly MappingRecord[], prefixes: readonly Eid[]): Confined {
+export function intersect(records: readonly MappingRecord[], prefixes: readonly Eid[]): AuthorisedRecords {
   const kept = records.filter(({ eid }) => prefixes.some((prefix) => covers(prefix, eid)));
   const longestFirst = records.toSorted((a, b) => b.eid.length - a.eid.length);
   for (const prefix of prefixes) {
@@ -153,13 +153,13 @@ export function intersect(records: readonly MappingRecord[], prefixes: readonly 
   return { records: kept, overclaimed: records.find((record) => !kept.includes(record))?.eid };
 }
 
-export interface Confined {
+export interface AuthorisedRecords {
   readonly records: readonly MappingRecord[];
   /** The EID of the first record that reached beyond the authorised prefixes. */
   readonly overclaimed: Eid | undefined;
 }
 
-export interface Verified extends Confined {
+export interface Verified extends AuthorisedRecords {
   readonly etrCantSign: boolean;
 }
 

@@ -9,7 +9,7 @@ import { indent, print } from "../output.ts";
 import { interrupted } from "../signals.ts";
 import { ligLines, query } from "./lig.ts";
 import { renderRows } from "./show.ts";
-import { assignRoundRobin } from "./zone/deal.ts";
+import { assignRoundRobin } from "./zone/assign-servers.ts";
 
 const WAIT_LIMIT = 10_000;
 const DOMAIN = "map-server.example";

@@ -1,5 +1,5 @@
 import type { Topic } from "../../admin/topics.ts";
-import type { AgreementView } from "../../decent/dncp/dncp-node.ts";
+import type { DncpMemberView } from "../../decent/dncp/dncp-node.ts";
 import type { RecordView } from "../../wire/describe.ts";
 import { askNode } from "../client.ts";
 import {
@@ -39,7 +39,7 @@ function title(column: string): string {
 }
 
 function cell(row: Row, column: string): string {
-  const { settings, differences } = row as Partial<AgreementView>;
+  const { settings, differences } = row as Partial<DncpMemberView>;
   const value =
     column === "differs" ? differences?.map(({ setting }) => setting) : (row[column] ?? settings?.[column]);
   if (column === "locators") return locatorList(row as unknown as RecordView);

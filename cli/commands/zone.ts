@@ -12,7 +12,7 @@ import { clockReading, isClockUnset } from "../../host/system/wall-clock.ts";
 import { distinctIps, formatIp, type Ip, includesIp, printable, TextError } from "../../wire/ip.ts";
 import { type ConfigOption, type JsonOption, print, printJson, table } from "../output.ts";
 import { loadPullSettings } from "../pull-settings.ts";
-import { isIn, reviseSets, type Server, type Sets } from "./zone/deal.ts";
+import { isIn, reviseSets, type Server, type Sets } from "./zone/assign-servers.ts";
 import { findSets } from "./zone/existing.ts";
 import { nextSerial } from "./zone/serial.ts";
 

@@ -34,7 +34,7 @@ export interface Difference {
   readonly ours: string;
 }
 
-export interface AgreementView {
+export interface DncpMemberView {
   readonly node: string;
   readonly self: boolean;
   readonly rlocs: readonly string[];
@@ -126,9 +126,9 @@ export class DncpNode {
     this.alarm.by(clock.now() + (resharder?.underWay ? FAST : SLOW));
   }
 
-  list(): AgreementView[] {
+  list(): DncpMemberView[] {
     const self = this.self();
-    const view = (node: string, member: Member): AgreementView => {
+    const view = (node: string, member: Member): DncpMemberView => {
       const differences = this.differencesOf(member);
       // Each node salts its fingerprints differently. One that matches is shown with this node's value, so
       // that equal settings look equal.
@@ -168,7 +168,7 @@ export class DncpNode {
       rlocs: this.context.network.rlocs,
       xtrId: bytesToHex(xtrId),
       chain: this.parts.streams.chain.map(({ fingerprint }) => fingerprint),
-      outcasts: this.trust?.distrustedHolders() ?? new Map(),
+      distrustedHolders: this.trust?.distrustedHolders() ?? new Map(),
       salt: this.salt,
       version: host.version,
       settings: this.settingsUnder(this.salt),
@@ -204,7 +204,7 @@ export class DncpNode {
     );
     for (const member of others) {
       for (const fingerprint of member.chain) trust.identify(fingerprint, namesOf(member));
-      for (const [fingerprint, holders] of member.outcasts) trust.identify(fingerprint, holders);
+      for (const [fingerprint, holders] of member.distrustedHolders) trust.identify(fingerprint, holders);
     }
     // Each node states its own addresses, so a distrusted node could claim those of a trusted one. Addresses
     // and xTR-IDs that a trusted member has are therefore never denied.

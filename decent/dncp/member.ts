@@ -44,7 +44,7 @@ export interface Member {
   /**
    * For each distrusted certificate's fingerprint, the addresses and xTR-IDs of the nodes that presented it.
    */
-  readonly outcasts: ReadonlyMap<string, readonly string[]>;
+  readonly distrustedHolders: ReadonlyMap<string, readonly string[]>;
   readonly salt: string;
   readonly version: string;
   /** By configuration key. */
@@ -58,7 +58,7 @@ export function memberTlv({
   rlocs,
   xtrId,
   chain,
-  outcasts,
+  distrustedHolders,
   salt,
   version,
   settings,
@@ -71,7 +71,7 @@ export function memberTlv({
     tlv(Type.xtrId, hexToBytes(xtrId)),
     tlv(Type.version, utf8ToBytes(version)),
     ...chain.map((fingerprint) => tlv(Type.certificate, hexToBytes(fingerprint))),
-    ...[...outcasts].map(([fingerprint, holders]) =>
+    ...[...distrustedHolders].map(([fingerprint, holders]) =>
       tlv(Type.distrustedHolders, utf8ToBytes([fingerprint, ...holders].join(" "))),
     ),
     tlv(Type.salt, hexToBytes(salt)),
@@ -109,7 +109,7 @@ function readMember(value: Uint8Array): Member {
     rlocs: all(Type.rloc).filter(({ length }) => length === 4 || length === 16),
     xtrId: hex(Type.xtrId),
     chain: all(Type.certificate).map((bytes) => bytesToHex(bytes)),
-    outcasts: new Map(
+    distrustedHolders: new Map(
       texts(Type.distrustedHolders)
         .map((text) => text.split(" "))
         .map(([fingerprint = "", ...holders]) => [fingerprint, holders]),

@@ -122,7 +122,7 @@ export class PushDirectory implements Directory {
    * Only the first few dual-stack members, in order of xTR-ID, pass Map-Registers on between IPv4 and IPv6.
    * Otherwise each of them would send a copy.
    */
-  joinsFamilies(): boolean {
+  relaysBetweenFamilies(): boolean {
     const dual = this.entries().filter(({ record }) => addressesIn(record).length > 1);
     const own = dual.find((entry) => this.isSelf(entry));
     return own !== undefined && dual.filter(({ owner }) => owner.key < own.owner.key).length < FAMILY_RELAYS;

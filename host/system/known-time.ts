@@ -72,7 +72,7 @@ export class KnownTime {
    * Advances the known time to `date`, which a trusted key has signed. A date that is still in the future by
    * this machine's clock is ignored, since the signer's clock may be ahead.
    */
-  witness(date: number): void {
+  advanceTo(date: number): void {
     if (!(date > this.latest && date <= this.clock.wall())) return;
     this.base = { time: date, at: this.clock.now() };
     this.save();

@@ -226,7 +226,7 @@ export class TlsStreams implements Streams {
   private advanceKnownTime(): void {
     const { credentials } = this.setup;
     if ("cert" in credentials && credentials.ca !== undefined)
-      this.knownTime.witness(Date.parse(new X509Certificate(credentials.cert).validFrom));
+      this.knownTime.advanceTo(Date.parse(new X509Certificate(credentials.cert).validFrom));
   }
 
   private onSecure(socket: TLSSocket): void {
@@ -257,7 +257,7 @@ export class TlsStreams implements Streams {
     // a renewed certificate of the issuer.
     if (Date.now() < knownTime.latest && expiry < knownTime.latest)
       return `its certificate, or an issuer's, has expired; ${knownTime.problem ?? "renew it"}`;
-    if (chain[0]) knownTime.witness(Date.parse(chain[0].validFrom));
+    if (chain[0]) knownTime.advanceTo(Date.parse(chain[0].validFrom));
     this.expiries.set(socket, expiry);
     socket.on("close", () => this.expiries.delete(socket));
     return undefined;

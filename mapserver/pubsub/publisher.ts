@@ -21,10 +21,10 @@ import {
   covers,
   type Eid,
   eidKey,
-  inFormOf,
   isGroupEid,
   sameEid,
   withLength,
+  withPaddingOf,
 } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import { type Identity, type Nonce, nextNonce, nonceDistance } from "../../wire/header.ts";
@@ -278,7 +278,7 @@ export class Publisher {
     const length = subscription.lengths && first?.ttl ? this.lookup.matchedLength(first.eid) : undefined;
     const records = withRegisteredLength(published, length).map((record) => ({
       ...record,
-      eid: inFormOf(asked, record.eid),
+      eid: withPaddingOf(asked, record.eid),
     }));
     const done = (acknowledged: boolean): void => {
       subscription.cancel = undefined;

@@ -6,7 +6,7 @@ import { type Cache, groupOf, type Link, type Outcome, SERVER_GROUPS } from "./l
 import { type Content, type Extension, type Hello, type Packet, type Summary, TypeCode } from "./packet.ts";
 import { Scan } from "./scan.ts";
 import { CA_STATES, type CaState, type GroupOwner, ServerGroup } from "./server-group.ts";
-import { NO_TOKEN, type Proof, Session, sameToken, type Token } from "./session.ts";
+import { NO_TOKEN, Session, type SessionExtension, sameToken, type Token } from "./session.ts";
 
 const HELLO_INTERVAL = 1;
 const DEAD_FACTOR = 8;
@@ -103,7 +103,7 @@ export class Neighbour {
    * `packet` has been authenticated. Returns false if it was ignored, as a replay or as part of an ended
    * session.
    */
-  receive(packet: Packet, proof: Proof): boolean {
+  receive(packet: Packet, proof: SessionExtension): boolean {
     if (packet.hello) return this.onHello(packet, packet.hello, proof);
     const [receiver = ""] = packet.receivers;
     const toAll = packet.type === TypeCode.csuRequest && /^\xff+$/.test(receiver);
@@ -180,7 +180,11 @@ export class Neighbour {
     this.local.send(this.address, content, [...receivers], this.session.extension(to?.token ?? NO_TOKEN));
   }
 
-  private onHello({ sender: id, receivers }: Packet, { interval, deadFactor }: Hello, proof: Proof): boolean {
+  private onHello(
+    { sender: id, receivers }: Packet,
+    { interval, deadFactor }: Hello,
+    proof: SessionExtension,
+  ): boolean {
     const { session } = this;
     const now = this.local.context.clock.now();
     const heard = { id, token: proof.token, until: now + Math.max(interval * deadFactor, 1) * 1000 };

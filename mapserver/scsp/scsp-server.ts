@@ -30,7 +30,7 @@ import { HOP_COUNT, type Outcome, SERVER_GROUPS } from "./link.ts";
 import { type LocalServer, Neighbour, type NeighbourView, SILENCE } from "./neighbour.ts";
 import { type Content, type Extension, type Packet, type Summary, textOf } from "./packet.ts";
 import type { Replica, Signature } from "./replica.ts";
-import { proofIn } from "./session.ts";
+import { sessionExtensionIn } from "./session.ts";
 
 /** IANA has assigned neither number. The Protocol ID is the number of LISP's control port. */
 export const SCSP_PORT = 4343;
@@ -204,7 +204,7 @@ export class ScspServer implements LocalServer {
   /** Returns why a peer's packet is refused, where it is. */
   receive(packet: Packet, bytes: Uint8Array, from: Ip, local: Ip): Refusal | undefined {
     const neighbour = this.neighbourAt(from);
-    const proof = proofIn(packet);
+    const proof = sessionExtensionIn(packet);
     const refusal =
       this.wrongGroup(packet) ?? this.authenticator.check(packet, bytes) ?? this.wrongSender(packet);
     if (neighbour && refusal) neighbour.problem = refusal.detail();

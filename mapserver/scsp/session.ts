@@ -27,7 +27,7 @@ export interface Token {
 }
 
 /** The content of a packet's session extension. */
-export interface Proof {
+export interface SessionExtension {
   readonly token: Token;
   /** The receiver's token, as the sender last heard it. */
   readonly echo: Token;
@@ -44,7 +44,7 @@ export function sameToken(a: Token, b: Token | undefined): boolean {
   return a.boot === b?.boot && a.epoch === b.epoch;
 }
 
-export function proofIn({ extensions }: Packet): Proof | undefined {
+export function sessionExtensionIn({ extensions }: Packet): SessionExtension | undefined {
   const ours = extensions.find(
     ({ type, value }) => type === ExtensionType.vendorPrivate && textOf(value, 0, 3) === VENDOR_ID,
   );
@@ -80,17 +80,17 @@ export class Session {
   }
 
   /** Whether the packet was made after this end last ended a session. */
-  isFresh({ echo }: Proof): boolean {
+  isFresh({ echo }: SessionExtension): boolean {
     return sameToken(echo, this.own);
   }
 
   /** Whether the packet was made after every other that this session has had. */
-  isLatest({ token, counter }: Proof): boolean {
+  isLatest({ token, counter }: SessionExtension): boolean {
     return token.boot === this.peer?.boot && counter > this.highest;
   }
 
   /** Whether the packet belongs to this session and has not come before. */
-  admit(proof: Proof): boolean {
+  admit(proof: SessionExtension): boolean {
     const { token, counter } = proof;
     if (!this.isFresh(proof) || !sameToken(token, this.peer)) return false;
     if (counter <= this.highest - WINDOW || this.seen[counter % WINDOW] === counter) return false;
@@ -100,7 +100,7 @@ export class Session {
   }
 
   /** Begins a session where a fresh Hello asks for a new one, and returns whether it did. */
-  begin({ token, counter }: Proof): boolean {
+  begin({ token, counter }: SessionExtension): boolean {
     if (token.boot === this.peer?.boot && token.epoch <= this.peer.epoch) return false;
     // Random boot values do not show which is the later. So this end changes its own token, which makes the
     // packets of the peer's former run stale.

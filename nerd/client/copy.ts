@@ -117,7 +117,7 @@ export class Copy implements StoredCopy {
           throw new Error("it is not the version that was stored");
         table = table ? await applyChanges(table, file.table, this.host.pause) : file.table;
         signatories.push(file.signature.signatory);
-        this.host.knownTime.witness(file.issued);
+        this.host.knownTime.advanceTo(file.issued);
       } catch (error) {
         if (error instanceof Revoked) this.forget();
         throw new Error(`the stored ${path} is not used: ${fileCause(error)}`);
@@ -136,7 +136,7 @@ export class Copy implements StoredCopy {
     const signers = new Map(this.signatories.map((each) => [each.certificate.fingerprint256, each]));
     for (const signatory of signers.values()) {
       try {
-        this.host.knownTime.witness(
+        this.host.knownTime.advanceTo(
           await this.trust.check(signatory, this.config.name, this.latest?.time ?? 0),
         );
       } catch (error) {
@@ -209,7 +209,7 @@ export class Copy implements StoredCopy {
     this.state.writeNow(MANIFEST_NAME, manifest);
     this.manifest = manifest;
     this.installedAt = performance.now();
-    this.host.knownTime.witness(issued);
+    this.host.knownTime.advanceTo(issued);
     this.signatories = [...this.signatories.slice(0, kept), signature.signatory];
     await this.removeStaleFiles();
   }

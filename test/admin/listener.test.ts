@@ -120,7 +120,7 @@ describe("a search", () => {
   });
 
   test("that runs out of time says where to go on, and misses nothing", async () => {
-    const scan = { items: range(50), matches: (n) => n % 7 === 0, describe: String, patience: 0 };
+    const scan = { items: range(50), matches: (n) => n % 7 === 0, describe: String, timeLimit: 0 };
     const pages = [await readPage({ ...scan, start: 0 })];
     while (pages.at(-1).next) pages.push(await readPage({ ...scan, start: pages.at(-1).next }));
     expect(pages).toHaveLength(50);

@@ -34,7 +34,7 @@ function machine() {
 
 test("the known time runs on while the clock is back, never faster than real time, and survives kill -9", () => {
   const host = machine();
-  host.boot().witness(START);
+  host.boot().advanceTo(START);
   host.offset = 0;
   host.run(10 * HOUR);
   const known = host.boot();
@@ -46,8 +46,8 @@ test("the known time runs on while the clock is back, never faster than real tim
 test("neither a clock that is ahead for long nor a signer's that is ahead raises it", () => {
   const host = machine();
   const known = host.boot();
-  known.witness(START);
-  known.witness(START + 10_000 * HOUR);
+  known.advanceTo(START);
+  known.advanceTo(START + 10_000 * HOUR);
   host.offset += 100_000 * HOUR;
   host.run(1000 * HOUR);
   host.offset = START;

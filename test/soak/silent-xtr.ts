@@ -77,7 +77,7 @@ export class SilentXtr {
   }
 
   /** Marks the changes that `diesOut` picks. One that was there at the last audit is never excused. */
-  witness(diesOut: (eid: string, answer: string) => boolean): void {
+  advanceTo(diesOut: (eid: string, answer: string) => boolean): void {
     for (const holding of this.holdings)
       if (holding.changed && diesOut(holding.eid, holding.answer)) holding.orphaned = true;
   }

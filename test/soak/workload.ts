@@ -71,7 +71,7 @@ export class Workload {
   /** `router` must be cut off already, so that it passes nothing on after it has been examined. */
   async kill(router: Router): Promise<void> {
     const diesOut = await soleCopies(this.system, router, this.emptied);
-    for (const xtr of this.xtrs) xtr.witness(diesOut);
+    for (const xtr of this.xtrs) xtr.advanceTo(diesOut);
     await this.hosts.kill(router);
     this.emptied.add(router);
     this.context.findings.count("kills");

@@ -249,7 +249,7 @@ const modulus = fc.oneof(fc.integer({ min: 1, max: 4 }), fc.integer({ min: 1, ma
 export const member = object({
   rlocs: list(rloc, 3),
   ...{ xtrId: hex(16), chain: list(hex(32), 2), salt: hex(8), version: text },
-  outcasts: mapOf(hex(32), list(fc.oneof(token, rloc.map(formatIp), hex(16)), 3)),
+  distrustedHolders: mapOf(hex(32), list(fc.oneof(token, rloc.map(formatIp), hex(16)), 3)),
   settings: mapOf(fc.oneof(token, fc.constantFrom("modulus", "domain", "mode", "hash")), text),
   plan: optional(
     object({

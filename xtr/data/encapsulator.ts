@@ -85,7 +85,7 @@ export class Encapsulator {
       return;
     }
     const eid = destinationOf(instance.instance, parsed.header);
-    if (overlay.asksCore(eid)) {
+    if (overlay.startCoreLookup(eid)) {
       if (this.hold(parsed, eid)) overlay.afterCore(eid, () => this.release(eid));
     } else this.route(parsed, eid, sourceEid);
   }

@@ -30,7 +30,7 @@ export interface Overlay {
    * If a layer would answer for `eid`, the core may still have a more specific mapping that this node has not
    * looked up. This starts that lookup, and returns whether the caller should wait for it with `afterCore`.
    */
-  asksCore(eid: Eid): boolean;
+  startCoreLookup(eid: Eid): boolean;
   afterCore(eid: Eid, done: () => void): void;
   /** Traffic to `eid` is flowing. */
   relyOn(eid: Eid): void;

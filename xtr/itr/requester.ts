@@ -9,7 +9,7 @@ import type { EcmAd } from "../../wire/lisp-sec.ts";
 import { type MapReply, ReplyFlag, recordsAnswering } from "../../wire/map-reply.ts";
 import { type MapRequest, RequestFlag, writeMapRequest } from "../../wire/map-request.ts";
 import {
-  type Confined,
+  type AuthorisedRecords,
   intersect,
   makeOtk,
   protectRequest,
@@ -180,7 +180,10 @@ export class Requester {
     } else this.take(pending, eid, { records, from: from.ip, protected: true, etrCantSign }, from);
   }
 
-  private authorizedRecords({ records, overclaimed }: Confined, from: Endpoint): readonly MappingRecord[] {
+  private authorizedRecords(
+    { records, overclaimed }: AuthorisedRecords,
+    from: Endpoint,
+  ): readonly MappingRecord[] {
     if (overclaimed)
       this.context.drops.count(
         "overclaim",

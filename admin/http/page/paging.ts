@@ -18,11 +18,11 @@ export interface Scan<Item, Row> {
   readonly matches: (item: Item) => boolean;
   readonly describe: (item: Item) => Row;
   readonly signal: AbortSignal;
-  readonly patience?: number;
+  readonly timeLimit?: number;
 }
 
 export async function readPage<Item, Row>(scan: Scan<Item, Row>): Promise<Page<Row>> {
-  const { items, start, matches, describe, signal, patience = SEARCH_TIME_LIMIT } = scan;
+  const { items, start, matches, describe, signal, timeLimit = SEARCH_TIME_LIMIT } = scan;
   const rows: Row[] = [];
   let position = -1;
   let next: number | undefined;
@@ -30,7 +30,7 @@ export async function readPage<Item, Row>(scan: Scan<Item, Row>): Promise<Page<R
   const visit = (item: Item): "stop" | undefined => {
     if (++position < start) return undefined;
     // The time limit starts after the skipped items, or a search far into a list might never advance.
-    if (position === start) deadline = performance.now() + patience;
+    if (position === start) deadline = performance.now() + timeLimit;
     const found = matches(item);
     const late = position > start && performance.now() >= deadline;
     if (late || (found && rows.length === PAGE_SIZE)) next = position;

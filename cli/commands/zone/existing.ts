@@ -6,7 +6,7 @@ import { setName } from "../../../decent/pull/pull-directory.ts";
 import { errorMessage } from "../../../host/errors.ts";
 import { readState } from "../../../host/system/state-dir.ts";
 import { formatIp, type Ip, includesIp, isAddressList, parseIp } from "../../../wire/ip.ts";
-import { isIn, type Sets } from "./deal.ts";
+import { isIn, type Sets } from "./assign-servers.ts";
 
 /** Names that are looked up together. */
 const BATCH = 16;

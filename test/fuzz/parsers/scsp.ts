@@ -6,7 +6,7 @@ import { type Body, readBody, type Stamped, writeBody } from "../../../mapserver
 import { CacheKeys } from "../../../mapserver/scsp/cache-key.ts";
 import { Reassembly, split } from "../../../mapserver/scsp/fragments.ts";
 import { type Packet, readPacket, textOf, writePacket } from "../../../mapserver/scsp/packet.ts";
-import { proofIn } from "../../../mapserver/scsp/session.ts";
+import { sessionExtensionIn } from "../../../mapserver/scsp/session.ts";
 import { sameOwner } from "../../../store/owner.ts";
 import { Key } from "../../../wire/auth.ts";
 import { MAX_DATAGRAM, Reader, sameBytes, WireError } from "../../../wire/bytes.ts";
@@ -32,7 +32,7 @@ const packet: Parser = {
       .map((each, n) => (n % 4 ? packetBytes(each) : encode((writer) => AUTHENTICATOR.write(writer, each)))),
   repair: sealScsp,
   check: checker(WireError, readPacket, (value, input) => {
-    proofIn(value);
+    sessionExtensionIn(value);
     AUTHENTICATOR.check(value, input)?.detail();
     const again = packetBytes(value);
     if (!sameBytes(again, input)) assertSame(readPacket(again), value);

@@ -8,7 +8,7 @@ import { digestOf, readBody, writeBody } from "../../../mapserver/scsp/body.ts";
 import { CacheKeys } from "../../../mapserver/scsp/cache-key.ts";
 import { groupOf } from "../../../mapserver/scsp/link.ts";
 import { readPacket, textOf, writePacket } from "../../../mapserver/scsp/packet.ts";
-import { proofIn, Session } from "../../../mapserver/scsp/session.ts";
+import { Session, sessionExtensionIn } from "../../../mapserver/scsp/session.ts";
 import { parseOwner } from "../../../store/owner.ts";
 import { Key } from "../../../wire/auth.ts";
 import { Reader, WireError } from "../../../wire/bytes.ts";
@@ -201,7 +201,7 @@ describe("LISP's profile", () => {
       type: 2,
       value: hex("024c44  4141414141414141 00000001  4242424242424242 00000006  000000000001"),
     });
-    expect(proofIn({ extensions: [extension] })).toEqual({
+    expect(sessionExtensionIn({ extensions: [extension] })).toEqual({
       token: { boot: "AAAAAAAA", epoch: 1 },
       echo,
       counter: 1,

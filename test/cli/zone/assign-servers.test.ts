@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { reviseSets } from "../../../cli/commands/zone/deal.ts";
+import { reviseSets } from "../../../cli/commands/zone/assign-servers.ts";
 import { range } from "../../support/tools.ts";
 
 const ipOf = (host) => Uint8Array.of(192, 0, 2, host);
