@@ -68,7 +68,8 @@ function awaitKey(message: MapRegister | MapNotify, server: Ip): string {
 /**
  * Passes the Map-Registers of a router that knows nothing of LISP-Decent to the other Map-Servers
  * (RFC 9962 §4.1). They go unaltered, so that each Map-Server checks the MAC and the nonce itself,
- * and encapsulated, so that none passes them on again.
+ * and encapsulated, so that none passes them on again. It also passes on a LISP-Decent router's
+ * Map-Registers, to the servers in the other address family.
  */
 export class Relay {
   private readonly queues = new Map<string, RelayQueue>();

@@ -7,7 +7,7 @@ export interface Expiring {
   slot: number;
 }
 
-/** A `Heap` of objects. */
+/** A `Heap` of objects, such as subscriptions and retransmissions. The store's own expiry is in store.ts. */
 export class ExpiryQueue<T extends Expiring> {
   private readonly items = new Handles<T>();
   private readonly heap = new Heap({

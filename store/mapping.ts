@@ -7,7 +7,7 @@ import type { MappingRecord } from "../wire/record.ts";
 import type { Owner } from "./owner.ts";
 import { NO_OWNER, sameOwner } from "./owner.ts";
 
-/** Where a mapping came from, in order of precedence. */
+/** Where a mapping came from. Each reader names the origin that it wants. */
 export const ORIGINS = ["local", "registered", "cached"] as const;
 export type Origin = (typeof ORIGINS)[number];
 

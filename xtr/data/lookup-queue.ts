@@ -7,7 +7,10 @@ const MAX_BYTES = 8 << 20;
 /** What a held packet costs beside its bytes. */
 const OVERHEAD = 256;
 
-/** Packets that wait for the lookup of their destination. */
+/**
+ * Packets that wait for the lookup of their destination. It has no timer: the encapsulator releases them when
+ * the ITR's lookup ends, with an answer or without.
+ */
 export class LookupQueue {
   private readonly queues = new PrefixTable<Outbound[]>();
   private bytes = 0;
