@@ -2,8 +2,8 @@
 import { createSocket } from "node:dgram";
 import { Engine } from "../../dist/decent/dncp/engine.js";
 import { tlv } from "../../dist/decent/dncp/tlv.js";
-import { SystemClock } from "../../dist/host/system-clock.js";
-import { SystemRandom } from "../../dist/host/system-random.js";
+import { SystemClock } from "../../dist/host/system/clock.js";
+import { SystemRandom } from "../../dist/host/system/random.js";
 import { HNCP, HNCP_GROUP, HNCP_PORT } from "./hncp.js";
 
 const [device, linkLocal] = process.argv.slice(2);

@@ -3,7 +3,7 @@ import { loadConfig } from "../../dist/config/load.js";
 import { Source } from "../../dist/config/source.js";
 import { startDaemon } from "../../dist/daemon/daemon.js";
 import { routingOf } from "../../dist/daemon/tunnels.js";
-import { SILENT } from "../../dist/host/log.js";
+import { SILENT } from "../../dist/host/system/log.js";
 
 const load = () => loadConfig(Source.open(process.argv[2]), {});
 const { node, ready } = await startDaemon(load(), SILENT);
