@@ -4,15 +4,23 @@ import { bytesToHex } from "@noble/hashes/utils.js";
 import type { DncpNode } from "../decent/dncp/dncp-node.ts";
 import { FINGERPRINTED } from "../decent/dncp/settings.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
+import { linkProblem } from "../host/machine.ts";
 import { GAP_CAUSES } from "../mapserver/gaps.ts";
 import type { MappingSystem } from "../node/mapping-system.ts";
+import { namedInterfaces } from "../node/named-interfaces.ts";
 import type { LispNode } from "../node/node.ts";
+import { formatRloc } from "../peer/rloc-setting.ts";
+import { formatEid } from "../wire/eid-text.ts";
 import { formatIp } from "../wire/ip.ts";
 
 export interface Finding {
   /** A "note" is for information only, and does not mean that anything is wrong. */
   readonly level: "problem" | "note";
   readonly check:
+    | "rloc"
+    | "interface"
+    | "routing"
+    | "path"
     | "dns"
     | "registration"
     | "refusal"
@@ -51,7 +59,12 @@ const note = (check: Finding["check"], subject: string, message: string): Findin
   message,
 });
 
-function* checkSystem({ decent: { pull, group }, registrar, scsp, gaps }: MappingSystem): Generator<Finding> {
+function* checkSystem({
+  decent: { pull, group, names },
+  registrar,
+  scsp,
+  gaps,
+}: MappingSystem): Generator<Finding> {
   const waiting = gaps.longCause;
   if (waiting)
     yield note(
@@ -60,6 +73,7 @@ function* checkSystem({ decent: { pull, group }, registrar, scsp, gaps }: Mappin
       `it holds back some answers, for a minute at most: ${GAP_CAUSES[waiting]}`,
     );
   for (const set of pull?.list() ?? []) if (set.problem) yield problem("dns", set.name, set.problem);
+  for (const { name, problem: cause } of names.list()) if (cause) yield problem("dns", name, cause);
   if (group && !group.eid) yield problem("dns", group.name, "the group's name gives no multicast address");
   const unconfirmed = new Map<string, { first: string; count: number }>();
   for (const { eid, server = "", state, membership } of registrar.list()) {
@@ -128,15 +142,30 @@ function* checkDncp(dncp: DncpNode, { config: { directory } }: MappingSystem): G
     );
 }
 
-export function* doctor({
-  systems,
-  context,
-  config,
-  dncp,
-  host,
-  duplicates,
-  reloadFailed,
-}: LispNode): Generator<Finding> {
+function* checkMachine({ rlocs, config, systems, host: { machine } }: LispNode): Generator<Finding> {
+  for (const { setting, problem: cause } of rlocs.statuses)
+    if (cause) yield problem("rloc", formatRloc(setting), `${cause}; the node waits for it`);
+  const ofEids = new Set<string | undefined>();
+  for (const {
+    config: { eids },
+    eidInterfaces,
+  } of systems.all) {
+    for (const options of eids) {
+      const cause = eidInterfaces.problemOf(options);
+      ofEids.add(options.interface);
+      if (cause) yield problem("interface", formatEid(options.eid), `it is not registered, because ${cause}`);
+    }
+  }
+  for (const name of new Set(namedInterfaces(config).map((each) => each.name))) {
+    const cause = ofEids.has(name) ? undefined : linkProblem(name, machine.links);
+    if (cause) yield problem("interface", name, cause);
+  }
+  for (const cause of machine.problems) yield problem("routing", "this node", cause);
+}
+
+export function* doctor(node: LispNode): Generator<Finding> {
+  const { systems, context, config, dncp, host, duplicates, reloadFailed } = node;
+  yield* checkMachine(node);
   if (reloadFailed)
     yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
   for (const { owner, accepted, refused } of duplicates.list())

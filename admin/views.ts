@@ -72,7 +72,7 @@ function* status(system: MappingSystem, node: LispNode): Generator<object> {
   const states = [...registrar.list()].filter(({ membership }) => !membership).map(({ state }) => state);
   yield {
     mode: modeOf(system),
-    rlocs: node.config.rlocs.map(({ address }) => formatIp(address)),
+    rlocs: node.rlocs.addresses.map(formatIp),
     xtrId: bytesToHex(node.identity.xtrId),
     transport: node.host.transport.name,
     lispSec: node.config.lispSec?.mode,

@@ -19,7 +19,7 @@ import * as values from "../config/values.ts";
 import { HASH_NAMES } from "../decent/pull/hash.ts";
 import { VERSION } from "../host/system/version.ts";
 import { parseEid } from "../wire/eid-text.ts";
-import { CONTROL_PORT, parseEndpoint, TextError } from "../wire/ip.ts";
+import { CONTROL_PORT, TextError } from "../wire/ip.ts";
 import { DEFAULT_TTL } from "../xtr/etr/local-eid.ts";
 import { addDncpCommands } from "./commands/dncp.ts";
 import { addNerdCommands } from "./commands/nerd/commands.ts";
@@ -43,10 +43,22 @@ function addSetupCommands(program: Command): void {
   configured(program, "init", "write a configuration with fresh keys")
     .addOption(option("--mode <mode>", "push or pull", values.choice(["push", "pull"])).default("push"))
     .addOption(
-      option("--rloc <address>", "this router's address; default 127.0.0.1", values.routerAddress, true),
+      option(
+        "--rloc <address>",
+        "this router's address, or its uplink's name; default 127.0.0.1",
+        values.addressOrInterface,
+        true,
+      ),
     )
     .addOption(option("--eid <prefix>", "an EID to register; default 10.1.0.0/24", parseEid, true))
-    .addOption(option("--seed <address>", "push: a member to join through", values.routerAddress, true))
+    .addOption(
+      option(
+        "--seed <address>",
+        "push: a member to join through, by address or DNS name",
+        values.peerName,
+        true,
+      ),
+    )
     .addOption(option("--domain <name>", "pull: the DNS name that the sets are under", values.domain))
     .action(async (options) => (await import("./commands/init.ts")).init(options));
   configured(program, "check", "validate a configuration")
@@ -93,8 +105,8 @@ function addToolCommands(program: Command): void {
     .description('look an EID up (RFC 6835); with -c, "self" and "self6" are the node\'s own')
     .addOption(
       direct(
-        option("--resolver <address>", "the Map-Resolver to ask", (text) =>
-          parseEndpoint(text, CONTROL_PORT),
+        option("--resolver <address>", "the Map-Resolver to ask, by address or DNS name", (text) =>
+          values.namedEndpoint(text, CONTROL_PORT),
         ),
       ),
     )

@@ -1,14 +1,14 @@
 /** Checks the file as a whole and fills in the defaults. */
 
 import { basename, extname } from "node:path";
-import { formatIp, ipKey } from "../wire/ip.ts";
-import type { Rloc } from "../xtr/etr/local-eid.ts";
-import { type Builder, itemsOf } from "./builder.ts";
+import { possibleAddresses } from "../peer/rloc-setting.ts";
+import type { Builder } from "./builder.ts";
 import type { Config } from "./config.ts";
 import { buildDncp } from "./dncp.ts";
 import { buildLimits } from "./limits.ts";
 import { buildLispSec } from "./lisp-sec.ts";
 import { buildNerd } from "./nerd.ts";
+import { buildRlocs } from "./rlocs.ts";
 import type { RawFile } from "./schema.ts";
 import { buildCore, buildLayers } from "./systems.ts";
 import { buildProbing, buildTunnels } from "./tunnel.ts";
@@ -16,23 +16,6 @@ import { buildProbing, buildTunnels } from "./tunnel.ts";
 /** RFC 9301 §8.2: a minute between Map-Registers, and three before a registration times out. */
 const DEFAULT_INTERVAL = 60_000;
 const INTERVALS_PER_TIMEOUT = 3;
-const MAX_RLOCS = 16;
-
-function buildRlocs(builder: Builder, raw: RawFile["rloc"]): Rloc[] {
-  builder.required(
-    raw?.length || undefined,
-    ["rloc"],
-    "give this router's own address, such as rloc: 192.0.2.1",
-  );
-  if ((raw?.length ?? 0) > MAX_RLOCS)
-    builder.source.error(["rloc"], `there are too many; list at most ${MAX_RLOCS}`);
-  const isNew = builder.unique();
-  const rlocs = itemsOf(raw, ["rloc"]).flatMap(([{ address, priority = 1, weight = 100 }, at]) => {
-    builder.required(address, [...at, "address"], "give one of this router's own addresses");
-    return address && isNew(ipKey(address), at, formatIp(address)) ? [{ address, priority, weight }] : [];
-  });
-  return rlocs.sort((a, b) => a.priority - b.priority);
-}
 
 /** By default beside the file and named after it, so that it needs no root and two nodes never share one. */
 export function stateDirOf(builder: Builder, raw: RawFile): string {
@@ -42,9 +25,9 @@ export function stateDirOf(builder: Builder, raw: RawFile): string {
 
 export function buildConfig(builder: Builder, raw: RawFile): Config {
   const rlocs = buildRlocs(builder, raw.rloc);
-  const addresses = rlocs.map(({ address }) => address);
+  const addresses = possibleAddresses(rlocs);
   const system = buildCore(builder, raw, addresses);
-  const layers = buildLayers(builder, raw.layers, system, addresses);
+  const layers = buildLayers(builder, raw, system, addresses);
   const timeout = raw["registration-timeout"];
   const registerInterval =
     raw["register-interval"] ??

@@ -1,8 +1,10 @@
 /** The settings that a reload cannot change. docs/guides/operation.md has the same list. */
+
 import { isDeepStrictEqual } from "node:util";
 import { isPlainXtr } from "../decent/modes.ts";
+import { possibleAddresses } from "../peer/rloc-setting.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { ipKey } from "../wire/ip.ts";
+import type { Ip } from "../wire/ip.ts";
 import type { Config, SystemConfig, TunnelConfig } from "./config.ts";
 import type { Path, Source } from "./source.ts";
 
@@ -18,12 +20,9 @@ function keyed(path: Path, values: Readonly<Record<string, unknown>>): SettingGr
   return Object.entries(values).map(([key, value]) => [[...path, key], value]);
 }
 
-function ofDirectory({ directory }: SystemConfig, { rlocs }: Config, path: Path): SettingGroup {
+function ofDirectory({ directory }: SystemConfig, rlocs: readonly Ip[], path: Path): SettingGroup {
   if (directory.mode === "fixed") {
-    const plain = isPlainXtr(
-      directory,
-      rlocs.map(({ address }) => address),
-    );
+    const plain = isPlainXtr(directory, rlocs);
     return [
       [path, "fixed"],
       [["map-servers"], plain],
@@ -60,14 +59,13 @@ function ofPubSubAndScsp({ pubsub, scsp }: SystemConfig, path: Path): SettingGro
 }
 
 function ofTunnel(
-  { device, instance, table, mtu, pitr, petr, petrs, nativeInterface }: TunnelConfig,
+  { device, instance, table, pitr, petr, petrs, nativeInterface }: TunnelConfig,
   index: number,
 ): SettingGroup {
   return keyed(["tunnel", index], {
     device,
     instance,
     table,
-    mtu,
     pitr,
     petr,
     "use-petr": petrs,
@@ -86,14 +84,14 @@ function ofDncp({ dncp }: Config): SettingGroup {
 
 function restartOnlySettings(config: Config): SettingGroup[] {
   const { system, layers, nerd, tunnels } = config;
+  const rlocs = possibleAddresses(config.rlocs);
   const layerParts = layers.flatMap((layer, index) => [
-    ofDirectory(layer, config, ["layers", index]),
+    ofDirectory(layer, rlocs, ["layers", index]),
     ...ofPubSubAndScsp(layer, ["layers", index]),
   ]);
   return [
-    [[["rloc"], config.rlocs.map(({ address }) => ipKey(address)).sort()]],
     [[["state-dir"], config.stateDir]],
-    ofDirectory(system, config, ["decent"]),
+    ofDirectory(system, rlocs, ["decent"]),
     ...ofPubSubAndScsp(system, []),
     [[["layers"], layers.map(({ name }) => name)], ...layerParts.flat()],
     ofDncp(config),

@@ -4,19 +4,21 @@
  */
 
 import type { DncpConfig } from "../decent/dncp/options.ts";
+import type { PeerName } from "../decent/dns/peer-names.ts";
 import type { Mode } from "../decent/modes.ts";
 import type { DeviceOptions } from "../host/tunnels.ts";
 import type { RegistrationLimits } from "../mapserver/limits.ts";
 import type { ScspOptions } from "../mapserver/scsp/scsp-server.ts";
 import type { Site } from "../mapserver/sites.ts";
+import type { RlocSetting } from "../peer/rloc-setting.ts";
 import type { RateLimits } from "../peer/throttle.ts";
 import type { Key, Signing } from "../wire/auth.ts";
 import type { Eid } from "../wire/eid.ts";
-import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { Endpoint } from "../wire/ip.ts";
 import type { SecPolicy } from "../wire/otk.ts";
 import type { InstanceOptions } from "../xtr/data/instance.ts";
 import type { ProbeOptions } from "../xtr/data/reachability.ts";
-import type { EidOptions, Rloc } from "../xtr/etr/local-eid.ts";
+import type { EidOptions } from "../xtr/etr/local-eid.ts";
 import type { NerdConfig } from "./nerd.ts";
 
 export interface PubSubConfig {
@@ -27,7 +29,7 @@ export interface PubSubConfig {
 
 export interface ScspConfig extends ScspOptions {
   /** Empty if the peers are simply the members of the push group or of the Map-Server sets. */
-  readonly peers: readonly Ip[];
+  readonly peers: readonly PeerName[];
 }
 
 /** One mapping system, and this node's part in it. */
@@ -40,7 +42,10 @@ export interface SystemConfig {
   readonly directory: Mode;
 }
 
-export interface TunnelConfig extends InstanceOptions, Omit<DeviceOptions, "ownPrefixes"> {}
+export interface TunnelConfig extends InstanceOptions, Omit<DeviceOptions, "ownPrefixes" | "strictPrefixes"> {
+  /** The interface for natively forwarded packets, where the file names one. */
+  readonly nativeInterface: string | undefined;
+}
 
 export interface Limits extends RegistrationLimits, RateLimits {
   readonly cacheEntries: number;
@@ -49,7 +54,7 @@ export interface Limits extends RegistrationLimits, RateLimits {
 
 export interface Config {
   /** Most preferred first. */
-  readonly rlocs: readonly Rloc[];
+  readonly rlocs: readonly RlocSetting[];
   readonly stateDir: string;
   readonly mtu: number | undefined;
   /** Milliseconds. */

@@ -7,7 +7,7 @@ import type { Ip } from "../wire/ip.ts";
 import type { Builder } from "./builder.ts";
 import { buildKeys } from "./keys.ts";
 import { buildDns, buildPeers } from "./peers.ts";
-import { DNS_KEYS, MEMBER_KEYS, type RawDecent } from "./schema.ts";
+import { DNS_KEYS, MEMBER_KEYS, type RawDecent, type RawFile } from "./schema.ts";
 import type { Path } from "./source.ts";
 
 /** Enough hops to cross a campus network, but not the whole Internet. */
@@ -18,6 +18,7 @@ export function buildGroup(
   raw: RawDecent,
   path: Path,
   rlocs: readonly Ip[],
+  file: RawFile,
 ): GroupMode | undefined {
   const group = builder.required(
     raw.group,
@@ -25,14 +26,14 @@ export function buildGroup(
     "give the group's multicast address or DNS name",
   );
   const seeds = buildPeers(builder, raw.seeds, [...path, "seeds"], rlocs);
-  const dns = buildDns(raw);
+  const dns = buildDns(raw, file);
   const address = typeof group?.name === "object" ? group.name : undefined;
-  if (address)
+  if (address && !raw.seeds?.some((seed) => typeof seed !== "object"))
     builder.forbid(
       raw,
       Object.keys(DNS_KEYS),
       path,
-      "this has no effect unless group is a DNS name; remove it",
+      "this has no effect unless group or a seed is a DNS name; remove it",
     );
   if (raw.member === false) {
     builder.forbid(raw, Object.keys(MEMBER_KEYS), path, "this has no effect with member: false; remove it");

@@ -7,7 +7,7 @@ import { TextError } from "../wire/ip.ts";
 import type { EidOptions } from "../xtr/etr/local-eid.ts";
 import type { Builder } from "./builder.ts";
 import { buildDns } from "./peers.ts";
-import type { RawDecent } from "./schema.ts";
+import type { RawDecent, RawFile } from "./schema.ts";
 import type { Path } from "./source.ts";
 import { lookupLength } from "./values.ts";
 
@@ -29,12 +29,8 @@ function buildLookupLengths(builder: Builder, raw: RawDecent["lookup-lengths"], 
  * With `modulusIsOptional`, the file may omit the modulus, and the node learns it from other members through
  * DNCP.
  */
-export function buildPull(
-  builder: Builder,
-  raw: RawDecent,
-  path: Path,
-  modulusIsOptional: boolean,
-): PullMode | undefined {
+export function buildPull(builder: Builder, raw: RawDecent, path: Path, file: RawFile): PullMode | undefined {
+  const modulusIsOptional = file.dncp !== undefined;
   const domain = builder.required(
     raw.domain,
     [...path, "domain"],
@@ -45,7 +41,7 @@ export function buildPull(
     builder.required(modulus, [...path, "modulus"], "give the number of Map-Server sets");
   const lookupLengths = buildLookupLengths(builder, raw["lookup-lengths"], [...path, "lookup-lengths"]);
   if (!domain) return undefined;
-  const dns = buildDns(raw);
+  const dns = buildDns(raw, file);
   return {
     mode: "pull",
     domain,

@@ -25,7 +25,9 @@ const boolean = scalar(values.boolean);
 const duration = scalar(values.duration);
 const byte = scalar(values.integer(0, 255));
 const eid = scalar(parseEid);
-const routers = list(scalar(values.routerAddress));
+const addresses = list(scalar(values.routerAddress));
+const routers = list(scalar(values.peerName));
+const device = scalar(values.deviceName);
 
 const secret = { key: text, "key-file": text, "key-env": text, "key-id": scalar(values.keyId) };
 const keyed = { ...secret, keys: list(section(secret)), algorithm: scalar(values.choice(ALGORITHM_NAMES)) };
@@ -34,7 +36,10 @@ const sites = list(
   section({ name: text, ...keyed, prefixes: list(eid), legacy: boolean, "max-registrations": scalar(count) }),
 );
 const eids = list(
-  section({ prefix: eid, ttl: scalar(values.ttl), "proxy-reply": boolean, merge: boolean }, "prefix"),
+  section(
+    { prefix: eid, ttl: scalar(values.ttl), "proxy-reply": boolean, merge: boolean, interface: device },
+    "prefix",
+  ),
 );
 
 const pubsub = section({ ...keyed, subscribe: list(eid) });
@@ -49,7 +54,7 @@ const scsp = section({
 export const MEMBER_KEYS = {
   ...keyed,
   legacy: boolean,
-  interface: scalar(values.deviceName),
+  interface: device,
   "multicast-ttl": scalar(values.integer(1, 255)),
 };
 const GROUP_KEYS = { group: scalar(values.group), seeds: routers, ...MEMBER_KEYS };
@@ -84,7 +89,18 @@ const nerd = section({
 });
 
 export const FILE = section({
-  rloc: list(section({ address: scalar(values.routerAddress), priority: byte, weight: byte }, "address")),
+  rloc: list(
+    section(
+      {
+        address: scalar(values.addressOrInterface),
+        interface: device,
+        family: scalar(values.choice(["ipv4", "ipv6"])),
+        priority: byte,
+        weight: byte,
+      },
+      "address",
+    ),
+  ),
   "state-dir": text,
   sites,
   eids,
@@ -96,13 +112,13 @@ export const FILE = section({
     ...secret,
     keys: keyed.keys,
     mode: scalar(values.choice(SEC_MODES)),
-    "clear-otk-from": routers,
+    "clear-otk-from": addresses,
   }),
   dncp: section({
     ...secret,
     keys: keyed.keys,
     peers: routers,
-    interface: scalar(values.deviceName),
+    interface: device,
     trust: scalar(values.choice(["psk", "pki", "consensus"])),
     cert: text,
     "cert-key": text,
@@ -114,15 +130,16 @@ export const FILE = section({
   nerd,
   tunnel: list(
     section({
-      device: scalar(values.deviceName),
+      device,
       instance: scalar(values.integer(0, 0xffffffff)),
       routes: list(eid),
       table: scalar(values.integer(1, 0x7fffffff)),
       mtu: scalar(values.integer(1280, 65_000)),
+      strict: boolean,
       pitr: boolean,
       petr: boolean,
-      "use-petr": routers,
-      "native-interface": scalar(values.deviceName),
+      "use-petr": addresses,
+      "native-interface": device,
     }),
   ),
   "rloc-probe": section(
@@ -131,6 +148,7 @@ export const FILE = section({
   ),
   "map-servers": routers,
   "map-resolvers": routers,
+  "dns-servers": DNS_KEYS["dns-servers"],
   "register-interval": duration,
   "registration-timeout": duration,
   mtu: scalar(values.integer(576, 65_535)),

@@ -23,7 +23,7 @@ export function buildScsp(
     builder.source.error(path, "this has no effect on a node that is no Map-Server; remove it", "key");
   else if (directory.mode === "fixed" && !builder.source.hasErrorAt(["decent"]))
     builder.required(
-      peers.find((ip) => !includesIp(rlocs, ip)),
+      peers.find((peer) => typeof peer === "string" || !includesIp(rlocs, peer)),
       [...path, "peers"],
       "list the other Map-Servers to align with",
     );

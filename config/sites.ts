@@ -85,6 +85,7 @@ export function buildEids(
           ttl: item.ttl ?? DEFAULT_TTL,
           proxyReply: item["proxy-reply"] ?? true,
           merge: item.merge ?? false,
+          interface: item.interface,
         },
         at,
       ],

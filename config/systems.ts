@@ -12,7 +12,7 @@ import { type Builder, itemsOf } from "./builder.ts";
 import type { PubSubConfig, SystemConfig } from "./config.ts";
 import { buildGroup } from "./group.ts";
 import { buildKeys } from "./keys.ts";
-import { buildPeers } from "./peers.ts";
+import { buildDns, buildPeers } from "./peers.ts";
 import { buildPull, warnAboutRanges, warnAboutSharding } from "./pull.ts";
 import { PULL_KEYS, PUSH_KEYS, type RawFile } from "./schema.ts";
 import { buildScsp } from "./scsp.ts";
@@ -24,7 +24,12 @@ type Mode = SystemConfig["directory"];
 
 const CORE = "core";
 /** A placeholder for a mode that has an error, so that the rest of the file can still be checked. */
-const PLACEHOLDER_MODE: FixedMode = { mode: "fixed", mapServers: [], mapResolvers: [] };
+const PLACEHOLDER_MODE: FixedMode = {
+  mode: "fixed",
+  mapServers: [],
+  mapResolvers: [],
+  dns: buildDns({}, {}),
+};
 
 function buildPubSub(builder: Builder, raw: RawFile["pubsub"], path: Path): PubSubConfig | undefined {
   if (!raw) return undefined;
@@ -75,7 +80,7 @@ function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mo
         "say where this node registers",
       );
     }
-    const fixed = { mode: "fixed", mapServers, mapResolvers } as const;
+    const fixed = { mode: "fixed", mapServers, mapResolvers, dns: buildDns({}, raw) } as const;
     if (raw.limits && !raw.layers?.length && isPlainXtr(fixed, rlocs)) {
       builder.forbid(
         raw.limits,
@@ -103,8 +108,8 @@ function buildCoreMode(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): Mo
     `this has no effect in ${mode} mode; remove it, or use ${other} mode`,
   );
   return mode === "push"
-    ? buildGroup(builder, raw.decent, path, rlocs)
-    : buildPull(builder, raw.decent, path, raw.dncp !== undefined);
+    ? buildGroup(builder, raw.decent, path, rlocs, raw)
+    : buildPull(builder, raw.decent, path, raw);
 }
 
 export function buildCore(builder: Builder, raw: RawFile, rlocs: readonly Ip[]): SystemConfig {
@@ -146,7 +151,7 @@ function checkLinkToCore(builder: Builder, mode: Mode, core: SystemConfig, path:
 
 export function buildLayers(
   builder: Builder,
-  raw: RawFile["layers"],
+  raw: RawFile,
   core: SystemConfig,
   rlocs: readonly Ip[],
 ): SystemConfig[] {
@@ -155,8 +160,8 @@ export function buildLayers(
   const groupIds = new Set([core.scsp?.groupId]);
   isNewName(CORE, [], "");
   if ("group" in core.directory) isNewGroup(formatGroupName(core.directory.group), [], "");
-  return itemsOf(raw, ["layers"]).map(([layer, path]) => {
-    const mode = buildGroup(builder, layer, path, rlocs) ?? PLACEHOLDER_MODE;
+  return itemsOf(raw.layers, ["layers"]).map(([layer, path]) => {
+    const mode = buildGroup(builder, layer, path, rlocs, raw) ?? PLACEHOLDER_MODE;
     const group = layer.group && formatGroupName(layer.group);
     if (layer.name) isNewName(layer.name, [...path, "name"], `the name "${layer.name}"`);
     if (group && isNewGroup(group, [...path, "group"], `the group ${group}`))

@@ -48,6 +48,7 @@ function buildTunnel(builder: Builder, raw: RawTunnel, path: Path, rlocs: readon
     routes: listed.map(([route]) => ({ ...route, iid: 0 })),
     table: raw.table,
     nativeInterface: raw["native-interface"],
+    strict: raw.strict ?? false,
     pitr: raw.pitr ?? false,
     petr: raw.petr ?? false,
     petrs: buildPeers(builder, raw["use-petr"], [...path, "use-petr"], rlocs),
@@ -73,6 +74,8 @@ export function buildTunnels(builder: Builder, raw: RawFile, rlocs: readonly Ip[
     if (tunnel.petr && !raw.sites?.length && !raw.layers?.length) {
       builder.required(undefined, ["sites"], "a PETR serves only sources in the sites, so list them");
     }
+    if (tunnel.strict && !raw.sites?.length && !raw.layers?.length)
+      builder.required(undefined, ["sites"], "strict applies to the sites' prefixes, so list them");
     tunnels.push(tunnel);
   }
   return tunnels;

@@ -1,5 +1,6 @@
 /** Readers for single values, shared by the file and the command line. Each throws a `TextError`. */
 
+import type { PeerName } from "../decent/dns/peer-names.ts";
 import type { GroupName } from "../decent/push/group.ts";
 import { asGroup, type Eid, isRange } from "../wire/eid.ts";
 import { formatEid, parseEid } from "../wire/eid-text.ts";
@@ -65,6 +66,33 @@ export function routerAddress(text: string): Ip {
     throw new TextError(`${formatIp(ip)} is link-local; write a routable address`);
   }
   return ip;
+}
+
+/**
+ * Whether the text is meant as an address, so that a mistyped one is not taken for a DNS name. No top-level domain
+ * starts with a digit.
+ */
+function looksLikeAddress(text: string): boolean {
+  return /[:/[]|^\s*[\d.]*\s*$|\.\d[^.]*$|^\s*(\d+\.){3}[^.]*$/.test(text);
+}
+
+export function addressOrInterface(text: string): Ip | string {
+  // An interface may be called eth0.10.
+  if (/[:/[]|^\s*\d+(\.|\s*$)/.test(text)) return routerAddress(text);
+  if (/^\w[\w.@-]{0,14}$/.test(text.trim())) return text.trim();
+  throw new TextError(`"${text}" is neither an address nor an interface; write one like 192.0.2.1 or wan0`);
+}
+
+/** Another router, by its address or by a DNS name. */
+export function peerName(text: string): PeerName {
+  return looksLikeAddress(text) ? routerAddress(text) : domain(text);
+}
+
+/** An address or a DNS name, with an optional port. */
+export function namedEndpoint(text: string, defaultPort: number): Endpoint | { name: string; port: number } {
+  const [, host = "", port] = /^([^:[]*)(?::(\d+))?$/.exec(text.trim()) ?? [];
+  if (looksLikeAddress(host)) return parseEndpoint(text, defaultPort);
+  return { name: domain(host), port: port ? integer(1, 0xffff)(port) : defaultPort };
 }
 
 /** A multicast address or a DNS name, with an optional instance-ID. */

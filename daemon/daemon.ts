@@ -2,13 +2,13 @@
  * Runs a `LispNode` (node/node.ts) on this machine, by giving it real sockets, devices, files and a clock.
  * `startDaemon` takes a loaded configuration (config/load.ts) through these steps:
  *
- * 1. It chooses the UDP transport, and binds the ports on each RLOC.
+ * 1. It chooses the UDP transport, and binds the ports on each RLOC that the machine has (machine.ts).
  * 2. It locks the state directory and opens the control socket there (state-claim.ts). Requests on that
  *    socket go to admin/requests.ts.
  * 3. It opens what else the configuration asks for: the NERD databases (nerd/client/service.ts), the tunnel
- *    devices (tunnels.ts), the HTTP listener (admin/http/status-port.ts) and DNCP's sockets (dncp-host.ts).
+ *    devices (kernel.ts), the HTTP listener (admin/http/status-port.ts) and DNCP's sockets (dncp-host.ts).
  * 4. If any of that has failed, it closes everything and throws a `ConfigError` with the problems.
- * 5. Otherwise it creates the node and starts it.
+ * 5. Otherwise it creates the node and starts it. From then on, machine.ts follows the machine's changes.
  *
  * A reload goes through reloader.ts, which checks and applies the new configuration with reload.ts.
  */
@@ -18,24 +18,28 @@ import { handleRequest, isReload } from "../admin/requests.ts";
 import type { Loaded } from "../config/load.ts";
 import { choice } from "../config/values.ts";
 import type { DropReason } from "../host/drop-reasons.ts";
-import { errorCode, errorMessage } from "../host/errors.ts";
+import { errorMessage } from "../host/errors.ts";
 import type { BoundTransport, Log } from "../host/host.ts";
 import { BatchTransport } from "../host/linux/batch-transport.ts";
 import { type Libc, loadLibc } from "../host/linux/libc.ts";
+import { NetlinkLinks } from "../host/linux/netlink-links.ts";
 import { SystemClock } from "../host/system/clock.ts";
 import { DgramTransport } from "../host/system/dgram-transport.ts";
 import { SystemDnsTransport } from "../host/system/dns-transport.ts";
 import { KnownTime } from "../host/system/known-time.ts";
 import { SystemRandom } from "../host/system/random.ts";
 import { StateDir } from "../host/system/state-dir.ts";
-import { interfaceAddress } from "../host/system/udp-socket.ts";
 import { VERSION } from "../host/system/version.ts";
-import { endpointsOf, LispNode } from "../node/node.ts";
-import { type Endpoint, formatIp, TextError } from "../wire/ip.ts";
+import { warnOfAbsentInterfaces } from "../node/named-interfaces.ts";
+import { LispNode, portsOf } from "../node/node.ts";
+import { TextError } from "../wire/ip.ts";
 import type { openDncp } from "./dncp-host.ts";
+import { openLinks } from "./inspect.ts";
+import { Kernel } from "./kernel.ts";
+import type { RlocListener } from "./machine.ts";
+import { ListenError, SystemMachine } from "./machine.ts";
 import { Reloader, type ReloadResult } from "./reloader.ts";
 import { claimStateDir } from "./state-claim.ts";
-import { openTunnels } from "./tunnels.ts";
 
 const TRANSPORT_VARIABLE = "LISP_DECENT_TRANSPORT";
 
@@ -64,38 +68,17 @@ function chooseLibc(): Libc | string {
   }
 }
 
-function bindProblem({ ip, port }: Endpoint, error: unknown): string {
-  switch (errorCode(error)) {
-    case "EADDRINUSE":
-      return `UDP port ${port} on ${formatIp(ip)} is already in use; stop what holds it, or use another address`;
-    case "EADDRNOTAVAIL":
-      return `${formatIp(ip)} is not an address of this machine; add it to an interface, or use one that is`;
-    default:
-      return `cannot listen on UDP port ${port} of ${formatIp(ip)}: ${errorMessage(error)}; use another address`;
-  }
-}
-
-async function bindAll({ config, source, rlocPath }: Loaded, transport: BoundTransport): Promise<void> {
-  for (const endpoint of endpointsOf(config)) {
-    const path = rlocPath(endpoint.ip);
-    await transport.bind(endpoint).catch((error: unknown) => {
-      if (!source.hasErrorAt(path)) source.error(path, bindProblem(endpoint, error));
-    });
-  }
-}
-
-function checkInterfaces({ config, source }: Loaded): void {
-  for (const [index, { directory }] of [config.system, ...config.layers].entries()) {
-    if (directory.mode !== "push" || !directory.underlay) continue;
-    const { name } = directory.group;
-    const family = typeof name === "string" ? config.rlocs[0]?.address : name;
-    try {
-      if (family) interfaceAddress(directory.underlay.device, family);
-    } catch (error) {
-      const path = index === 0 ? ["decent"] : ["layers", index - 1];
-      source.error([...path, "interface"], `${errorMessage(error)}; bring it up, or name another`);
-    }
-  }
+function udpListener(transport: BoundTransport, ports: readonly number[]): RlocListener {
+  return {
+    async open(ip) {
+      for (const port of ports) {
+        await transport.bind({ ip, port }).catch((error: unknown) => {
+          throw new ListenError(`UDP port ${port}`, ip, error);
+        });
+      }
+    },
+    close: (ip) => transport.unbind(ip),
+  };
 }
 
 /**
@@ -111,14 +94,26 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
     (error: unknown): void =>
       node?.context.drops.count(reason, undefined, () => errorMessage(error));
   const libc = chooseLibc();
-  const native = typeof libc === "string" ? undefined : { libc, transport: new BatchTransport(libc), log };
-  const transport = native?.transport ?? new DgramTransport();
+  const transport = typeof libc === "string" ? new DgramTransport() : new BatchTransport(libc);
+  const links = openLinks(libc);
+  const machine = new SystemMachine(links, config.rlocs, counter("internal-error"));
+  const kernel =
+    typeof libc !== "string" && links instanceof NetlinkLinks
+      ? new Kernel({
+          libc,
+          source: links,
+          log,
+          config: () => node?.config ?? config,
+          onWriteError: counter("send-failed"),
+        })
+      : undefined;
   const clock = new SystemClock(counter("internal-error"));
   const dnsTransport = new SystemDnsTransport();
   const disk = new StateDir(config.stateDir, log, counter("internal-error"));
   const knownTime = new KnownTime(clock, disk);
-  await bindAll(loaded, transport);
-  checkInterfaces(loaded);
+  machine.listeners.push(udpListener(transport, portsOf(config)));
+  await machine.open(loaded);
+  warnOfAbsentInterfaces(loaded, machine.links);
   const stopListening = await claimStateDir(loaded, async (request) => {
     if (!node || !reloader) throw new Error("the node is not ready; try again");
     return isReload(request) ? [await reloader.reload()] : handleRequest(node, request);
@@ -128,16 +123,16 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
     stopListening &&
     new (await import("../nerd/client/service.ts")).NerdService(log, knownTime);
   if (config.nerd) await nerd?.open(loaded, config.nerd);
-  const tunnels =
-    native && config.tunnels.length > 0 ? openTunnels(loaded, native, counter("send-failed")) : undefined;
+  const tunnels = config.tunnels.length > 0 ? kernel?.openTunnels(loaded) : undefined;
   const http = new StatusPort(() => node);
   (await http.prepare(loaded)).commit();
   let dncp: Awaited<ReturnType<typeof openDncp>> | undefined;
   const close = async (): Promise<void> => {
     await reloader?.close();
+    await machine.close();
     clock.close();
     dnsTransport.close();
-    tunnels?.close();
+    kernel?.close();
     await http.close();
     await dncp?.close();
     await transport.close();
@@ -152,10 +147,17 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
     const report = { sendError: counter("send-failed"), fault: counter("internal-error") };
     dncp =
       config.dncp &&
-      (await (await import("./dncp-host.ts")).openDncp(loaded, config.dncp, { disk, knownTime }, report));
+      (await (
+        await import("./dncp-host.ts")
+      ).openDncp(loaded, config.dncp, { disk, knownTime, machine }, report));
     source.throwIfFailed();
-    if (!native && config.tunnels.length > 0)
-      log.error({}, `no traffic is forwarded, and only the control plane runs: ${libc}`);
+    if (!kernel && config.tunnels.length > 0)
+      log.error(
+        {},
+        `no traffic is forwarded, and only the control plane runs: ${typeof libc === "string" ? libc : "netlink is not available"}`,
+      );
+    if (kernel) machine.reconcile = (rlocs) => kernel.reconcile(rlocs);
+    machine.start();
     const started = new LispNode(
       {
         version: VERSION,
@@ -164,6 +166,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
         transport,
         dnsTransport,
         disk,
+        machine,
         log,
         tunnels,
         nerd,
@@ -173,7 +176,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
       config,
     );
     node = started;
-    const reloading = new Reloader(started, loaded.source.file, reread, [http, nerd, dncp]);
+    const reloading = new Reloader(started, loaded.source.file, reread, [machine, http, nerd, dncp]);
     reloader = reloading;
     const nodeReady = new Promise<void>((resolve) => started.start(resolve));
     const ready = Promise.all([nodeReady, nerd?.start()]).then(() => undefined);

@@ -1,5 +1,6 @@
 /** Opens DNCP's sockets on this machine. */
 
+import { hostname } from "node:os";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { utf8ToBytes } from "@noble/hashes/utils.js";
 import type { Loaded } from "../config/load.ts";
@@ -12,8 +13,9 @@ import { DgramTransport } from "../host/system/dgram-transport.ts";
 import type { KnownTime } from "../host/system/known-time.ts";
 import { selfSigned } from "../host/system/self-signed.ts";
 import { type Credentials, DNCP_PORT, TlsStreams } from "../host/system/tls-streams.ts";
-import { interfaceAddress } from "../host/system/udp-socket.ts";
 import { formatIp, type Ip, parseIp } from "../wire/ip.ts";
+import type { RlocListener } from "./machine.ts";
+import { ListenError, type SystemMachine } from "./machine.ts";
 
 /**
  * The multicast groups for discovering peers. Neither is assigned to DNCP: the IPv4 one is administratively
@@ -31,15 +33,28 @@ async function credentialsOf({ trust }: DncpConfig, disk: Disk, name: string): P
   };
 }
 
-async function openDiscovery(transport: DgramTransport, rloc: Ip, device: string): Promise<Discovery> {
-  const group = rloc.length === 4 ? GROUPS.ipv4 : GROUPS.ipv6;
-  interfaceAddress(device, group);
-  const from = await transport.bind({ ip: rloc, port: DNCP_PORT });
-  transport.join(group, { device, ttl: 1 });
+/** Discovery from the first RLOC. It joins again when that address or the interface changes. */
+function openDiscovery(transport: DgramTransport, machine: SystemMachine, device: string): Discovery {
+  let current: { readonly state: string; readonly from: Ip; readonly group: Ip; leave(): void } | undefined;
+  const follow = (): void => {
+    const link = machine.links.find(({ name }) => name === device);
+    const [from] = machine.listening;
+    const state = JSON.stringify([from, link]);
+    if (state === current?.state) return;
+    current?.leave();
+    const group = from?.length === 16 ? GROUPS.ipv6 : GROUPS.ipv4;
+    current =
+      from && link?.working
+        ? { state, from, group, leave: transport.join(group, { device, ttl: 1 }) }
+        : undefined;
+  };
+  machine.watch(follow);
+  follow();
   return {
     send(bytes) {
+      if (!current) return;
       transport.begin().bytes(bytes);
-      transport.send(from, { ip: group, port: DNCP_PORT });
+      transport.send({ ip: current.from, port: DNCP_PORT }, { ip: current.group, port: DNCP_PORT });
     },
     onDatagram: (receive) =>
       transport.onDatagram(({ buffer, start, end, from: { ip } }) =>
@@ -50,31 +65,42 @@ async function openDiscovery(transport: DgramTransport, rloc: Ip, device: string
 
 /** A socket that cannot be opened is reported as a configuration error at the key that asked for it. */
 export async function openDncp(
-  { config, source }: Loaded,
+  { source }: Loaded,
   dncp: DncpConfig,
-  { disk, knownTime }: { readonly disk: Disk; readonly knownTime: KnownTime },
+  {
+    disk,
+    knownTime,
+    machine,
+  }: { readonly disk: Disk; readonly knownTime: KnownTime; readonly machine: SystemMachine },
   report: { readonly sendError: (error: unknown) => void; readonly fault: (error: unknown) => void },
 ): Promise<Reloadable & { streams: TlsStreams; close(): Promise<unknown> }> {
-  const rlocs = config.rlocs.map(({ address }) => address);
-  const [first = new Uint8Array(4)] = rlocs;
-  const credentials = await credentialsOf(dncp, disk, formatIp(first));
+  const name = machine.listening.map(formatIp)[0] ?? hostname();
+  const credentials = await credentialsOf(dncp, disk, name);
   const transport = new DgramTransport(DNCP_PORT);
   transport.onSendError((_to, cause) => report.sendError(`DNCP discovery: ${cause}`));
-  const refuse =
-    (path: string[], remedy: string) =>
-    (error: unknown): undefined =>
-      void source.error(path, `${errorMessage(error)}; ${remedy}`);
-  const discovery = dncp.device
-    ? await openDiscovery(transport, first, dncp.device).catch(
-        refuse(["dncp", "interface"], "bring it up, or name another"),
-      )
-    : undefined;
+  const discovery = dncp.device ? openDiscovery(transport, machine, dncp.device) : undefined;
   const streams = new TlsStreams(credentials, discovery, knownTime, report.fault);
-  for (const rloc of rlocs)
-    await streams.listen(rloc).catch(refuse(["dncp"], `DNCP needs TCP port ${DNCP_PORT} of each rloc`));
+  const listener: RlocListener = {
+    async open(ip) {
+      const refuse =
+        (protocol: string) =>
+        (error: unknown): never => {
+          throw new ListenError(`${protocol} port ${DNCP_PORT}`, ip, error);
+        };
+      await streams.listen(ip).catch(refuse("TCP"));
+      if (discovery) await transport.bind({ ip, port: DNCP_PORT }).catch(refuse("UDP"));
+    },
+    async close(ip) {
+      streams.unlisten(ip);
+      await transport.unbind(ip);
+    },
+  };
+  for (const ip of machine.listening)
+    await listener.open(ip).catch((error: unknown) => source.error(["dncp"], errorMessage(error)));
+  machine.listeners.push(listener);
   const prepare: Reloadable["prepare"] = async (next) => {
     try {
-      const setup = streams.prepare(await credentialsOf(next.config.dncp ?? dncp, disk, formatIp(first)));
+      const setup = streams.prepare(await credentialsOf(next.config.dncp ?? dncp, disk, name));
       return { commit: () => streams.use(setup) };
     } catch (error) {
       next.source.error(["dncp"], `TLS cannot use these credentials: ${errorMessage(error)}`);

@@ -16,7 +16,7 @@ import type { LispNode } from "../node/node.ts";
 import { reconfigure } from "../node/reconfigure.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { SEC_MODES } from "../wire/otk.ts";
-import { routingOf } from "./tunnels.ts";
+import { routingOf } from "./routing.ts";
 
 /** A reload may change the file's modulus only to the one that is already in use, as after a reshard. */
 function checkModulus({ config, decent }: MappingSystem, next: SystemConfig, source: Source): void {
@@ -98,12 +98,14 @@ export function applyReload(node: LispNode, loaded: Loaded): void {
   const { config } = loaded;
   if (host.tunnels) reroute(host.tunnels, running, loaded);
   node.config = config;
+  node.followMachine();
   for (const [index, system] of systems.all.entries()) {
-    reconfigure(system, config.layers[index - 1] ?? config.system, config.rlocs);
+    reconfigure(system, config.layers[index - 1] ?? config.system, node.rlocs.inUse);
     // Mappings that were cached under a less strict LISP-SEC mode could otherwise stay in use for a day.
     if (strictness(config) > strictness(running)) system.itr.cache.expireAllWithin(config.registerInterval);
   }
   for (const layer of systems.all.slice(1)) announceLayer(context, layer, systems.core);
+  node.dataPlane?.reconfigure(config);
   warnOfVerdicts(running, loaded);
   if (config.dncp) dncp?.reconfigure(config.dncp);
 }

@@ -7,6 +7,7 @@ import type { DenyList } from "../peer/deny-list.ts";
 import type { MappingStore } from "../store/store.ts";
 import type { Directory } from "./directory.ts";
 import { DnsClient } from "./dns/dns-client.ts";
+import { PeerNames } from "./dns/peer-names.ts";
 import { FixedDirectory } from "./fixed.ts";
 import type { GroupMode, Mode } from "./modes.ts";
 import { PullDirectory } from "./pull/pull-directory.ts";
@@ -24,12 +25,21 @@ export interface Directories {
   readonly client?: ClientDirectory;
   readonly pull?: PullDirectory;
   readonly group?: Group;
+  readonly fixed?: FixedDirectory;
+  readonly dns: DnsClient;
+  readonly names: PeerNames;
   /** Takes the parts of a new configuration that can change. */
   reconfigure(mode: Mode): void;
+  /** Works out the Map-Servers again, after this node's RLOCs have changed. */
+  refresh(): void;
 }
+
+/** One mode's directories, and the function that gives them the mode's settings and its names' addresses. */
+type ModeParts = Omit<Directories, "dns" | "names" | "reconfigure" | "refresh"> & { use(mode: Mode): void };
 
 export interface DirectoryParts {
   readonly host: Host;
+  readonly xtrId: Uint8Array;
   readonly store: MappingStore;
   readonly sites: Sites;
   readonly timing: Timing;
@@ -39,9 +49,10 @@ export interface DirectoryParts {
 function makeGroupDirectories(
   context: Context,
   mode: GroupMode,
-  { host, store, timing }: DirectoryParts,
-): Directories {
-  const dns = new DnsClient(host, mode.dns);
+  { host, store, timing, xtrId }: DirectoryParts,
+  dns: DnsClient,
+  names: PeerNames,
+): ModeParts {
   const underlay = mode.mode === "push" && mode.underlay !== undefined;
   const group = new Group(host, dns, {
     ...mode.group,
@@ -49,35 +60,37 @@ function makeGroupDirectories(
     legacy: mode.mode === "push" && mode.site.legacy,
     accepts: (address) => !underlay || context.network.rlocs.some((rloc) => rloc.length === address.length),
   });
-  const contacts = new Contacts(context, host.disk, group.name, mode.seeds);
-  const reconfigure =
-    (directory: PushDirectory | ClientDirectory): Directories["reconfigure"] =>
+  const contacts = new Contacts(context, host.disk, group.name);
+  const useSeeds =
+    (directory: PushDirectory | ClientDirectory): ModeParts["use"] =>
     (next) => {
       if (!("seeds" in next)) return;
-      dns.options = next.dns;
-      directory.useSeeds(next.seeds);
+      contacts.seeds = names.addressesOf(next.seeds);
+      contacts.lacksSeeds = names.lacksAny(next.seeds);
+      directory.refresh();
     };
   if (mode.mode === "client") {
     const client = new ClientDirectory(context, store, contacts, group);
-    return { directory: client, client, group, reconfigure: reconfigure(client) };
+    return { directory: client, client, group, use: useSeeds(client) };
   }
 
-  const push = new PushDirectory(context, store, contacts, group, { underlay, timing });
-  return { directory: push, push, group, reconfigure: reconfigure(push) };
+  const push = new PushDirectory(context, store, contacts, group, { underlay, timing, xtrId });
+  return { directory: push, push, group, use: useSeeds(push) };
 }
 
-export function makeDirectories(context: Context, mode: Mode, parts: DirectoryParts): Directories {
+function makeModeParts(
+  context: Context,
+  mode: Mode,
+  parts: DirectoryParts,
+  dns: DnsClient,
+  names: PeerNames,
+): ModeParts {
   const { host, store, sites, denyList } = parts;
   if (mode.mode === "fixed") {
-    const directory = new FixedDirectory(context.network);
-    directory.use(mode.mapServers, mode.mapResolvers);
-    return {
-      directory,
-      reconfigure: (next) => next.mode === "fixed" && directory.use(next.mapServers, next.mapResolvers),
-    };
+    const fixed = new FixedDirectory(context.network, names);
+    return { directory: fixed, fixed, use: (next) => next.mode === "fixed" && fixed.use(next) };
   }
-  if (mode.mode !== "pull") return makeGroupDirectories(context, mode, parts);
-  const dns = new DnsClient(host, mode.dns);
+  if (mode.mode !== "pull") return makeGroupDirectories(context, mode, parts, dns, names);
   const pull = new PullDirectory({ ...context, disk: host.disk }, dns, mode, {
     domain: mode.domain,
     excludes: (ip) => denyList.hasAddress(ip),
@@ -85,8 +98,21 @@ export function makeDirectories(context: Context, mode: Mode, parts: DirectoryPa
     isRegistered: (eid) => store.match("registered", eid) !== undefined,
     inSites: (eid) => sites.spaceOf(eid) !== undefined || sites.hasInside(eid),
   });
-  const reconfigure: Directories["reconfigure"] = (next) => {
-    if (next.mode === "pull") dns.options = next.dns;
+  return { directory: pull, pull, use: () => pull.refresh() };
+}
+
+export function makeDirectories(context: Context, mode: Mode, parts: DirectoryParts): Directories {
+  const dns = new DnsClient(parts.host, mode.dns);
+  const names = new PeerNames(parts.host, dns, mode.dns.refresh);
+  const { use, ...directories } = makeModeParts(context, mode, parts, dns, names);
+  let current = mode;
+  const refresh = (): void => use(current);
+  const reconfigure = (next: Mode): void => {
+    current = next;
+    dns.options = next.dns;
+    refresh();
   };
-  return { directory: pull, pull, reconfigure };
+  names.watch(refresh);
+  refresh();
+  return { ...directories, dns, names, reconfigure, refresh };
 }

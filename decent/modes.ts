@@ -4,18 +4,20 @@ import type { Site } from "../mapserver/sites.ts";
 import type { Ip } from "../wire/ip.ts";
 import { includesIp } from "../wire/ip.ts";
 import type { DnsOptions } from "./dns/dns-client.ts";
+import type { PeerName } from "./dns/peer-names.ts";
 import type { PullSettings } from "./pull/pull-directory.ts";
 import type { GroupName } from "./push/group.ts";
 
 export interface FixedMode {
   readonly mode: "fixed";
-  readonly mapServers: readonly Ip[];
-  readonly mapResolvers: readonly Ip[];
+  readonly mapServers: readonly PeerName[];
+  readonly mapResolvers: readonly PeerName[];
+  readonly dns: DnsSettings;
 }
 
 interface GroupSettings {
   readonly group: GroupName;
-  readonly seeds: readonly Ip[];
+  readonly seeds: readonly PeerName[];
   readonly dns: DnsSettings;
 }
 
@@ -46,9 +48,15 @@ export interface PullMode extends PullSettings {
 
 export type Mode = FixedMode | GroupMode | PullMode;
 
-/** Whether the node only uses other Map-Servers. */
+/** The routers that a mode's settings name. */
+export function peersOf(mode: Mode): readonly PeerName[] {
+  if (mode.mode === "fixed") return [...mode.mapServers, ...mode.mapResolvers];
+  return mode.mode === "pull" ? [] : mode.seeds;
+}
+
+/** Whether, by the addresses written in its configuration, the node only uses other Map-Servers. */
 export function isPlainXtr(directory: Mode, rlocs: readonly Ip[]): boolean {
   if (directory.mode !== "fixed") return directory.mode === "client";
-  const peers = [...directory.mapServers, ...directory.mapResolvers];
-  return peers.length > 0 && !peers.some((ip) => includesIp(rlocs, ip));
+  const peers = peersOf(directory);
+  return peers.length > 0 && !peers.some((peer) => typeof peer !== "string" && includesIp(rlocs, peer));
 }

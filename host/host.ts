@@ -5,6 +5,7 @@
 
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { Machine } from "./machine.ts";
 import type { NerdCopies } from "./nerd-copies.ts";
 import type { Streams } from "./streams.ts";
 import type { Tunnels } from "./tunnels.ts";
@@ -66,6 +67,8 @@ export interface Transport {
 /** A transport on real sockets. */
 export interface BoundTransport extends Transport {
   bind(endpoint: Endpoint): Promise<Endpoint>;
+  /** Closes every socket on this address. */
+  unbind(ip: Ip): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -109,6 +112,7 @@ export interface Host {
   readonly dnsTransport: DnsTransport;
   readonly disk: Disk;
   readonly log: Log;
+  readonly machine: Machine;
   /** Absent where nothing is forwarded. */
   readonly tunnels?: Tunnels | undefined;
   /** Absent without DNCP. */
@@ -121,9 +125,12 @@ export interface Host {
 
 /** What the roles send through. It wraps the transport, and chooses the source address for them. */
 export interface Network {
-  /** This node's RLOCs, most preferred first. */
+  /** The RLOCs that this node has now, most preferred first. The array is replaced when they change. */
   readonly rlocs: readonly Ip[];
-  /** Whether `ip` is a unicast address in a family that this node has an RLOC in. */
+  /**
+   * Whether `ip` is a unicast address in a family that this node has an RLOC in. An RLOC of its own that is
+   * out of use cannot be reached.
+   */
   canReach(ip: Ip): boolean;
   /** The RLOCs from which `ip` may be reached, most preferred first. */
   sourcesFor(ip: Ip): readonly Ip[];

@@ -10,6 +10,8 @@ export interface Certificate {
 
 export interface Stream {
   readonly address: Ip;
+  /** This node's end. */
+  readonly local: Ip;
   /** The peer's own certificate first, and each signed by the next. None with a pre-shared key. */
   readonly chain: readonly Certificate[];
   send(bytes: Uint8Array): void;

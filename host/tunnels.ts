@@ -22,24 +22,35 @@ export type SendFailure =
 
 /** What can change while a device stays open. */
 export interface Routing {
+  readonly mtu: number;
   readonly routes: readonly Eid[];
   /**
    * The site's EID-prefixes. If the router has an address in one, the device is given that address, so that
    * it is the source of the router's own packets through the tunnel.
    */
   readonly ownPrefixes: readonly Eid[];
+  /** The prefixes that must have no route but the tunnel, even when the node does not run. */
+  readonly strictPrefixes: readonly Eid[];
 }
 
 export interface DeviceOptions extends Routing {
   readonly device: string;
-  readonly mtu: number;
   /** The routing table; undefined for the main one. */
   readonly table: number | undefined;
-  /** The interface for natively forwarded packets; undefined if there is no native forwarding. */
-  readonly nativeInterface: string | undefined;
+}
+
+/** Has the kernel route traffic that is not for the overlay as if the device were not there. */
+export interface Bypass {
+  /** Only these prefixes can hold EIDs, so all other destinations pass by. Undefined if that is not known. */
+  limitTo(prefixes: readonly Eid[] | undefined): void;
+  /** Packets to or from `prefix` pass by from now on. It must not overlap another of its kind. */
+  add(kind: "destination" | "source", prefix: Eid): void;
+  remove(kind: "destination" | "source", prefix: Eid): void;
 }
 
 export interface TunnelDevice {
+  /** Absent for a device that is a network of its own, with another instance or routing table. */
+  readonly bypass?: Bypass | undefined;
   onPacket(receive: (packet: Outbound) => void): void;
   /** Hands a packet to the kernel. A TCP segment may be held until `flush`, to be joined with the next. */
   deliver(packet: Packet): void;

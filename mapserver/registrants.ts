@@ -135,15 +135,23 @@ export class Registrants {
     parts.store.watch((change) => change.origin === "registered" && this.onChange(change));
   }
 
-  /** Sends the `chosen` routers a reminder (wire/reminder.ts), which asks them to register again at once. */
-  remind(chosen: (router: Router) => boolean): void {
+  /**
+   * Sends the `chosen` routers a reminder (wire/reminder.ts), which asks them to register again at once.
+   * With `movedTo`, a second one tells them this node's new addresses.
+   */
+  remind(chosen: (router: Router) => boolean, movedTo: readonly Ip[] = []): void {
     for (const registrant of this.all.values()) {
       const { owner, addresses, prefixes, sample } = registrant;
       const entries = this.parts.store.get("registered", prefixes[0] ?? sample)?.entries ?? [];
       const direct = entries.some((entry) => sameOwner(entry.owner, owner) && entry.direct);
       if (addresses.length === 0 || !chosen({ owner, addresses, direct })) continue;
       registrant.cancel?.();
-      registrant.cancel = this.send(reminder(registrant.sample, false), registrant.addresses);
+      const cancels = [...(direct && movedTo.length > 0 ? [movedTo] : []), []].map((locators) =>
+        this.send(reminder(sample, false, locators), addresses),
+      );
+      registrant.cancel = () => {
+        for (const cancel of cancels) cancel?.();
+      };
     }
   }
 

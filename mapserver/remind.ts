@@ -51,3 +51,8 @@ export function remindAtStart(registrants: Registrants, { push, pull }: Director
   registrants.remind(({ owner }) => !push || !registersEverywhere(owner.identity));
   if (pull && !hasScsp) registrants.remindThrough(pull.otherServers());
 }
+
+/** This node's RLOCs have changed or come back, so Map-Registers for it may have been lost. */
+export function remindAfterMove({ network }: Context, registrants: Registrants, { push }: Directories): void {
+  registrants.remind(({ owner }) => !push || !registersEverywhere(owner.identity), push ? network.rlocs : []);
+}

@@ -1,6 +1,6 @@
 import { PrefixTable } from "../store/prefix-table.ts";
 import type { Key, Signing } from "../wire/auth.ts";
-import { type Eid, eidKey, sameEid } from "../wire/eid.ts";
+import { type Eid, eidKey, isIpEid, sameEid } from "../wire/eid.ts";
 
 /** Who may register what (RFC 9301 §8.2). */
 export interface Site {
@@ -84,4 +84,18 @@ export class Sites {
   clearance(eid: Eid): number {
     return this.table.clearance(eid);
   }
+}
+
+/** The outermost IP prefixes that the systems' sites have in one instance, as the kernel would write them. */
+export function sitePrefixes(
+  systems: readonly { readonly sites: readonly Site[] }[],
+  instance: number,
+): Eid[] {
+  const all = systems
+    .flatMap(({ sites }) => sites.flatMap(({ prefixes }) => prefixes))
+    .filter((prefix) => prefix.iid === instance && isIpEid(prefix))
+    .sort((a, b) => a.length - b.length);
+  const outermost = new PrefixTable<Eid>();
+  for (const prefix of all) if (!outermost.longest(prefix)) outermost.set(prefix, { ...prefix, iid: 0 });
+  return [...outermost.values()];
 }

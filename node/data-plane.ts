@@ -1,16 +1,21 @@
 import type { Config } from "../config/config.ts";
 import type { Context } from "../host/context.ts";
+import type { Machine } from "../host/machine.ts";
+import { linkOf } from "../host/machine.ts";
 import type { NerdCopies } from "../host/nerd-copies.ts";
 import type { Tunnels } from "../host/tunnels.ts";
+import { sitePrefixes } from "../mapserver/sites.ts";
 import type { Cipher } from "../xtr/data/cipher.ts";
 import { Decapsulator } from "../xtr/data/decapsulator.ts";
 import { Encapsulator } from "../xtr/data/encapsulator.ts";
 import { Framer } from "../xtr/data/framer.ts";
-import type { Overlay } from "../xtr/data/instance.ts";
+import type { Instance, Overlay } from "../xtr/data/instance.ts";
+import { NativePrefixes } from "../xtr/data/native-prefixes.ts";
 import { Output } from "../xtr/data/output.ts";
 import { Reachability } from "../xtr/data/reachability.ts";
 import { Solicitor } from "../xtr/etr/solicitor.ts";
 import type { Requester } from "../xtr/itr/requester.ts";
+import { knowsAllSites, makeNativeView } from "./native-view.ts";
 import type { Systems } from "./systems.ts";
 
 export interface DataPlaneParts {
@@ -19,18 +24,24 @@ export interface DataPlaneParts {
   readonly tunnels: Tunnels;
   readonly nerd: NerdCopies | undefined;
   readonly cipher: Cipher;
+  readonly machine: Pick<Machine, "links">;
 }
 
 /** The xTR's and PxTR's forwarding, wired to the node's devices and mapping systems. */
 export class DataPlane {
   readonly decapsulator: Decapsulator;
   readonly solicitor: Solicitor;
+  readonly reachability: Reachability;
+  private readonly instances: readonly Instance[];
+  private native: NativePrefixes | undefined;
+  private isLimited: boolean | undefined;
 
   constructor(
     context: Context,
     config: Config,
-    { systems, requester, tunnels, nerd, cipher }: DataPlaneParts,
+    private readonly parts: DataPlaneParts,
   ) {
+    const { systems, requester, tunnels, nerd, cipher, machine } = parts;
     const overlay: Overlay = {
       systemFor: (eid) => systems.answering(eid),
       startCoreLookup: (eid) => systems.startCoreLookup(eid),
@@ -38,10 +49,16 @@ export class DataPlane {
       relyOn: (eid) => systems.core.refresher.relyOn(eid),
       isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),
       inSites: (eid) => systems.all.some(({ sites }) => sites.spaceOf(eid)),
+      isOwnAddress: (ip) => linkOf(ip, machine.links) !== undefined,
     };
     const reachability = new Reachability(context, requester, tunnels, config.probing);
     const instances = config.tunnels.map((tunnel) => ({ ...tunnel, device: tunnels.device(tunnel.device) }));
+    this.reachability = reachability;
+    this.instances = instances;
     for (const instance of instances) {
+      const { bypass } = instance.device;
+      const native = bypass && new NativePrefixes(context, bypass, makeNativeView(systems, instance, nerd));
+      this.native ??= native;
       const output = new Output(
         context,
         instance,
@@ -54,13 +71,45 @@ export class DataPlane {
         output,
         reachability,
         nerd,
+        native,
       });
       instance.device.onPacket((packet) => encapsulator.onPacket(packet));
     }
     this.solicitor = new Solicitor(context);
     this.decapsulator = new Decapsulator(context, instances, overlay, this.solicitor);
-    for (const { store } of systems.all) {
-      store.watch(({ origin, eid, before }) => origin === "local" && before && this.solicitor.changed(eid));
+    for (const { store, decent } of systems.all) {
+      store.watch(({ origin, eid, before }) => {
+        if (origin !== "local") this.native?.mappingChanged(eid);
+        else this.native?.localChanged(eid);
+        if (origin === "local" && before) this.solicitor.changed(eid);
+      });
+      decent.directory.watch({ changed: () => this.followDirectories(), restarted: () => undefined });
     }
+    this.followDirectories();
+  }
+
+  /** The mapping systems have their new configuration already. */
+  reconfigure({ tunnels }: Config): void {
+    for (const [index, instance] of this.instances.entries()) {
+      const { mtu, strict } = tunnels[index] ?? instance;
+      Object.assign(instance, { mtu, strict });
+    }
+    this.isLimited = undefined;
+    this.followDirectories();
+    this.native?.review();
+  }
+
+  /** Lets everything outside the sites pass the tunnel by, while no EID can be there. */
+  private followDirectories(): void {
+    const { systems, nerd } = this.parts;
+    const isLimited = !nerd && systems.all.every(knowsAllSites);
+    if (isLimited === this.isLimited) return;
+    this.isLimited = isLimited;
+    const sites = sitePrefixes(
+      systems.all.map(({ config }) => config),
+      0,
+    );
+    for (const { device, petrs } of this.instances)
+      device.bypass?.limitTo(isLimited && petrs.length === 0 ? sites : undefined);
   }
 }

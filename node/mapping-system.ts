@@ -16,7 +16,9 @@
 import type { Config, ScspConfig, SystemConfig } from "../config/config.ts";
 import type { Directories } from "../decent/directories.ts";
 import { makeDirectories } from "../decent/directories.ts";
-import { isPlainXtr } from "../decent/modes.ts";
+import { isPlainXtr, peersOf } from "../decent/modes.ts";
+import type { PushDirectory } from "../decent/push/push-directory.ts";
+import { UnderlayGroup } from "../decent/push/underlay-group.ts";
 import type { Rotation } from "../decent/rotation.ts";
 import type { Context, Timing } from "../host/context.ts";
 import type { Host } from "../host/host.ts";
@@ -36,6 +38,7 @@ import { Replica } from "../mapserver/scsp/replica.ts";
 import { SCSP_PORT, ScspServer } from "../mapserver/scsp/scsp-server.ts";
 import { type Site, Sites } from "../mapserver/sites.ts";
 import type { DenyList } from "../peer/deny-list.ts";
+import { possibleAddresses } from "../peer/rloc-setting.ts";
 import type { Throttle } from "../peer/throttle.ts";
 import type { AnsweredItrs } from "../resolver/answered-itrs.ts";
 import { tellOfChanges } from "../resolver/changes.ts";
@@ -48,10 +51,12 @@ import { MappingStore } from "../store/store.ts";
 import { Sweep } from "../store/sweep.ts";
 import { asGroup, type Eid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
+import type { Ip } from "../wire/ip.ts";
 import { TextError } from "../wire/ip.ts";
 import { decentIdentity } from "../wire/site-id.ts";
 import { udpOverhead } from "../wire/udp.ts";
 import { Routes } from "../xtr/data/routes.ts";
+import { EidInterfaces } from "../xtr/etr/eid-interfaces.ts";
 import { Etr } from "../xtr/etr/etr.ts";
 import { type EidOptions, type LocalEid, localEid } from "../xtr/etr/local-eid.ts";
 import { Moves } from "../xtr/etr/moves.ts";
@@ -64,6 +69,7 @@ import { Refresher } from "../xtr/itr/refresher.ts";
 import type { Requester } from "../xtr/itr/requester.ts";
 import { Subscriber } from "../xtr/itr/subscriber.ts";
 import { Watchlist } from "../xtr/itr/watchlist.ts";
+import type { OwnRlocs } from "./own-rlocs.ts";
 
 const DEFAULT_SCSP_MTU = 1280;
 const MAX_SCSP_MTU = 9000;
@@ -74,6 +80,7 @@ export interface NodeParts {
   readonly context: Context;
   /** A reload replaces it. */
   readonly config: () => Config;
+  readonly rlocs: OwnRlocs;
   readonly timing: Timing;
   readonly identity: XtrIdentity;
   readonly denyList: DenyList;
@@ -108,8 +115,14 @@ export class MappingSystem {
   readonly routes: Routes;
   readonly moves: Moves;
   readonly watchlist: Watchlist;
-  /** Absent where the node only uses other Map-Servers. */
-  readonly mapServer: MapServer | undefined;
+  readonly eidInterfaces: EidInterfaces;
+  /** Absent without underlay multicast. */
+  readonly underlay: UnderlayGroup | undefined;
+  /**
+   * Absent where the node only uses other Map-Servers. A node may find only later that it is one of them, when
+   * a name or an interface has given its address. It then stays one.
+   */
+  mapServer: MapServer | undefined;
   readonly relay: Relay | undefined;
   /** Absent without an scsp block. */
   readonly scsp: ScspServer | undefined;
@@ -129,20 +142,19 @@ export class MappingSystem {
     public config: SystemConfig,
     minPrefixLength: (eid: Eid) => number,
   ) {
-    const { context, timing, identity, replays, requester, rotation, forwarder, loops, notifier, answered } =
-      node;
+    const { context, timing, identity, requester, rotation, forwarder, loops, notifier, answered } = node;
 
     const store = new MappingStore(context.clock);
     const sites = new Sites(config.sites);
     const decent = makeDirectories(context, config.directory, {
       host: node.host,
+      xtrId: identity.xtrId,
       store,
       sites,
       timing,
       denyList: node.denyList,
     });
     const { directory, push, pull } = decent;
-    const plainXtr = isPlainXtr(config.directory, context.network.rlocs);
     const trailer = decentIdentity(identity.xtrId, push || pull ? "registers-everywhere" : "plain");
     const cache = new MapCache(context.clock, store, () => node.config().limits.cacheEntries);
     this.scsp = config.scsp && this.makeScsp(config.scsp, store, decent);
@@ -212,7 +224,13 @@ export class MappingSystem {
       lookup,
       limit: () => node.config().limits.cacheEntries,
     });
-    this.reminders = new Reminders(context, this.registrar, sites, () => this.registrants.remind(() => true));
+    this.reminders = new Reminders(context, this.registrar, sites, {
+      passOn: () => this.registrants.remind(() => true),
+      moved: (addresses) => {
+        decent.client?.hearOf(addresses, timing.timeout);
+        this.watchlist.hurryAll();
+      },
+    });
     tellOfChanges(store, this.itr, answered);
     this.moves = new Moves(context, this.registrar, this.itr, timing);
     this.watchlist = new Watchlist(context.clock, this.itr, timing);
@@ -224,9 +242,15 @@ export class MappingSystem {
         blockLength,
       });
     this.relay = push || pull ? new Relay(context, directory) : undefined;
-    const { etr, itr, publisher, relay, scsp } = this;
+    const { etr, itr, publisher } = this;
     this.answered = answered;
-    this.mapResolver = new MapResolver(context, { directory, lookup, etr, plainXtr, minPrefixLength });
+    this.mapResolver = new MapResolver(context, {
+      directory,
+      lookup,
+      etr,
+      isPlainXtr: () => !this.mapServer,
+      minPrefixLength,
+    });
     this.responder = new Responder(context, {
       lookup,
       forwarder,
@@ -242,48 +266,52 @@ export class MappingSystem {
       this.evict();
       pull?.refresh();
     });
-    const memberListFor = push ? push.listFor.bind(push) : () => undefined;
-    const parts = {
-      store,
-      sites,
-      replays,
-      relay,
-      scsp,
-      gaps: this.gaps,
-      moves: node.moveNotices,
-      memberListFor,
-    };
-    this.mapServer = plainXtr
-      ? undefined
-      : new MapServer(context, {
-          ...parts,
-          duplicates: node.duplicates,
-          timing,
-          limits: () => node.config().limits,
-        });
+    this.eidInterfaces = new EidInterfaces({
+      machine: node.host.machine,
+      log: context.log,
+      registrar: this.registrar,
+      eids: () => this.config.eids,
+      register: (options) => this.addEid(options, "configured"),
+    });
+    const underlay = config.directory.mode === "push" ? config.directory.underlay : undefined;
+    this.underlay =
+      underlay && decent.group && new UnderlayGroup(node.host, context.network, decent.group, underlay);
+    this.usePeerNames();
+    const plainXtr = isPlainXtr(config.directory, possibleAddresses(node.config().rlocs));
+    if (!plainXtr || decent.fixed?.includesSelf) this.mapServer = this.makeMapServer();
   }
 
   /** Calls `ready` once the node knows whom to ask, and perhaps again later. */
   start(ready: () => void): void {
-    const { group, push, pull } = this.decent;
+    const { group, push, pull, fixed, names } = this.decent;
     for (const options of this.config.eids) this.addEid(options, "configured");
+    this.eidInterfaces.update();
     for (const eid of this.config.pubsub?.subscribe ?? []) this.watchlist.add(asGroup(eid));
     const { context, identity, denyList } = this.node;
     const { scsp, mapServer, registrants, decent } = this;
     if (mapServer) this.gaps.start(pull !== undefined, identity.ranBefore);
     if (mapServer && push && !scsp) remindForNewMembers(context, push, registrants);
-    let first = true;
+    fixed?.watch({ changed: () => fixed.includesSelf && this.becomeMapServer(), restarted: () => undefined });
+    const peers = (): Ip[] => names.addressesOf(this.config.scsp?.peers ?? []);
+    const awaited = new Set(["directory", "names"]);
     const started = (): void => {
-      if (first && mapServer) remindAtStart(registrants, decent, scsp !== undefined);
-      first = false;
-      this.reviewPeers ??=
-        scsp && startScsp(context, denyList, scsp, () => this.config.scsp?.peers ?? [], decent);
+      if (awaited.delete("directory") && mapServer) remindAtStart(registrants, decent, scsp !== undefined);
+      this.reviewPeers ??= scsp && startScsp(context, denyList, scsp, peers, decent);
       this.watchlist.start();
-      ready();
+      if (awaited.size === 0) ready();
     };
+    names.start(() => awaited.delete("names") && awaited.size === 0 && ready());
     const source = pull ?? group;
     if (source) source.start(started);
     else started();
+  }
+
+  /** Keeps the DNS names in the configuration looked up. DNCP's peers belong to the core. */
+  usePeerNames(): void {
+    const { system, dncp } = this.node.config();
+    const { directory, scsp, name } = this.config;
+    const ofDncp = name === system.name ? dncp?.peers : undefined;
+    this.decent.names.use([...peersOf(directory), ...(scsp?.peers ?? []), ...(ofDncp ?? [])]);
   }
 
   stop(done: () => void): void {
@@ -305,7 +333,7 @@ export class MappingSystem {
 
   addEid(options: EidOptions, kind: LocalEid["kind"]): void {
     const site = this.siteFor(options.eid);
-    this.registrar.add(localEid(options, site, this.node.config().rlocs, kind));
+    this.registrar.add(localEid(options, site, this.node.rlocs.inUse, kind));
   }
 
   /** Removes the registrations that would be refused now. `former` are the sites before a reload. */
@@ -313,6 +341,22 @@ export class MappingSystem {
     const { context, timing, denyList } = this.node;
     const { store, sites, sweep } = this;
     evict({ store, sites, sweep, denyList }, context.clock.now() + timing.timeout, former);
+  }
+
+  private makeMapServer(): MapServer {
+    const { context, replays, moveNotices: moves, duplicates, timing, config } = this.node;
+    const { store, sites, relay, scsp, gaps } = this;
+    const memberListFor: PushDirectory["listFor"] = (register, from) =>
+      this.decent.push?.listFor(register, from);
+    const parts = { store, sites, replays, relay, scsp, gaps, moves, memberListFor, duplicates, timing };
+    return new MapServer(context, { ...parts, limits: () => config().limits });
+  }
+
+  private becomeMapServer(): void {
+    if (this.mapServer) return;
+    this.mapServer = this.makeMapServer();
+    this.gaps.start(false, this.node.identity.ranBefore);
+    remindAtStart(this.registrants, this.decent, false);
   }
 
   private makeScsp(options: ScspConfig, store: MappingStore, { push, pull }: Directories): ScspServer {

@@ -11,6 +11,7 @@ import {
   isUnicast,
 } from "../wire/ip.ts";
 import { udpOverhead } from "../wire/udp.ts";
+import type { OwnRlocs } from "./own-rlocs.ts";
 
 /** RFC 9301 §5: the limits where the path's MTU is not known. */
 const IPV4_MTU = 576;
@@ -25,7 +26,7 @@ export class NodeNetwork implements Network {
   constructor(
     clock: Clock,
     private readonly transport: Transport,
-    readonly rlocs: readonly Ip[],
+    private readonly own: Pick<OwnRlocs, "addresses" | "idle">,
     private readonly mtu: () => number | undefined,
     private readonly hooks: { loop(datagram: Datagram): void; unreachable(to: Endpoint): void },
   ) {
@@ -34,8 +35,12 @@ export class NodeNetwork implements Network {
     });
   }
 
+  get rlocs(): readonly Ip[] {
+    return this.own.addresses;
+  }
+
   canReach(ip: Ip): boolean {
-    return isUnicast(ip) && this.sourceFor(ip) !== undefined;
+    return isUnicast(ip) && this.sourceFor(ip) !== undefined && !includesIp(this.own.idle, ip);
   }
 
   sourcesFor(ip: Ip): readonly Ip[] {
@@ -59,7 +64,8 @@ export class NodeNetwork implements Network {
       this.alarm.by(0);
       return;
     }
-    const source = via && !isMulticast(via) && canSendFrom(via, to.ip) ? via : this.sourceFor(to.ip);
+    const source =
+      via && includesIp(this.rlocs, via) && canSendFrom(via, to.ip) ? via : this.sourceFor(to.ip);
     if (source && to.port !== 0) this.transport.send({ ip: source, port: CONTROL_PORT }, to);
     else this.hooks.unreachable(to);
   }

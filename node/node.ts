@@ -26,7 +26,7 @@ import { Forwarder } from "../resolver/forwarder.ts";
 import { LoopGuard } from "../resolver/loop-guard.ts";
 import { carriesControl } from "../wire/data-header.ts";
 import { formatEid } from "../wire/eid-text.ts";
-import { CONTROL_PORT, DATA_PORT, type Endpoint, formatIp } from "../wire/ip.ts";
+import { CONTROL_PORT, DATA_PORT, formatIp } from "../wire/ip.ts";
 import type { Cipher } from "../xtr/data/cipher.ts";
 import { PLAIN } from "../xtr/data/cipher.ts";
 import { Inbound } from "../xtr/data/inbound.ts";
@@ -34,19 +34,21 @@ import { XtrIdentity } from "../xtr/identity.ts";
 import { Requester } from "../xtr/itr/requester.ts";
 import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
+import { followMachine } from "./follow-machine.ts";
 import type { NodeParts } from "./mapping-system.ts";
 import { NodeNetwork } from "./network.ts";
+import { OwnRlocs } from "./own-rlocs.ts";
 import { RequestHandler } from "./request-handler.ts";
 import { Systems } from "./systems.ts";
 
-/** What the transport must have bound before a node starts. */
-export function endpointsOf(config: Config): Endpoint[] {
+/** The UDP ports that the transport must have bound on each RLOC. */
+export function portsOf(config: Config): number[] {
   const systems = [config.system, ...config.layers];
   const ports = [CONTROL_PORT];
   if (systems.some(({ directory }) => directory.mode === "push") || config.tunnels.length > 0)
     ports.push(DATA_PORT);
   if (systems.some(({ scsp }) => scsp)) ports.push(SCSP_PORT);
-  return config.rlocs.flatMap(({ address }) => ports.map((port) => ({ ip: address, port })));
+  return ports;
 }
 
 /**
@@ -55,7 +57,7 @@ export function endpointsOf(config: Config): Endpoint[] {
  */
 const MAX_SAVED_EIDS = 16;
 
-function makeParts(host: Host, context: Context, config: () => Config): NodeParts {
+function makeParts(host: Host, context: Context, config: () => Config, rlocs: OwnRlocs): NodeParts {
   const { clock, disk } = host;
   const { system, layers } = config();
   const timing = {
@@ -68,7 +70,7 @@ function makeParts(host: Host, context: Context, config: () => Config): NodePart
   };
   const replays = new ReplayGuard(disk, clock);
   const identity = new XtrIdentity(host, {
-    rlocs: context.network.rlocs.map(formatIp),
+    rlocs: [...rlocs.addresses, ...rlocs.idle].map(formatIp),
     eids: [system, ...layers]
       .flatMap(({ eids }) => eids.slice(0, MAX_SAVED_EIDS))
       .map(({ eid }) => formatEid(eid)),
@@ -83,6 +85,7 @@ function makeParts(host: Host, context: Context, config: () => Config): NodePart
     host,
     context,
     config,
+    rlocs,
     timing,
     identity,
     replays,
@@ -101,6 +104,7 @@ function makeParts(host: Host, context: Context, config: () => Config): NodePart
 
 export class LispNode {
   readonly context: Context;
+  readonly rlocs: OwnRlocs;
   readonly identity: XtrIdentity;
   readonly requester: Requester;
   readonly rotation: Rotation;
@@ -110,7 +114,7 @@ export class LispNode {
   readonly startedAt: number;
   readonly dataPlane: DataPlane | undefined;
   readonly dncp: DncpNode | undefined;
-  private readonly answered: AnsweredItrs;
+  private readonly parts: NodeParts;
   private readonly inbound: Inbound;
   /**
    * The configuration file was refused at the last reload, so the node still runs the previous configuration.
@@ -126,25 +130,28 @@ export class LispNode {
   ) {
     const { clock, random, log, transport } = host;
     const drops = new Drops(clock, log);
-    const rlocs = config.rlocs.map(({ address }) => address);
+    const rlocs = new OwnRlocs(host.machine, log, () => this.config.rlocs);
     const network = new NodeNetwork(clock, transport, rlocs, () => this.config.mtu, {
       loop: (datagram) => this.receive(datagram, false),
       unreachable: (to) =>
         drops.count("no-route", to, () => "this node has no RLOC from which to send there"),
     });
     const context = { clock, random, log, network, peers: new Peers(clock, network), drops };
-    const parts = makeParts(host, context, () => this.config);
+    const parts = makeParts(host, context, () => this.config, rlocs);
     const { identity, requester, throttle, timing, denyList, notifier } = parts;
     const systems = new Systems(parts);
     const { tunnels, streams, nerd } = host;
     this.context = context;
+    this.rlocs = rlocs;
     this.identity = identity;
     this.requester = requester;
     this.rotation = parts.rotation;
     this.duplicates = parts.duplicates;
-    this.answered = parts.answered;
+    this.parts = parts;
     this.systems = systems;
-    this.dataPlane = tunnels && new DataPlane(context, config, { systems, requester, tunnels, nerd, cipher });
+    this.dataPlane =
+      tunnels &&
+      new DataPlane(context, config, { systems, requester, tunnels, nerd, cipher, machine: host.machine });
     this.inbound = new Inbound(context, cipher, this.dataPlane?.decapsulator);
     this.dncp =
       config.dncp &&
@@ -175,10 +182,24 @@ export class LispNode {
     transport.onDatagram((datagram) => this.receive(datagram, true));
     transport.onBatchEnd?.(() => this.inbound.endBatch());
     transport.onSendError((to, cause) => drops.count("send-failed", to, () => `sending failed: ${cause}`));
+    this.host.machine.watch(() => this.followMachine());
     this.systems.start(() => {
-      this.answered.changedAll();
+      this.parts.answered.changedAll();
       ready();
     });
+  }
+
+  /** Brings the node in line with the machine's links and addresses, and with a reloaded `rloc`. */
+  followMachine(): void {
+    if (this.stopping) return;
+    const moved = this.rlocs.update();
+    if (moved) this.context.peers.followRlocs();
+    for (const system of this.systems.all) followMachine(system, this.parts, moved);
+    if (!moved) return;
+    this.identity.moved([...this.rlocs.addresses, ...this.rlocs.idle].map(formatIp));
+    this.dncp?.followRlocs();
+    // The ITRs that have asked here may have missed SMRs while this node could not send them.
+    this.parts.answered.changedAll();
   }
 
   /** Withdraws this node's registrations. */
@@ -186,7 +207,7 @@ export class LispNode {
     this.stopping = true;
     this.systems.stop(() => {
       this.dataPlane?.solicitor.announce();
-      this.answered.stop();
+      this.parts.answered.stop();
       done();
     });
   }

@@ -8,19 +8,24 @@ import { localEid } from "../xtr/etr/local-eid.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 
 /** EIDs from `eid add` stay registered, and take the new priorities and weights of the RLOCs. */
-function updateEids(rlocs: readonly Rloc[], { config, registrar, sites }: MappingSystem): void {
-  const listed = new Set(config.eids.map(({ eid }) => eidKey(eid)));
+function updateEids(
+  rlocs: readonly Rloc[],
+  { config, registrar, sites, eidInterfaces }: MappingSystem,
+): void {
+  const eids = config.eids.filter((options) => !eidInterfaces.problemOf(options));
+  const listed = new Set(eids.map(({ eid }) => eidKey(eid)));
   for (const { record, site, proxy, merge, kind } of registrar.all) {
     const { eid, ttl } = record;
     if (kind === "membership" || listed.has(eidKey(eid))) continue;
     if (kind === "configured") registrar.remove(eid, !sites.ownerOf(eid));
     else registrar.update(localEid({ eid, ttl, proxyReply: proxy, merge }, site, rlocs, kind));
   }
-  for (const options of config.eids) {
+  for (const options of eids) {
     const site = sites.ownerOf(options.eid);
     if (site && registrar.get(options.eid)?.kind !== "membership")
       registrar.update(localEid(options, site, rlocs, "configured"));
   }
+  eidInterfaces.update();
 }
 
 function missingFrom(eids: readonly Eid[], others: readonly Eid[]): Eid[] {
@@ -41,6 +46,7 @@ export function reconfigure(system: MappingSystem, config: SystemConfig, rlocs: 
   system.config = config;
   sites.replace(config.sites);
   if (sitesChanged) system.evict(former.sites);
+  system.usePeerNames();
   decent.reconfigure(config.directory);
   registrar.reconfigure(sites);
   updateEids(rlocs, system);

@@ -68,12 +68,12 @@ export class Systems {
   private readonly clock: Clock;
 
   constructor(node: NodeParts) {
-    const { context, host, identity, answered } = node;
+    const { context, identity, answered } = node;
     const make = (config: SystemConfig): MappingSystem => {
       const system: MappingSystem = new MappingSystem(node, config, (eid) =>
         this.minPrefixLength(system, eid),
       );
-      joinGroup(context, system, host.transport, identity.starts);
+      joinGroup(context, system, identity.starts);
       return system;
     };
     this.clock = context.clock;
@@ -154,7 +154,8 @@ export class Systems {
     forAll(this.all, (system, done) => system.stop(done), stopped);
   }
 
-  private minPrefixLength(system: MappingSystem, eid: Eid): number {
+  /** The length of the shortest prefix around `eid` that covers no mapping of the other systems. */
+  minPrefixLength(system: MappingSystem, eid: Eid): number {
     let length = 0;
     for (const other of this.all) {
       if (other === system) continue;

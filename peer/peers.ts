@@ -10,10 +10,11 @@
  * decent/push/contacts.ts says which addresses are one router's, and xtr/data/reachability.ts records the
  * results of RLOC-probes in the same paths.
  */
+
 import type { Clock, Network } from "../host/host.ts";
 import { sameBytes } from "../wire/bytes.ts";
 import { type Ip, ipKey } from "../wire/ip.ts";
-import { comparePaths, type Ends, makePath, type Path } from "./path.ts";
+import { comparePaths, type Ends, makePath, type Path, sameEnds } from "./path.ts";
 
 const MAX_ADDRESSES = 16_384;
 
@@ -76,6 +77,16 @@ export class Peers {
     const [oldest] = this.paths.size > MAX_ADDRESSES ? this.paths.keys() : [];
     if (oldest) this.paths.delete(oldest);
     return paths;
+  }
+
+  /** This router's RLOCs have changed. What was learned of the paths from those that remain is kept. */
+  followRlocs(): void {
+    for (const [key, paths] of this.paths) {
+      const to = paths[0]?.to;
+      const kept = (made: Path): Path => paths.find((path) => sameEnds(path, made)) ?? made;
+      if (to) this.paths.set(key, this.make(to).map(kept));
+      else this.paths.delete(key);
+    }
   }
 
   answered(ends: Ends): void {

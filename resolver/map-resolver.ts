@@ -33,7 +33,7 @@ export interface ResolverParts {
   readonly lookup: Lookup;
   readonly etr: Pick<Etr, "match" | "answer">;
   /** A plain xTR is sent requests only because of its own EIDs. */
-  readonly plainXtr: boolean;
+  readonly isPlainXtr: () => boolean;
   /** The shortest prefix around an EID that covers no mapping of the node's other mapping systems. */
   readonly minPrefixLength: (eid: Eid) => number;
 }
@@ -77,7 +77,7 @@ export class MapResolver {
    * router may have registered a more-specific of our EID at a set that we cannot see into.
    */
   private isForEtr(query: Query, local: Mapping, resolvers: readonly Ip[] | "self"): boolean {
-    if (!query.ecm || this.parts.plainXtr) return true;
+    if (!query.ecm || this.parts.isPlainXtr()) return true;
     return !local.proxy && resolvers !== "self" && (!isFirstHand(query) || isFrom(query, resolvers));
   }
 

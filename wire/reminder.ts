@@ -7,19 +7,39 @@
  *
  * ACT is normally No-Action. With Send-Map-Request, the reminder also asks a receiver that is a Map-Server to
  * pass it on to the routers that register there.
+ *
+ * A member of a push group whose address has changed also sends a reminder that has its new RLOCs as locators.
+ * That tells the group's clients where to find it. Earlier releases ignore it.
  */
-import type { Eid } from "./eid.ts";
-import type { MapNotify } from "./map-register.ts";
-import { Action, emptyRecord, type MappingRecord } from "./record.ts";
 
-export function reminder(eid: Eid, passOn: boolean): MappingRecord {
-  return { ...emptyRecord(eid, 0), action: passOn ? Action.sendMapRequest : Action.none };
+import { ipAddress, ipOf } from "./address.ts";
+import type { Eid } from "./eid.ts";
+import type { Ip } from "./ip.ts";
+import type { MapNotify } from "./map-register.ts";
+import { Action, emptyRecord, type MappingRecord, ownLocator } from "./record.ts";
+
+/** Tells a reminder with locators from the Map-Notify for a withdrawal, whose ACT is No-Action. */
+const MOVED = Action.nativelyForward;
+
+export interface Reminder {
+  readonly eid: Eid;
+  readonly passOn: boolean;
+  /** The sender's new RLOCs, if it has moved. */
+  readonly movedTo: readonly Ip[];
 }
 
-export function reminderIn({
-  records: [record, second],
-}: MapNotify): { eid: Eid; passOn: boolean } | undefined {
-  if (record?.ttl !== 0 || record.locators.length > 0 || second) return undefined;
+export function reminder(eid: Eid, passOn: boolean, movedTo: readonly Ip[] = []): MappingRecord {
+  const locators = movedTo.map((ip) => ownLocator(ipAddress(ip), 1, 100));
+  const action = locators.length > 0 ? MOVED : passOn ? Action.sendMapRequest : Action.none;
+  return { ...emptyRecord(eid, 0), action, locators };
+}
+
+export function reminderIn({ records: [record, second] }: MapNotify): Reminder | undefined {
+  if (record?.ttl !== 0 || second) return undefined;
   const passOn = record.action === Action.sendMapRequest;
-  return passOn || record.action === Action.none ? { eid: record.eid, passOn } : undefined;
+  const { eid, locators } = record;
+  if (locators.length === 0)
+    return passOn || record.action === Action.none ? { eid, passOn, movedTo: [] } : undefined;
+  const movedTo = locators.flatMap(({ address }) => ipOf(address) ?? []);
+  return record.action === MOVED ? { eid, passOn: false, movedTo } : undefined;
 }

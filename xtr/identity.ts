@@ -37,7 +37,10 @@ export interface Router {
 function isAnother(former: Router | undefined, present: Router): boolean {
   const differ = (before: readonly string[] = [], after: readonly string[]): boolean =>
     before.length > 0 && !after.some((each) => before.includes(each));
-  return differ(former?.rlocs, present.rlocs) && differ(former?.eids, present.eids);
+  // A router that starts before its uplink has no RLOC to compare.
+  return (
+    present.rlocs.length > 0 && differ(former?.rlocs, present.rlocs) && differ(former?.eids, present.eids)
+  );
 }
 
 function isSaved(data: unknown): data is Saved {
@@ -95,8 +98,15 @@ export class XtrIdentity {
     host.disk.writeNow(FILE, this.saved);
   }
 
+  /** The router has these RLOCs now. */
+  moved(rlocs: readonly string[]): void {
+    const { router } = this.saved;
+    if (router && rlocs.length > 0 && rlocs.join() !== router.rlocs.join())
+      this.save({ router: { ...router, rlocs } });
+  }
+
   nextNonce(): Nonce {
-    if (++this.last > this.saved.nonceCeiling) this.reserve({ nonceCeiling: this.last + LEASE });
+    if (++this.last > this.saved.nonceCeiling) this.save({ nonceCeiling: this.last + LEASE });
     return this.lastNonce;
   }
 
@@ -121,7 +131,7 @@ export class XtrIdentity {
     const seconds = Math.floor(this.secondsOffset + elapsed);
     // Keeps half a lease in reserve, because each retry of a subscription uses a value that is one higher.
     if (seconds + SECONDS_LEASE / 2 > (this.saved.secondsCeiling ?? 0))
-      this.reserve({ secondsCeiling: seconds + SECONDS_LEASE });
+      this.save({ secondsCeiling: seconds + SECONDS_LEASE });
     return seconds;
   }
 
@@ -130,8 +140,8 @@ export class XtrIdentity {
     return time < LATEST ? Math.max(time, 0) : 0;
   }
 
-  private reserve(ceilings: Partial<Saved>): void {
-    this.saved = { ...this.saved, ...ceilings };
+  private save(changes: Partial<Saved>): void {
+    this.saved = { ...this.saved, ...changes };
     try {
       this.host.disk.writeNow(FILE, this.saved);
     } catch (error) {

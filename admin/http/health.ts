@@ -100,7 +100,10 @@ async function checkSystem(node: LispNode, summary: RegistrationSummary): Promis
 
 export async function healthOf(node: LispNode, summaries: readonly RegistrationSummary[]): Promise<Health> {
   if (node.stopping) return { healthy: false, reasons: ["the node is stopping"] };
-  const reasons: string[] = [];
+  const { statuses } = node.rlocs;
+  if (!statuses.some(({ state }) => state === "up"))
+    return { healthy: false, reasons: [`no RLOC is up: ${statuses[0]?.problem}`] };
+  const reasons = [...node.host.machine.problems];
   for (const summary of summaries) {
     const problem = await checkSystem(node, summary);
     if (problem) reasons.push(summaries.length > 1 ? `${summary.system.config.name}: ${problem}` : problem);

@@ -1,9 +1,12 @@
 import type { SystemConfig } from "../../config/config.ts";
 import { loadConfig } from "../../config/load.ts";
 import { ConfigError, formatProblem, Source } from "../../config/source.ts";
+import { inspectMachine } from "../../daemon/inspect.ts";
+import { formatPeerName } from "../../decent/dns/peer-names.ts";
 import { formatGroupName } from "../../decent/push/group.ts";
+import { warnOfAbsentInterfaces } from "../../node/named-interfaces.ts";
+import { formatRloc } from "../../peer/rloc-setting.ts";
 import { formatEid } from "../../wire/eid-text.ts";
-import { formatIp } from "../../wire/ip.ts";
 import { type ConfigOption, type JsonOption, plural, print, printJson } from "../output.ts";
 
 function describeMode({ directory }: SystemConfig): string {
@@ -12,7 +15,9 @@ function describeMode({ directory }: SystemConfig): string {
   if (directory.mode === "pull")
     return `pull mode with ${directory.modulus ? plural(directory.modulus, "set") : "the members' modulus"} under ${directory.domain}`;
   const peers = directory.mapServers.length > 0 ? directory.mapServers : directory.mapResolvers;
-  return peers.length > 0 ? `an xTR of ${peers.map(formatIp).join(", ")}` : "a Map-Server and Map-Resolver";
+  return peers.length > 0
+    ? `an xTR of ${peers.map(formatPeerName).join(", ")}`
+    : "a Map-Server and Map-Resolver";
 }
 
 export async function check({ config: file, json }: ConfigOption & JsonOption): Promise<void> {
@@ -22,7 +27,12 @@ export async function check({ config: file, json }: ConfigOption & JsonOption): 
     const mode =
       describeMode(config.system) +
       (config.layers.length > 0 ? ` with ${plural(config.layers.length, "layer")}` : "");
-    const rlocs = config.rlocs.map(({ address }) => formatIp(address));
+    const rlocs = config.rlocs.map(formatRloc);
+    const machine = await inspectMachine(config.rlocs);
+    for (const { state, setting, problem } of machine.rlocs)
+      if (state === "absent")
+        source.warn(setting.path, `${problem}; correct it, or the node will wait for it`);
+    warnOfAbsentInterfaces({ config, source }, machine.links);
     const sites = systems.flatMap((system) => system.sites).filter((site) => !site.membership);
     const eids = systems.flatMap((system) => system.eids).map(({ eid }) => formatEid(eid));
     if (json) {

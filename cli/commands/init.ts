@@ -2,6 +2,8 @@ import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { loadConfig } from "../../config/load.ts";
 import { ConfigError, Source } from "../../config/source.ts";
+import type { PeerName } from "../../decent/dns/peer-names.ts";
+import { formatPeerName } from "../../decent/dns/peer-names.ts";
 import { errorCode, fileCause } from "../../host/errors.ts";
 import { SCHEMA_URL } from "../../host/system/version.ts";
 import { type Eid, eidKey, Family, isIpEid, withLength } from "../../wire/eid.ts";
@@ -11,9 +13,9 @@ import { type ConfigOption, print } from "../output.ts";
 
 interface InitOptions extends ConfigOption {
   readonly mode: "push" | "pull";
-  readonly rloc?: readonly Ip[];
+  readonly rloc?: readonly (Ip | string)[];
   readonly eid?: readonly Eid[];
-  readonly seed?: readonly Ip[];
+  readonly seed?: readonly PeerName[];
   readonly domain?: string;
 }
 
@@ -30,14 +32,14 @@ function siteAround(eid: Eid): Eid {
   return isIpEid(eid) ? withLength(eid, Math.min(eid.length, eid.family === Family.ipv4 ? 8 : 32)) : eid;
 }
 
-function pushBlock(seeds: readonly Ip[]): string {
+function pushBlock(seeds: readonly PeerName[]): string {
   return `decent:
   mode: push
   group: 233.252.1.1
   # Authenticates membership. The same on every member.
   key: "${freshKey()}"
   # Any one member will do. The first node has none.
-  seeds: ${yamlList(seeds.map(formatIp))}`;
+  seeds: ${yamlList(seeds.map(formatPeerName))}`;
 }
 
 function pullBlock(domain: string, eids: readonly Eid[]): string {
@@ -57,8 +59,8 @@ function render(options: InitOptions): string {
   const prefixes = [...new Map(eids.map(siteAround).map((prefix) => [eidKey(prefix), prefix])).values()];
   return `# yaml-language-server: $schema=${SCHEMA_URL}
 
-# This router's own addresses.
-rloc: ${yamlList(rloc.map(formatIp))}
+# This router's own addresses, or the interfaces that have them.
+rloc: ${yamlList(rloc.map((each) => (typeof each === "string" ? each : formatIp(each))))}
 
 # What this router registers.
 eids: ${yamlList(eids.map(formatEid))}

@@ -1,10 +1,11 @@
 /** The LISP Internet Groper (RFC 6835). */
 
+import { lookup } from "node:dns/promises";
 import type { LigResult } from "../../admin/requests.ts";
 import { errorCode, errorMessage } from "../../host/errors.ts";
 import { DgramTransport } from "../../host/system/dgram-transport.ts";
 import { SystemRandom } from "../../host/system/random.ts";
-import { sourceAddressFor } from "../../host/system/udp-socket.ts";
+import { peerIp, sourceAddressFor } from "../../host/system/udp-socket.ts";
 import { ipAddress } from "../../wire/address.ts";
 import { Key } from "../../wire/auth.ts";
 import { Reader, WireError } from "../../wire/bytes.ts";
@@ -33,7 +34,7 @@ interface QueryOptions {
 }
 
 interface LigOptions extends QueryOptions, JsonOption, LayerOption {
-  readonly resolver?: Endpoint;
+  readonly resolver?: Endpoint | { readonly name: string; readonly port: number };
   readonly config?: string;
   readonly refresh?: boolean;
   readonly key?: string;
@@ -179,10 +180,43 @@ function secKeyOf({ key, keyFile, keyId }: LigOptions): Key | undefined {
   return secret === undefined ? undefined : new Key(keyId ?? 0, secret);
 }
 
+/** A name is looked up as the machine's other programs would look it up. */
+async function endpointsOf(
+  resolver: NonNullable<LigOptions["resolver"]>,
+  bind: Ip | undefined,
+): Promise<Endpoint[]> {
+  if ("ip" in resolver) return [resolver];
+  try {
+    const found = await lookup(resolver.name, { all: true, family: bind ? (bind.length === 4 ? 4 : 6) : 0 });
+    return found.map(({ address }) => ({ ip: peerIp(address), port: resolver.port }));
+  } catch (error) {
+    throw new Error(
+      `cannot find the address of ${resolver.name}: ${errorCode(error) ?? errorMessage(error)}`,
+    );
+  }
+}
+
+/** Asks each address in turn until one answers. */
+async function queryAny(eid: Eid, resolvers: readonly Endpoint[], options: QueryOptions): Promise<LigResult> {
+  let failure: unknown;
+  for (const resolver of resolvers) {
+    try {
+      return await query(eid, resolver, options);
+    } catch (error) {
+      failure ??= error;
+    }
+  }
+  throw failure;
+}
+
 export async function lig(text: string, options: LigOptions): Promise<void> {
   const { resolver, config, refresh = false } = options;
   let result: LigResult;
-  if (resolver) result = await query(parseEid(text), resolver, { ...options, secKey: secKeyOf(options) });
+  if (resolver)
+    result = await queryAny(parseEid(text), await endpointsOf(resolver, options.bind), {
+      ...options,
+      secKey: secKeyOf(options),
+    });
   else if (config) result = await throughNode(text, config, refresh, options.layer);
   else throw new TextError("say whom to ask: --resolver ADDRESS, or -c FILE for the running node");
   await printEither(options, result, () => ligLines(result));

@@ -25,8 +25,8 @@ export async function run({ config: file }: ConfigOption): Promise<void> {
     void daemon.reload().catch((error: unknown) => log.error({}, `not reloaded: ${errorMessage(error)}`));
   if (reloadPending) reload();
   for (const warning of loaded.source.problems) log.warn({}, formatProblem(warning));
-  const rlocs = loaded.config.rlocs.map(({ address }) => formatIp(address)).join(" ");
-  void daemon.ready.then(() => log.info({ rlocs, stateDir: loaded.config.stateDir }, "ready"));
+  const rlocs = (): string => daemon.node.rlocs.addresses.map(formatIp).join(" ");
+  void daemon.ready.then(() => log.info({ rlocs: rlocs(), stateDir: loaded.config.stateDir }, "ready"));
   log.info({ signal: await signal }, "withdrawing registrations");
   await daemon.stop();
   log.info({}, "stopped");

@@ -1,4 +1,5 @@
 import type { Config } from "../../config/config.ts";
+import { inspectMachine } from "../../daemon/inspect.ts";
 import { Phase } from "../../decent/dncp/plan.ts";
 import { isSavedModulus, modulusFile } from "../../decent/dncp/resharder.ts";
 import { DnsClient } from "../../decent/dns/dns-client.ts";
@@ -52,7 +53,7 @@ function addressRecords(name: string, addresses: readonly Ip[]): ZoneRecord[] {
 /** The zone's serial, and the sets that the new zone must keep. */
 async function readPublished(
   options: ZoneOptions,
-  { config, pull, modulus }: { config: Config; pull: PullMode; modulus: number },
+  { config, pull, modulus, own }: { config: Config; pull: PullMode; modulus: number; own: readonly Ip[] },
   warn: Warn,
 ): Promise<Published> {
   const { domain } = pull;
@@ -70,7 +71,7 @@ async function readPublished(
     stateDir: config.stateDir,
     inUse: underWay ? Math.max(plan.from, plan.to) : (pull.modulus ?? 0),
     modulus,
-    servers: options.server?.flat() ?? config.rlocs.map(({ address }) => address),
+    servers: options.server?.flat() ?? own,
     hasRun: saved !== undefined,
     warn,
   };
@@ -143,8 +144,12 @@ export async function zone(options: ZoneOptions): Promise<void> {
   const warnings = new Set<string>();
   const warn: Warn = (message) => void warnings.add(message);
 
-  const own = config.rlocs.map(({ address }) => address);
-  const published = await readPublished(options, { config, pull, modulus }, warn);
+  const { rlocs } = await inspectMachine(config.rlocs);
+  const own = rlocs.flatMap(({ address }) => address ?? []);
+  const absent = rlocs.find(({ address }) => !address);
+  if (own.length === 0 && !options.server)
+    throw new TextError(`${absent?.problem}; name the Map-Servers with --server`);
+  const published = await readPublished(options, { config, pull, modulus, own }, warn);
   const servers = options.server ?? serversOf(published.sets, own, options, modulus);
   const sets = reviseSets(published.sets, { servers, modulus, copies });
   reportChanges(published.sets, sets, servers, modulus, warn);

@@ -21,7 +21,8 @@ const MAX_OUTGOING = 16;
 const MAX_CONNECTIONS = 1024;
 
 export interface ConnectionOptions {
-  listed(): readonly Ip[];
+  /** Undefined if the configuration lists no peers. */
+  listed(): readonly Ip[] | undefined;
   /** The addresses of the push group or the pull sets. Peers are chosen from them if none are listed. */
   readonly candidates: () => readonly Ip[];
   readonly readOnly: boolean;
@@ -85,6 +86,17 @@ export class Connections {
     this.alarm.by(0);
   }
 
+  /** Closes the connections from an address that is no longer in use, and calls again without waiting. */
+  followRlocs(): void {
+    const { rlocs } = this.context.network;
+    for (const connection of this.all) {
+      const local = connection.stream?.local;
+      if (!local || !includesIp(rlocs, local)) connection.close();
+    }
+    this.failures.clear();
+    this.refresh();
+  }
+
   /** Checks every open connection again, after verdicts have changed. */
   recheckTrust(): void {
     for (const connection of this.all) if (connection.stream) this.admits(connection, connection.stream);
@@ -111,7 +123,7 @@ export class Connections {
     const { network } = this.context;
     const usable = (ip: Ip): boolean => network.canReach(ip) && !includesIp(network.rlocs, ip);
     const listed = this.options.listed();
-    if (listed.length > 0) return listed.filter(usable);
+    if (listed) return listed.filter(usable);
     const sorted = [
       ...new Map(
         this.options

@@ -62,7 +62,7 @@ export class DncpNode {
   ) {
     const { host, streams, xtrId, system } = parts;
     const { trust, readOnly } = config;
-    const { pull, directory } = system.decent;
+    const { pull, directory, names } = system.decent;
     const mode = system.config.directory;
     const onChange = (): void => this.alarm.by(0);
     this.alarm = context.clock.alarm(() => this.update());
@@ -88,7 +88,7 @@ export class DncpNode {
       onRefusal: (reason, detail) => context.drops.count(reason, undefined, () => detail),
     });
     this.connections = new Connections(context, streams, this.engine, {
-      listed: () => this.config.peers,
+      listed: () => (this.config.peers.length > 0 ? names.addressesOf(this.config.peers) : undefined),
       candidates: () => this.candidates(),
       readOnly,
       checkTrust: ({ chain, address }, stage) => this.trust?.checkTrust(chain, formatIp(address), stage),
@@ -98,6 +98,7 @@ export class DncpNode {
       onChange();
     };
     directory.watch({ changed, restarted: changed });
+    names.watch(changed);
     changed();
   }
 
@@ -113,6 +114,11 @@ export class DncpNode {
     if (config.trust.method === "consensus")
       this.trust?.reconfigure(config.trust.trusted, config.trust.firstUse);
     this.connections.refresh();
+    this.alarm.by(0);
+  }
+
+  followRlocs(): void {
+    this.connections.followRlocs();
     this.alarm.by(0);
   }
 

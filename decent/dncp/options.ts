@@ -6,14 +6,14 @@ import type { Relay } from "../../mapserver/relay.ts";
 import type { DenyList } from "../../peer/deny-list.ts";
 import type { MappingStore } from "../../store/store.ts";
 import type { Key } from "../../wire/auth.ts";
-import type { Ip } from "../../wire/ip.ts";
 import type { Registrar } from "../../xtr/etr/registrar.ts";
 import type { Directories } from "../directories.ts";
+import type { PeerName } from "../dns/peer-names.ts";
 import type { SystemSettings } from "./settings.ts";
 
 export interface DncpConfig {
   /** None where they are chosen from the group or the sets. */
-  readonly peers: readonly Ip[];
+  readonly peers: readonly PeerName[];
   /** Where peers are also found by multicast. */
   readonly device: string | undefined;
   readonly readOnly: boolean;

@@ -96,6 +96,8 @@ function follow(answers: readonly Answer[], question: AddressQuestion) {
 export class DnsClient {
   /** The server that answered last is asked first. */
   private preferred = 0;
+  /** The names whose last lookup has failed. */
+  readonly failing = new Set<{ retrySoon(delay: number): void }>();
 
   constructor(
     private readonly host: {
@@ -105,6 +107,11 @@ export class DnsClient {
     },
     public options: DnsOptions,
   ) {}
+
+  /** The network has changed, so a lookup that has failed may work now. They start a millisecond apart. */
+  retryFailed(): void {
+    for (const [index, name] of [...this.failing].entries()) name.retrySoon(index);
+  }
 
   resolve(name: string, type: AddressType, done: (result: DnsResult) => void): void {
     this.chase({ name, type }, [], done);

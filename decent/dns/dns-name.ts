@@ -58,8 +58,14 @@ export class DnsName {
     if (!this.stopped) this.alarm.by(this.context.clock.now() + delay);
   }
 
+  retrySoon(delay: number): void {
+    this.retry = MIN_REFRESH;
+    if (!this.busy) this.start(delay);
+  }
+
   stop(): void {
     this.stopped = true;
+    this.client.failing.delete(this);
     this.alarm.cancel();
   }
 
@@ -105,6 +111,8 @@ export class DnsName {
     if (problem && (problem !== this.problem || !this.tried)) {
       this.context.log.warn({ name: this.name, kept: this.addresses.length }, `DNS: ${problem}`);
     }
+    if (failure && !this.stopped) this.client.failing.add(this);
+    else this.client.failing.delete(this);
     this.problem = problem;
     this.tried = true;
     this.busy = false;

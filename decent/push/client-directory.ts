@@ -37,13 +37,12 @@ export class ClientDirectory implements Directory {
     private readonly contacts: Contacts,
     group: Group,
   ) {
-    this.update();
     store.watch(({ origin, eid, after }) => {
       const listed = origin === "cached" && after && group.is(eid) ? addressesIn(after.record) : [];
       if (listed.length === 0) return;
       for (const ip of contacts.list()) if (!includesIp(listed, ip)) contacts.forget(ip);
       for (const ip of listed) contacts.joined(ip);
-      this.update();
+      this.refresh();
     });
   }
 
@@ -63,9 +62,10 @@ export class ClientDirectory implements Directory {
     this.watchers.push(watcher);
   }
 
-  useSeeds(seeds: readonly Ip[]): void {
-    this.contacts.seeds = seeds;
-    this.update();
+  /** A member has said that it has these addresses now. They are tried when the known ones do not answer. */
+  hearOf(addresses: readonly Ip[], lifetime: number): void {
+    for (const ip of addresses) this.contacts.heardOf(ip, lifetime);
+    this.refresh();
   }
 
   confirmed(): void {
@@ -96,7 +96,8 @@ export class ClientDirectory implements Directory {
     });
   }
 
-  private update(): void {
+  /** Call it when the contacts or this node's RLOCs have changed. */
+  refresh(): void {
     const { network } = this.context;
     this.members = this.contacts
       .list()

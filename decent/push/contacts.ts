@@ -44,6 +44,9 @@ interface Contact {
  * list.
  */
 export class Contacts {
+  seeds: readonly Ip[] = [];
+  /** A seed is given by a DNS name, and its address is not known. */
+  lacksSeeds = false;
   private readonly learned = new Map<string, Contact>();
   private readonly routers = new Map<string, Router & { readonly address: Ip }>();
   /**
@@ -58,7 +61,6 @@ export class Contacts {
     private readonly context: Pick<Context, "clock" | "peers" | "log">,
     private readonly disk: Disk,
     group: string,
-    public seeds: readonly Ip[],
   ) {
     this.name = fileNamePart(group);
     this.details = new LazyFile({ ...context, disk }, `contacts-${this.name}`, () => this.describe());

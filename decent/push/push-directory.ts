@@ -37,6 +37,7 @@ export interface PushOptions {
   /** The underlay carries multicast, so one Map-Register reaches every member. */
   readonly underlay: boolean;
   readonly timing: Timing;
+  readonly xtrId: Uint8Array;
 }
 
 export interface MemberView {
@@ -100,8 +101,8 @@ export class PushDirectory implements Directory {
     this.watchers.push(watcher);
   }
 
-  useSeeds(seeds: readonly Ip[]): void {
-    this.contacts.seeds = seeds;
+  /** The seeds or this node's RLOCs have changed. */
+  refresh(): void {
     this.changed();
   }
 
@@ -115,7 +116,10 @@ export class PushDirectory implements Directory {
     const { contacts } = this;
     const missing = this.nonMembers();
     if (this.otherMembers().length > 0) return missing.length > 0 ? "some" : "all";
-    return missing.some((ip) => contacts.isKnown(ip) || includesIp(contacts.seeds, ip)) ? "none" : "all";
+    // Without an RLOC no contact can be reached, and all of them count as missing.
+    const awaited = this.context.network.rlocs.length > 0 ? missing : contacts.list();
+    const isAwaited = (ip: Ip): boolean => contacts.isKnown(ip) || includesIp(contacts.seeds, ip);
+    return contacts.lacksSeeds || awaited.some(isAwaited) ? "none" : "all";
   }
 
   /**
@@ -205,6 +209,9 @@ export class PushDirectory implements Directory {
   }
 
   private isSelf(entry: Entry): boolean {
+    const xtrId = entry.owner.identity?.xtrId;
+    // Just after this node's address has changed, its own entry still has the former one.
+    if (xtrId && sameBytes(xtrId, this.options.xtrId)) return true;
     return addressesIn(entry.record).some((ip) => includesIp(this.context.network.rlocs, ip));
   }
 
@@ -262,9 +269,10 @@ export class PushDirectory implements Directory {
     const fields = { member: formatIp(address), group: this.group.name };
     if (after) {
       const former = before && this.reachableAddress(before);
-      if (former && !sameBytes(former, address)) this.contacts.forget(former);
+      const moved = former && !sameBytes(former, address);
+      if (moved) this.contacts.forget(former);
       this.contacts.joined(address, { identity: entry.owner.key, addresses: allAddressesIn(entry.record) });
-      this.context.log.info(fields, before ? "member restarted" : "member joined");
+      this.context.log.info(fields, moved ? "member moved" : before ? "member restarted" : "member joined");
       for (const watcher of this.watchers) watcher.restarted(address);
     } else if (!this.isMember(address)) {
       if (expired) this.contacts.wentSilent(address);

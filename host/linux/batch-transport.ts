@@ -65,6 +65,10 @@ export class BatchTransport implements BoundTransport {
     return endpoint;
   }
 
+  async unbind(ip: Ip): Promise<void> {
+    this.release(({ endpoint }) => sameBytes(endpoint.ip, ip));
+  }
+
   join(group: Ip, underlay: Underlay): () => void {
     const endpoint = { ip: group, port: CONTROL_PORT };
     this.groups.set(ipKey(group), underlay);

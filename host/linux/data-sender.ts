@@ -1,5 +1,6 @@
 import { sameBytes } from "../../wire/bytes.ts";
 import { DATA_PORT, type Ip } from "../../wire/ip.ts";
+import { IPV6_MIN_MTU } from "../../wire/ip-header.ts";
 import { errorCode, errorMessage } from "../errors.ts";
 import { SOCKET_BUFFER } from "../system/udp-socket.ts";
 import type { Outer, SendFailure } from "../tunnels.ts";
@@ -18,8 +19,6 @@ const MtuDiscovery = { fragment: 0, refuse: 2 } as const;
 
 interface Source {
   readonly address: Ip;
-  /** The interface that has the address. */
-  readonly device: string | undefined;
   /**
    * Indexed by flow hash, from 0 to `PORTS` - 1. The one at `PORTS` is for packets that may be fragmented.
    */
@@ -28,17 +27,12 @@ interface Source {
 
 /** Sends encapsulated packets from the RLOCs. */
 export class DataSender {
-  private readonly sources: Source[];
+  private sources: Source[] = [];
   private readonly messages: Messages;
   readonly outbox: Pinned;
   private segmentation = true;
-  private confined = false;
 
-  constructor(
-    private readonly libc: Libc,
-    sources: readonly Omit<Source, "sockets">[],
-  ) {
-    this.sources = sources.map((source) => ({ ...source, sockets: [] }));
+  constructor(private readonly libc: Libc) {
     this.messages = new Messages(libc, MAX_SEGMENTS);
     this.outbox = libc.pin(2 * 65_536);
   }
@@ -55,14 +49,14 @@ export class DataSender {
     }
   }
 
-  /**
-   * Sets whether each RLOC's sockets are bound to its interface. They must be if a tunnel device has the
-   * default route, or the encapsulated packets would be routed back into it.
-   */
-  confine(confined: boolean): void {
-    if (confined === this.confined) return;
-    this.confined = confined;
-    for (const { sockets } of this.sources) for (const socket of sockets.splice(0)) socket?.close();
+  /** Sends from these RLOCs from now on, and closes the sockets of all others. */
+  useSources(rlocs: readonly Ip[]): void {
+    const former = this.sources;
+    this.sources = rlocs.map(
+      (address) => former.find((each) => sameBytes(each.address, address)) ?? { address, sockets: [] },
+    );
+    for (const source of former)
+      if (!this.sources.includes(source)) for (const socket of source.sockets) socket?.close();
   }
 
   pathMtu(from: Ip, to: Ip): number | undefined {
@@ -78,7 +72,7 @@ export class DataSender {
   }
 
   close(): void {
-    for (const socket of this.sources.flatMap(({ sockets }) => sockets)) socket?.close();
+    this.useSources([]);
   }
 
   /** The outbox holds datagrams of `size` bytes up to `end`; the last may be shorter. */
@@ -120,10 +114,12 @@ export class DataSender {
     return source.sockets[index];
   }
 
-  private open({ address, device }: Source, discovery: number): Socket {
+  private open({ address }: Source, discovery: number): Socket {
     return Socket.open(this.libc, address, (socket) => {
-      if (device && this.confined) socket.bindToDevice(device);
       socket.set(optionsOf(address).mtuDiscover, discovery);
+      // Fragments of this size pass any path, also one that does not report its MTU.
+      if (discovery === MtuDiscovery.fragment && address.length === 16)
+        socket.trySet(optionsOf(address).mtu, IPV6_MIN_MTU);
       socket.trySet(SOCKET.sendBuffer, SOCKET_BUFFER);
       // Nothing reads from it.
       socket.trySet(SOCKET.receiveBuffer, 0);

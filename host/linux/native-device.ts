@@ -4,20 +4,33 @@
  * separate table, and so not back into the tunnel.
  *
  * That table has only a default route for each family, which is set to the next hop of the packet being sent.
- * The kernel routes a packet before `write` returns, so the route can be changed for the next packet. This
- * needs no copy of the machine's routes, and a node that is killed leaves little behind.
+ * The kernel routes a packet before `write` returns, so the route can be changed for the next packet.
+ *
+ * Where the tunnel has a bypass (bypass.ts), only the first packets for a destination come this way.
  */
+
 import { createHash } from "node:crypto";
 import { closeSync, readFileSync } from "node:fs";
 import { sameBytes } from "../../wire/bytes.ts";
+import { ipEid } from "../../wire/eid.ts";
 import { type Ip, ipKey } from "../../wire/ip.ts";
 import type { Outbound } from "../../wire/segment.ts";
 import { writeSegment } from "../../wire/segment.ts";
 import { errorCode, errorMessage } from "../errors.ts";
 import type { Libc, Pinned } from "./libc.ts";
+import type { LinuxLink } from "./links.ts";
 import { acceptAnySource, bringUp } from "./links.ts";
-import { type NextHop, nextHopFrom, nextHopThrough, removeDefaultRoute, setDefaultRoute } from "./routes.ts";
-import { addRules, removeRules } from "./rules.ts";
+import { routeOfType } from "./route-tables.ts";
+import {
+  addRoute,
+  listRoutes,
+  type NextHop,
+  nextHopFrom,
+  nextHopThrough,
+  RouteType,
+  removeRoute,
+} from "./routes.ts";
+import { addRule, type Rule, removeRule } from "./rules.ts";
 import { Domain, domainOf } from "./socket.ts";
 import { openTun } from "./tun-open.ts";
 
@@ -29,6 +42,8 @@ const FIRST_TABLE = 2 ** 30;
 const HOP_CACHE_LIFETIME = 1000;
 const MAX_CACHED_HOPS = 4096;
 const MAX_PACKET = 65_535;
+/** Ahead of the main table's rule (32766), and of the rules that `ip rule add` numbers downwards from there. */
+const PRIORITY = 4341;
 
 /**
  * The second device's name and its table's number. They depend only on the tunnel's name, so a node
@@ -61,8 +76,8 @@ function forwardsIpv6(): boolean {
 export class NativeDevice {
   private readonly name: string;
   private readonly table: number;
-  private readonly descriptor: number;
-  private readonly index: number;
+  private descriptor: number | undefined;
+  private index = 0;
   private readonly output: Pinned;
   /** By source and destination: the next hop, or why there is none. */
   private readonly hops = new Map<string, NextHop | string>();
@@ -73,19 +88,33 @@ export class NativeDevice {
   constructor(
     private readonly libc: Libc,
     tunnel: string,
-    private readonly uplink: string,
+    /** The name of the interface for a destination, or undefined if the machine has no route there. */
+    private readonly uplinkFor: (destination: Ip) => string | undefined,
   ) {
     ({ name: this.name, table: this.table } = deviceAndTableFor(tunnel));
     this.output = libc.pin(2 * MAX_PACKET);
-    this.descriptor = openTun(libc, this.name);
-    this.index = libc.interfaceIndex(this.name);
     try {
-      // Nothing is routed into it, so it needs no queue.
-      bringUp(libc, this.index, MAX_PACKET, 1);
+      this.restore([]);
     } catch (error) {
-      closeSync(this.descriptor);
+      if (this.descriptor !== undefined) closeSync(this.descriptor);
       throw error;
     }
+  }
+
+  /** The machine has changed. Makes the device or brings it up, if that is needed. */
+  restore(links: readonly LinuxLink[]): void {
+    const { libc } = this;
+    const link = links.find(({ index }) => index === this.index);
+    this.hops.clear();
+    this.defaultHops.clear();
+    if (!link) {
+      if (this.descriptor !== undefined) closeSync(this.descriptor);
+      this.descriptor = undefined;
+      this.descriptor = openTun(libc, this.name);
+      this.index = libc.interfaceIndex(this.name);
+    }
+    // Nothing is routed into it, so it needs no queue.
+    if (!link?.isUp) bringUp(libc, this.index, MAX_PACKET, 1);
   }
 
   /** Returns why the packet could not be sent. */
@@ -98,20 +127,21 @@ export class NativeDevice {
       for (let index = 0; index < packet.count; index++)
         libc.check(
           "write",
-          libc.write(this.descriptor, output.address, writeSegment(packet, index, output, 0)),
+          libc.write(this.descriptor ?? -1, output.address, writeSegment(packet, index, output, 0)),
         );
       return undefined;
     } catch (error) {
-      return this.causeOf(error);
+      return this.causeOf(error, destination);
     }
   }
 
   close(): void {
-    closeSync(this.descriptor);
+    if (this.descriptor !== undefined) closeSync(this.descriptor);
+    this.descriptor = undefined;
     for (const domain of [Domain.ipv4, Domain.ipv6]) {
       try {
-        removeRules(this.libc, domain, this.name, this.table);
-        removeDefaultRoute(this.libc, domain, this.table);
+        for (const rule of this.rules(domain)) removeRule(this.libc, rule);
+        for (const route of [...listRoutes(this.libc, this.table)]) removeRoute(this.libc, route);
       } catch {
         // This kernel has no policy routing for the family, so there is nothing to remove.
       }
@@ -142,17 +172,19 @@ export class NativeDevice {
     try {
       if (domain === Domain.ipv6 && !forwardsIpv6())
         return 'IPv6 forwarding is off; run "sysctl -w net.ipv6.conf.all.forwarding=1", or set use-petr';
-      const uplink = this.libc.interfaceIndex(this.uplink);
-      if (uplink === 0) return `this machine has no interface ${this.uplink}`;
+      const name = this.uplinkFor(destination);
+      if (!name) return "this machine has no route to its destination";
+      const uplink = this.libc.interfaceIndex(name);
+      if (uplink === 0) return `this machine has no interface ${name}`;
       const hop = nextHopThrough(this.libc, uplink, destination);
-      if (hop?.device !== uplink) return `its destination is no host beyond ${this.uplink}`;
+      if (hop?.device !== uplink) return `its destination is no host beyond ${name}`;
       this.setDefaultHop(domain, hop);
       if (this.leadsTo(hop, source, destination)) return hop;
       this.setUp(domain, hop);
       if (this.leadsTo(hop, source, destination)) return hop;
-      return `the kernel would not route it from ${this.name} to ${this.uplink}; check its source, and "ip rule"`;
+      return `the kernel would not route it from ${this.name} to ${name}; check its source, and "ip rule"`;
     } catch (error) {
-      return this.causeOf(error);
+      return this.causeOf(error, destination);
     }
   }
 
@@ -170,18 +202,33 @@ export class NativeDevice {
    */
   private setUp(domain: number, hop: NextHop): void {
     if (domain === Domain.ipv4) acceptAnySource(this.libc, this.index);
-    addRules(this.libc, domain, this.name, this.table);
+    for (const rule of this.rules(domain)) addRule(this.libc, rule);
     this.defaultHops.delete(domain);
     this.setDefaultHop(domain, hop);
   }
 
   private setDefaultHop(domain: number, hop: NextHop): void {
     if (sameHop(this.defaultHops.get(domain), hop)) return;
-    setDefaultRoute(this.libc, domain, this.table, hop);
+    const everything = ipEid(0, new Uint8Array(domain === Domain.ipv4 ? 4 : 16), 0);
+    // This table has no route to the gateway, so tell the kernel that the gateway is on the link.
+    const hops = [{ ...hop, onLink: hop.gateway.length > 0 }];
+    addRoute(this.libc, { ...routeOfType(RouteType.unicast, this.table, everything, 0), hops }, true);
     this.defaultHops.set(domain, hop);
   }
 
-  private causeOf(error: unknown): string {
-    return `${this.uplink}: ${errorCode(error) ?? errorMessage(error)}`;
+  /**
+   * The first rule looks up what arrives on the device in its table. The second rejects what has no route there,
+   * which the main table would otherwise send back into the tunnel.
+   */
+  private rules(domain: number): Rule[] {
+    const { name: inputDevice, table } = this;
+    return [
+      { domain, inputDevice, priority: PRIORITY, table },
+      { domain, inputDevice, priority: PRIORITY + 1 },
+    ];
+  }
+
+  private causeOf(error: unknown, destination: Ip): string {
+    return `${this.uplinkFor(destination)}: ${errorCode(error) ?? errorMessage(error)}`;
   }
 }

@@ -1,16 +1,50 @@
-/** Requests to the kernel over rtnetlink. */
+/** Requests to the kernel over netlink. */
 
 import { getSystemErrorName } from "node:util";
 import { concatBytes } from "@noble/hashes/utils.js";
 import { errorCode } from "../errors.ts";
-import { type Libc, SystemError } from "./libc.ts";
+import { type Libc, type Pinned, SystemError } from "./libc.ts";
 import { Domain, integers, Socket } from "./socket.ts";
 
 export const Flag = { replace: 0x100, exclusive: 0x200, create: 0x400 } as const;
 
-const REQUEST_AND_ACKNOWLEDGE = 1 | 4;
-const ACKNOWLEDGEMENT = 2;
+export const Protocol = { route: 0, netfilter: 12 } as const;
+
+const [REQUEST, ACKNOWLEDGE, DUMP] = [1, 4, 0x300];
+const Type = { error: 2, done: 3 } as const;
 const HEADER_SIZE = 16;
+/** The kernel fills at most 32 kB for one read, unless a single message is larger. */
+const BUFFER_SIZE = 65_536;
+/** NETLINK_GET_STRICT_CHK, with which the kernel applies the filters of a dump. */
+const STRICT_CHECK = [270, 12] as const;
+const ATTRIBUTE_TYPE = 0x3fff;
+
+export interface NetlinkMessage {
+  readonly type: number;
+  /** The socket whose request caused it, or 0 for the kernel itself. */
+  readonly port: number;
+  /** Valid only until the next call to the kernel. */
+  readonly body: Uint8Array;
+}
+
+/** The sockets that this process keeps for its requests, and their buffer. */
+const own = { sockets: new Map<number, Socket>(), buffer: undefined as Pinned | undefined, port: -1 };
+
+/** Whether the message tells of a change that this process has made. */
+export function isOwnChange({ port }: NetlinkMessage): boolean {
+  return port === own.port;
+}
+
+/** A 32-bit value in the machine's byte order; 0 if it is absent. */
+export function integerOf(bytes: Uint8Array | undefined, offset = 0): number {
+  return bytes ? new DataView(bytes.buffer, bytes.byteOffset, bytes.length).getUint32(offset, true) : 0;
+}
+
+export function textOf(bytes: Uint8Array | undefined): string {
+  return Buffer.from(bytes ?? [])
+    .toString()
+    .replace(/\0.*/s, "");
+}
 
 export function attribute(type: number, ...parts: Uint8Array[]): Uint8Array {
   const value = concatBytes(...parts);
@@ -23,28 +57,86 @@ export function readAttributes(bytes: Uint8Array): Map<number, Uint8Array> {
   const values = new Map<number, Uint8Array>();
   for (let at = 0; at + 4 <= bytes.length; ) {
     const size = Math.max(view.getUint16(at, true), 4);
-    values.set(view.getUint16(at + 2, true), bytes.slice(at + 4, at + size));
+    values.set(view.getUint16(at + 2, true) & ATTRIBUTE_TYPE, bytes.slice(at + 4, at + size));
     at += size + (-size & 3);
   }
   return values;
 }
 
-/** Returns the body of the kernel's first answer. Throws a `SystemError` where that is a refusal. */
-export function request(libc: Libc, type: number, flags: number, ...body: Uint8Array[]): Uint8Array {
-  const payload = concatBytes(...body);
+/** The messages of one read. Throws a `SystemError` if it fails, as with EAGAIN when there are none. */
+export function readMessages(libc: Libc, socket: Socket): NetlinkMessage[] {
+  own.buffer ??= libc.pin(BUFFER_SIZE);
+  const { bytes, view, address } = own.buffer;
+  const end = libc.check("netlink", libc.read(socket.descriptor, address, bytes.length));
+  const messages: NetlinkMessage[] = [];
+  for (let at = 0; at + HEADER_SIZE <= end; ) {
+    const size = Math.max(view.getUint32(at, true), HEADER_SIZE);
+    const body = bytes.subarray(at + HEADER_SIZE, Math.min(at + size, end));
+    messages.push({ type: view.getUint16(at + 4, true), port: view.getUint32(at + 12, true), body });
+    at += size + (-size & 3);
+  }
+  return messages;
+}
+
+/** Sends a request, and gives the answers up to the last. Throws a `SystemError` where that is a refusal. */
+function* exchange(
+  libc: Libc,
+  socket: Socket,
+  type: number,
+  flags: number,
+  payload: Uint8Array,
+): Generator<NetlinkMessage> {
+  own.buffer ??= libc.pin(BUFFER_SIZE);
   const size = HEADER_SIZE + payload.length;
-  const { bytes, view, address } = libc.pin(4096);
-  bytes.set(concatBytes(integers(size, ((REQUEST_AND_ACKNOWLEDGE | flags) << 16) | type, 1, 0), payload));
+  own.buffer.bytes.set(concatBytes(integers(size, ((REQUEST | flags) << 16) | type, 1, 0), payload));
+  libc.check("netlink", libc.write(socket.descriptor, own.buffer.address, size));
+  for (;;) {
+    for (const message of readMessages(libc, socket)) {
+      if (socket === own.sockets.get(Protocol.route)) own.port = message.port;
+      if (message.type !== Type.error && message.type !== Type.done) {
+        yield message;
+        continue;
+      }
+      const error = integerOf(message.body) | 0;
+      if (error < 0) throw new SystemError("netlink", getSystemErrorName(error));
+      return;
+    }
+  }
+}
+
+/** Returns the body of the kernel's answer, if it has one. Throws a `SystemError` where the kernel refuses. */
+export function requestOf(
+  libc: Libc,
+  protocol: number,
+  type: number,
+  flags: number,
+  body: Uint8Array,
+): Uint8Array {
+  const socket = own.sockets.get(protocol) ?? new Socket(libc, Domain.netlink, { blocking: true, protocol });
+  own.sockets.set(protocol, socket);
+  let answer = new Uint8Array();
+  for (const message of exchange(libc, socket, type, ACKNOWLEDGE | flags, body))
+    answer = message.body.slice();
+  return answer;
+}
+
+/** `requestOf` for links, addresses, routes and rules. */
+export function request(libc: Libc, type: number, flags: number, ...body: Uint8Array[]): Uint8Array {
+  return requestOf(libc, Protocol.route, type, flags, concatBytes(...body));
+}
+
+/**
+ * The bodies of a list of links, addresses, routes or rules. The caller may stop early, but must not call the
+ * kernel in between. A kernel before 4.20 ignores the filters in `body`.
+ */
+export function* dump(libc: Libc, type: number, ...body: Uint8Array[]): Generator<Uint8Array> {
   const socket = new Socket(libc, Domain.netlink, { blocking: true });
   try {
-    libc.check("netlink", libc.write(socket.descriptor, address, size));
-    libc.check("netlink", libc.read(socket.descriptor, address, bytes.length));
+    socket.trySet(STRICT_CHECK, 1);
+    for (const message of exchange(libc, socket, type, DUMP, concatBytes(...body))) yield message.body;
   } finally {
     socket.close();
   }
-  const error = view.getUint16(4, true) === ACKNOWLEDGEMENT ? view.getInt32(HEADER_SIZE, true) : 0;
-  if (error < 0) throw new SystemError("netlink", getSystemErrorName(error));
-  return bytes.subarray(HEADER_SIZE, view.getUint32(0, true));
 }
 
 /** Runs `change`, for which the error `code` means that things are already as wanted. */

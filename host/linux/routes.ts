@@ -1,11 +1,12 @@
 /** The kernel's routing tables. */
 
-import { concatBytes } from "@noble/hashes/utils.js";
-import type { Eid } from "../../wire/eid.ts";
+import { bytesToHex, concatBytes } from "@noble/hashes/utils.js";
+import { type Eid, eidKey, ipEid } from "../../wire/eid.ts";
 import type { Ip } from "../../wire/ip.ts";
+import { errorCode } from "../errors.ts";
 import type { Libc } from "./libc.ts";
-import { attribute, Flag, readAttributes, request, unless } from "./netlink.ts";
-import { domainOf, integers } from "./socket.ts";
+import { attribute, dump, Flag, integerOf, readAttributes, request, unless } from "./netlink.ts";
+import { Domain, domainOf, integers } from "./socket.ts";
 
 const Request = { newRoute: 24, deleteRoute: 25, getRoute: 26 } as const;
 const Route = {
@@ -14,95 +15,194 @@ const Route = {
   inputDevice: 3,
   device: 4,
   gateway: 5,
+  metric: 6,
+  preferredSource: 7,
+  metrics: 8,
+  multipath: 9,
   table: 15,
   via: 18,
+  encapsulationType: 21,
+  encapsulation: 22,
+  nextHopId: 30,
 } as const;
 const Scope = { global: 0, link: 253, any: 255 } as const;
 
-const ROUTE_HEADER_SIZE = 12;
-const TYPE_OFFSET = 7;
-const MAIN_TABLE = 254;
-const STATIC = 4;
-const UNICAST = 1;
+export const MAIN_TABLE = 254;
+export const RouteType = { unicast: 1, local: 2, unreachable: 7, throw: 9 } as const;
+/** `own` marks what this program adds, apart from a tunnel's routes. No other program has that number. */
+export const RouteProtocol = { kernel: 2, boot: 3, static: 4, ra: 9, dhcp: 16, own: 143 } as const;
+
+const HEADER_SIZE = 12;
+const HOP_HEADER_SIZE = 8;
 const ON_LINK = 4;
+const CLONED = 0x200;
+const NONE = new Uint8Array();
 
 export interface NextHop {
   readonly device: number;
-  /** The netlink attribute that names a gateway of either family; empty for a destination on the link. */
+  /** The netlink attributes that name a gateway of either family; empty for a destination on the link. */
   readonly gateway: Uint8Array;
+  /** The gateway is on the link, even though no route says so. */
+  readonly onLink?: boolean;
+  /** Its weight among several, less one. */
+  readonly weight?: number;
 }
 
-/** A `struct rtmsg`. */
-function routeHeader(domain: number, length: number, scope: number, flags = 0): Uint8Array {
-  return concatBytes(Uint8Array.of(domain, length, 0, 0, 0, STATIC, scope, UNICAST), integers(flags));
+export interface KernelRoute {
+  readonly table: number;
+  readonly prefix: Eid;
+  /** An IPv6 route may be only for packets from this prefix. */
+  readonly source?: Eid | undefined;
+  readonly metric: number;
+  readonly type: number;
+  readonly protocol: number;
+  readonly hops: readonly NextHop[];
+  /** Further attributes that a copy of the route needs, such as its MTU. */
+  readonly extra?: Uint8Array;
 }
 
-function describeRoute(device: number, { bytes, length }: Eid, table: number): Uint8Array {
+function attributesAmong(values: ReadonlyMap<number, Uint8Array>, ...types: number[]): Uint8Array {
   return concatBytes(
-    routeHeader(domainOf(bytes), length, bytes.length === 4 ? Scope.link : Scope.global),
-    attribute(Route.destination, bytes),
-    attribute(Route.device, integers(device)),
-    attribute(Route.table, integers(table)),
+    ...types.map((type) => {
+      const value = values.get(type);
+      return value ? attribute(type, value) : NONE;
+    }),
   );
 }
 
-/** Fails with EEXIST rather than replace an existing route. */
-export function addRoute(libc: Libc, device: number, prefix: Eid, table = MAIN_TABLE): void {
-  request(libc, Request.newRoute, Flag.create | Flag.exclusive, describeRoute(device, prefix, table));
+function gatewayIn(values: ReadonlyMap<number, Uint8Array>): Uint8Array {
+  return attributesAmong(values, Route.gateway, Route.via, Route.encapsulationType, Route.encapsulation);
 }
 
-/** Removes only the route through `device`. A route to the same prefix through another device stays. */
-export function removeRoute(libc: Libc, device: number, prefix: Eid, table = MAIN_TABLE): void {
-  unless("ESRCH", () => request(libc, Request.deleteRoute, 0, describeRoute(device, prefix, table)));
+function readHops(values: ReadonlyMap<number, Uint8Array>, flags: number): NextHop[] {
+  const several = values.get(Route.multipath);
+  const device = integerOf(values.get(Route.device));
+  if (!several)
+    return device ? [{ device, gateway: gatewayIn(values), onLink: (flags & ON_LINK) !== 0 }] : [];
+  const hops: NextHop[] = [];
+  for (let at = 0; at + HOP_HEADER_SIZE <= several.length; ) {
+    const head = integerOf(several, at);
+    const size = Math.max(head & 0xffff, HOP_HEADER_SIZE);
+    const gateway = gatewayIn(readAttributes(several.subarray(at + HOP_HEADER_SIZE, at + size)));
+    hops.push({
+      device: integerOf(several, at + 4),
+      gateway,
+      onLink: ((head >> 16) & ON_LINK) !== 0,
+      weight: head >>> 24,
+    });
+    at += size + (-size & 3);
+  }
+  return hops;
 }
 
-export function setDefaultRoute(
-  libc: Libc,
-  domain: number,
-  table: number,
-  { device, gateway }: NextHop,
-): void {
-  request(
-    libc,
-    Request.newRoute,
-    Flag.create | Flag.replace,
-    // This table has no route to the gateway, so tell the kernel that the gateway is on the link.
-    routeHeader(domain, 0, Scope.global, gateway.length > 0 ? ON_LINK : 0),
-    attribute(Route.device, integers(device)),
+/** Undefined for a route of another family, one for a single type of service, and a cached one. */
+export function readRoute(body: Uint8Array): KernelRoute | undefined {
+  const [domain, length = 0, sourceLength = 0, tos, table = 0, protocol = 0, , type = 0] = body;
+  const flags = integerOf(body, 8);
+  if ((domain !== Domain.ipv4 && domain !== Domain.ipv6) || tos !== 0 || flags & CLONED) return undefined;
+  const values = readAttributes(body.subarray(HEADER_SIZE));
+  const prefixOf = (bytes: Ip = new Uint8Array(domain === Domain.ipv4 ? 4 : 16), bits = 0): Eid =>
+    ipEid(0, bytes, bits);
+  const hops = type === RouteType.unicast ? readHops(values, flags) : [];
+  const named = type === RouteType.unicast && hops.length === 0 ? [Route.nextHopId] : [];
+  return {
+    table: integerOf(values.get(Route.table)) || table,
+    prefix: prefixOf(values.get(Route.destination), length),
+    source: sourceLength > 0 ? prefixOf(values.get(Route.source), sourceLength) : undefined,
+    metric: integerOf(values.get(Route.metric)),
+    type,
+    protocol,
+    hops,
+    extra: attributesAmong(values, Route.preferredSource, Route.metrics, ...named),
+  };
+}
+
+/** The routes of one table in both families, or only those of one `protocol`. */
+export function* listRoutes(libc: Libc, table: number, protocol = 0): Generator<KernelRoute> {
+  for (const domain of [Domain.ipv4, Domain.ipv6]) {
+    const header = Uint8Array.of(domain, 0, 0, 0, 0, protocol, 0, 0, 0, 0, 0, 0);
+    try {
+      for (const body of dump(libc, Request.getRoute, header, attribute(Route.table, integers(table)))) {
+        const route = body[0] === domain ? readRoute(body) : undefined;
+        if (route?.table === table && (protocol === 0 || route.protocol === protocol)) yield route;
+      }
+    } catch (error) {
+      // The table does not exist.
+      if (errorCode(error) !== "ENOENT") throw error;
+    }
+  }
+}
+
+function describeHops(hops: readonly NextHop[]): Uint8Array {
+  const [first, second] = hops;
+  if (!first) return NONE;
+  if (!second) return concatBytes(attribute(Route.device, integers(first.device)), first.gateway);
+  const describe = ({ device, gateway, onLink, weight = 0 }: NextHop): Uint8Array =>
+    concatBytes(
+      integers((weight << 24) | (onLink ? ON_LINK << 16 : 0) | (HOP_HEADER_SIZE + gateway.length), device),
+      gateway,
+    );
+  return attribute(Route.multipath, ...hops.map(describe));
+}
+
+function describeRoute(route: KernelRoute, scope: number): Uint8Array {
+  const { table, prefix, source, metric, type, protocol, hops } = route;
+  return concatBytes(
+    Uint8Array.of(domainOf(prefix.bytes), prefix.length, source?.length ?? 0, 0, 0, protocol, scope, type),
+    integers(hops.length === 1 && hops[0]?.onLink ? ON_LINK : 0),
+    attribute(Route.destination, prefix.bytes),
+    source ? attribute(Route.source, source.bytes) : NONE,
     attribute(Route.table, integers(table)),
-    gateway,
+    attribute(Route.metric, integers(metric)),
+    describeHops(hops),
   );
 }
 
-export function removeDefaultRoute(libc: Libc, domain: number, table: number): void {
-  const route = concatBytes(routeHeader(domain, 0, Scope.any), attribute(Route.table, integers(table)));
-  unless("ESRCH", () => request(libc, Request.deleteRoute, 0, route));
+/** Two routes with the same key take each other's place. */
+export function routeKey({ table, prefix, source, metric }: KernelRoute): string {
+  return `${table} ${metric} ${source && eidKey(source)} ${eidKey(prefix)}`;
 }
 
-function queryRoute(
-  libc: Libc,
-  destination: Ip,
-  sourceLength: number,
-  ...details: Uint8Array[]
-): NextHop | undefined {
-  const question = new Uint8Array(ROUTE_HEADER_SIZE);
+/** Whether two routes with the same key do the same. */
+export function sameRoute(a: KernelRoute, b: KernelRoute): boolean {
+  const describe = ({ type, hops, extra = NONE }: KernelRoute): string =>
+    `${type} ${bytesToHex(concatBytes(describeHops(hops), extra))}`;
+  return describe(a) === describe(b);
+}
+
+/** Unless it may `replace` a route with the same key, it fails with EEXIST where there is one. */
+export function addRoute(libc: Libc, route: KernelRoute, replace = false): void {
+  const { prefix, hops, extra = NONE } = route;
+  const isDirect =
+    prefix.bytes.length === 4 && hops.length > 0 && hops.every(({ gateway }) => gateway.length === 0);
+  const flags = Flag.create | (replace ? Flag.replace : Flag.exclusive);
+  request(libc, Request.newRoute, flags, describeRoute(route, isDirect ? Scope.link : Scope.global), extra);
+}
+
+/** Removes only the route with this protocol and these next hops. */
+export function removeRoute(libc: Libc, route: KernelRoute): void {
+  unless("ESRCH", () => request(libc, Request.deleteRoute, 0, describeRoute(route, Scope.any)));
+}
+
+function queryRoute(libc: Libc, destination: Ip, sourceLength: number, ...details: Uint8Array[]): Uint8Array {
+  const question = new Uint8Array(HEADER_SIZE);
   question.set([domainOf(destination), destination.length * 8, sourceLength]);
-  const answer = request(
-    libc,
-    Request.getRoute,
-    0,
-    question,
-    attribute(Route.destination, destination),
-    ...details,
-  );
-  const values = readAttributes(answer.subarray(ROUTE_HEADER_SIZE));
-  const device = values.get(Route.device);
-  if (answer[TYPE_OFFSET] !== UNICAST || !device) return undefined;
-  const gateways = [Route.gateway, Route.via].flatMap((type) => {
-    const value = values.get(type);
-    return value ? [attribute(type, value)] : [];
-  });
-  return { device: new DataView(device.buffer).getInt32(0, true), gateway: concatBytes(...gateways) };
+  return request(libc, Request.getRoute, 0, question, attribute(Route.destination, destination), ...details);
+}
+
+function nextHopIn(answer: Uint8Array): NextHop | undefined {
+  return answer[7] === RouteType.unicast
+    ? readHops(readAttributes(answer.subarray(HEADER_SIZE)), 0)[0]
+    : undefined;
+}
+
+/** Whether the kernel delivers packets for the address to this machine, as it does for all of 127/8. */
+export function isLocalAddress(libc: Libc, address: Ip): boolean {
+  try {
+    return queryRoute(libc, address, 0)[7] === RouteType.local;
+  } catch {
+    return false;
+  }
 }
 
 /**
@@ -110,11 +210,11 @@ function queryRoute(
  * another host, such as a local or broadcast address.
  */
 export function nextHopThrough(libc: Libc, device: number, destination: Ip): NextHop | undefined {
-  return queryRoute(libc, destination, 0, attribute(Route.device, integers(device)));
+  return nextHopIn(queryRoute(libc, destination, 0, attribute(Route.device, integers(device))));
 }
 
 /** Where a packet would go that arrived on `device`. Throws where the kernel would refuse it. */
 export function nextHopFrom(libc: Libc, device: number, source: Ip, destination: Ip): NextHop | undefined {
   const details = [attribute(Route.source, source), attribute(Route.inputDevice, integers(device))];
-  return queryRoute(libc, destination, source.length * 8, ...details);
+  return nextHopIn(queryRoute(libc, destination, source.length * 8, ...details));
 }

@@ -1,44 +1,104 @@
-/** Policy rules that tie what arrives on a device to one routing table. */
+/** The kernel's policy rules, which choose the routing table for a packet. */
 
 import { concatBytes } from "@noble/hashes/utils.js";
+import { type Eid, eidKey, ipEid } from "../../wire/eid.ts";
 import type { Libc } from "./libc.ts";
-import { attribute, Flag, request, unless } from "./netlink.ts";
-import { integers } from "./socket.ts";
+import { attribute, dump, Flag, integerOf, readAttributes, request, textOf, unless } from "./netlink.ts";
+import { RouteProtocol } from "./routes.ts";
+import { Domain, integers } from "./socket.ts";
 
-const Request = { newRule: 32, deleteRule: 33 } as const;
-const Rule = { inputDevice: 3, priority: 6, table: 15 } as const;
+const Request = { newRule: 32, deleteRule: 33, getRule: 34 } as const;
+const Field = {
+  source: 2,
+  inputDevice: 3,
+  priority: 6,
+  suppressGroup: 13,
+  table: 15,
+  protocol: 21,
+  sourcePorts: 23,
+  destinationPorts: 24,
+} as const;
 const Action = { lookUp: 1, unreachable: 7 } as const;
 
-/**
- * Ahead of the main table's rule (32766), and of the rules that `ip rule add` numbers downwards from there.
- */
-const PRIORITY = 4341;
+const HEADER_SIZE = 12;
+const NONE = new Uint8Array();
 
-/**
- * Two rules for packets that arrive on `device`. The first looks them up in `table`. The second rejects those
- * that have no route there, which the main table would otherwise send back into the tunnel.
- */
-function describeRules(domain: number, device: string, table: number): Uint8Array[] {
-  const rule = (action: number, priority: number, ...more: Uint8Array[]): Uint8Array =>
-    concatBytes(
-      Uint8Array.of(domain, 0, 0, 0, 0, 0, 0, action),
-      integers(0),
-      attribute(Rule.inputDevice, Buffer.from(`${device}\0`)),
-      attribute(Rule.priority, integers(priority)),
-      ...more,
-    );
+export interface Rule {
+  readonly domain: number;
+  readonly priority: number;
+  /** Without one, the packet is rejected. */
+  readonly table?: number | undefined;
+  readonly source?: Eid | undefined;
+  /** `lo` stands for the packets that this machine sends. */
+  readonly inputDevice?: string | undefined;
+  /** Both are made by `portRange`. */
+  readonly sourcePorts?: number | undefined;
+  readonly destinationPorts?: number | undefined;
+  /** A route through a device of this group does not count, and the next rule is tried. */
+  readonly suppressGroup?: number | undefined;
+}
+
+export function portRange(first: number, last: number): number {
+  return ((last << 16) | first) >>> 0;
+}
+
+export function ruleKey(rule: Rule): string {
+  const { domain, priority, table, source, inputDevice, sourcePorts, destinationPorts, suppressGroup } = rule;
   return [
-    rule(Action.lookUp, PRIORITY, attribute(Rule.table, integers(table))),
-    rule(Action.unreachable, PRIORITY + 1),
-  ];
+    domain,
+    priority,
+    table,
+    inputDevice,
+    sourcePorts,
+    destinationPorts,
+    suppressGroup,
+    source && eidKey(source),
+  ].join();
 }
 
-export function addRules(libc: Libc, domain: number, device: string, table: number): void {
-  for (const rule of describeRules(domain, device, table))
-    unless("EEXIST", () => request(libc, Request.newRule, Flag.create | Flag.exclusive, rule));
+function describeRule(rule: Rule): Uint8Array {
+  const { domain, source, inputDevice, table } = rule;
+  const numbers = ["priority", "table", "sourcePorts", "destinationPorts", "suppressGroup"] as const;
+  return concatBytes(
+    Uint8Array.of(domain, 0, source?.length ?? 0, 0, 0, 0, 0, table ? Action.lookUp : Action.unreachable),
+    integers(0),
+    source ? attribute(Field.source, source.bytes) : NONE,
+    inputDevice ? attribute(Field.inputDevice, Buffer.from(`${inputDevice}\0`)) : NONE,
+    ...numbers.map((name) => (rule[name] ? attribute(Field[name], integers(rule[name])) : NONE)),
+  );
 }
 
-export function removeRules(libc: Libc, domain: number, device: string, table: number): void {
-  for (const rule of describeRules(domain, device, table))
-    unless("ENOENT", () => request(libc, Request.deleteRule, 0, rule));
+export function addRule(libc: Libc, rule: Rule): void {
+  const protocol = attribute(Field.protocol, Uint8Array.of(RouteProtocol.own));
+  unless("EEXIST", () =>
+    request(libc, Request.newRule, Flag.create | Flag.exclusive, describeRule(rule), protocol),
+  );
+}
+
+export function removeRule(libc: Libc, rule: Rule): void {
+  unless("ENOENT", () => request(libc, Request.deleteRule, 0, describeRule(rule)));
+}
+
+/** The rules that nodes of this program have added. */
+export function listOwnRules(libc: Libc): Rule[] {
+  const rules: Rule[] = [];
+  for (const body of dump(libc, Request.getRule, new Uint8Array(HEADER_SIZE))) {
+    const [domain = 0, , length = 0] = body;
+    const values = readAttributes(body.subarray(HEADER_SIZE));
+    if (values.get(Field.protocol)?.[0] !== RouteProtocol.own) continue;
+    if (domain !== Domain.ipv4 && domain !== Domain.ipv6) continue;
+    const number = (type: number): number | undefined => integerOf(values.get(type)) || undefined;
+    const source = values.get(Field.source);
+    rules.push({
+      domain,
+      priority: number(Field.priority) ?? 0,
+      table: number(Field.table),
+      source: source && ipEid(0, source, length),
+      inputDevice: textOf(values.get(Field.inputDevice)) || undefined,
+      sourcePorts: number(Field.sourcePorts),
+      destinationPorts: number(Field.destinationPorts),
+      suppressGroup: number(Field.suppressGroup),
+    });
+  }
+  return rules;
 }

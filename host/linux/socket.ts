@@ -16,7 +16,6 @@ export const SOCKET = {
   sendBuffer: [1, 7],
   receiveBuffer: [1, 8],
   reusePort: [1, 15],
-  bindToDevice: [1, 25],
   steering: [1, 51],
   udpZeroChecksum6: [17, 102],
   udpSegment: [17, 103],
@@ -78,10 +77,10 @@ export class Socket {
   constructor(
     private readonly libc: Libc,
     domain: number,
-    kind: { readonly blocking?: boolean } = {},
+    kind: { readonly blocking?: boolean; readonly protocol?: number } = {},
   ) {
     const type = SOCK_DGRAM | CLOSE_ON_EXEC | (kind.blocking ? 0 : NON_BLOCKING);
-    this.descriptor = libc.check("socket", libc.socket(domain, type, 0));
+    this.descriptor = libc.check("socket", libc.socket(domain, type, kind.protocol ?? 0));
   }
 
   /** Makes a socket, and closes it again if `setUp` throws. */
@@ -111,10 +110,6 @@ export class Socket {
     return this.libc.getsockopt(this.descriptor, level, name, value, Uint32Array.of(4)) === 0
       ? value[0]
       : undefined;
-  }
-
-  bindToDevice(device: string): void {
-    this.set(SOCKET.bindToDevice, Buffer.from(device));
   }
 
   /** `zone` is the interface of an IPv6 address that needs one. */

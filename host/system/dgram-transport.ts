@@ -29,6 +29,10 @@ export class DgramTransport implements BoundTransport {
     return endpoint;
   }
 
+  unbind(ip: Ip): Promise<void> {
+    return this.release(({ endpoint }) => sameBytes(endpoint.ip, ip));
+  }
+
   join(group: Ip, underlay: Underlay): () => void {
     const endpoint = { ip: group, port: this.groupPort };
     const socket = createUdpSocket(group, true);

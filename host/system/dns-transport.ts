@@ -1,8 +1,11 @@
-import { getServers } from "node:dns";
+import { Resolver } from "node:dns";
 import { connect } from "node:net";
 import { DNS_PORT, type Endpoint, formatIp, parseEndpoint } from "../../wire/ip.ts";
 import type { DnsTransport } from "../host.ts";
 import { createUdpSocket } from "./udp-socket.ts";
+
+/** How long the list of the system's name servers is kept, in milliseconds. */
+const SERVERS_LIFETIME = 1000;
 
 type Receive = (answer?: Uint8Array) => void;
 
@@ -38,6 +41,7 @@ function openTcp(server: Endpoint, query: Uint8Array, receive: Receive): () => v
 
 export class SystemDnsTransport implements DnsTransport {
   private readonly pending = new Set<() => void>();
+  private servers = { list: [] as string[], until: 0 };
 
   open(server: Endpoint, tcp: boolean, query: Uint8Array, receive: Receive): () => void {
     const close = (): void => {
@@ -52,7 +56,10 @@ export class SystemDnsTransport implements DnsTransport {
   }
 
   systemServers(): readonly Endpoint[] {
-    return getServers()
+    // A new resolver reads the system's settings again, which DHCP may have changed.
+    if (performance.now() >= this.servers.until)
+      this.servers = { list: new Resolver().getServers(), until: performance.now() + SERVERS_LIFETIME };
+    return this.servers.list
       .filter((server) => !server.includes("%"))
       .map((server) => parseEndpoint(server, DNS_PORT));
   }

@@ -9,7 +9,7 @@ import {
   type TlsOptions,
 } from "node:tls";
 import { sameBytes } from "../../wire/bytes.ts";
-import { formatIp, type Ip } from "../../wire/ip.ts";
+import { formatIp, type Ip, ipKey } from "../../wire/ip.ts";
 import { errorCode, errorMessage } from "../errors.ts";
 import type { Certificate, Discovery, Stream, Streams } from "../streams.ts";
 import type { KnownTime } from "./known-time.ts";
@@ -93,7 +93,7 @@ function causeOf(error: unknown): string {
 export class TlsStreams implements Streams {
   readonly port = DNCP_PORT;
   private setup: Setup;
-  private readonly listeners: Server[] = [];
+  private readonly listeners = new Map<string, Server>();
   private readonly sockets = new Set<Socket>();
   private readonly remoteAddresses = new WeakMap<object, Ip>();
   /** For each connection that was accepted on the CA's signature, when its certificate chain expires. */
@@ -177,7 +177,15 @@ export class TlsStreams implements Streams {
       }
     });
     await once(listener.listen(DNCP_PORT, formatIp(ip)), "listening");
-    this.listeners.push(listener.on("error", this.onError));
+    this.listeners.set(ipKey(ip), listener.on("error", this.onError));
+  }
+
+  /** Stops listening on an address, and ends the connections that have it. */
+  unlisten(ip: Ip): void {
+    this.listeners.get(ipKey(ip))?.close();
+    this.listeners.delete(ipKey(ip));
+    for (const socket of this.sockets)
+      if (socket.localAddress && sameBytes(peerIp(socket.localAddress), ip)) socket.destroy();
   }
 
   dial(from: Ip, to: Ip, done: (result: Stream | string) => void): void {
@@ -219,7 +227,9 @@ export class TlsStreams implements Streams {
 
   async close(): Promise<void> {
     for (const socket of this.sockets) socket.destroy();
-    await Promise.all(this.listeners.splice(0).map((listener) => once(listener.close(), "close")));
+    const listeners = [...this.listeners.values()];
+    this.listeners.clear();
+    await Promise.all(listeners.map((listener) => once(listener.close(), "close")));
   }
 
   /** Advances the known time to the start date of this node's certificate, if a CA has signed that. */
@@ -282,6 +292,7 @@ export class TlsStreams implements Streams {
   private wrap(socket: TLSSocket, address: Ip): Stream {
     return {
       address,
+      local: peerIp(socket.localAddress ?? "::"),
       chain: chainOf(socket).map(describe),
       send: (bytes) => void (socket.writableLength > MAX_UNSENT ? socket.destroy() : socket.write(bytes)),
       close: () => void socket.destroy(),

@@ -35,7 +35,7 @@ export function startScsp(
   denyList: DenyList,
   server: ScspServer,
   peers: () => readonly Ip[],
-  { directory, push, pull }: Directories,
+  { directory, push, pull, names }: Directories,
 ): () => void {
   let former = { indexes: "", servers: "" };
   const update = (): void => {
@@ -66,6 +66,7 @@ export function startScsp(
   const changed = (): void => (pull ? update() : alarm.by(0));
   directory.watch({ changed, restarted: changed });
   denyList.watch(changed);
+  names.watch(changed);
   server.begin();
   update();
   return changed;

@@ -155,9 +155,11 @@ export class ScspServer implements LocalServer {
       this.neighbours.delete(key);
     }
     for (const [key, { address, local }] of wanted) {
-      if (this.neighbours.has(key)) continue;
-      this.neighbours.set(key, new Neighbour(this, address));
-      this.paths.set(address, { from: local, to: address });
+      const neighbour = this.neighbours.get(key) ?? new Neighbour(this, address);
+      this.neighbours.set(key, neighbour);
+      const from = this.paths.get(neighbour.address)?.from;
+      if (!from || !includesIp(this.context.network.rlocs, from))
+        this.paths.set(neighbour.address, { from: local, to: address });
     }
   }
 

@@ -27,7 +27,7 @@ test.each([
   [["show", "everything"], /Allowed choices/],
   [["lig", "10.0.0.1"], /say whom to ask/],
   [["lig", "10.0.0.300", "--resolver", "127.0.0.1"], /is not an EID/],
-  [["lig", "10.0.0.1", "--resolver", "nowhere"], /--resolver: "nowhere" is not an IP address/],
+  [["lig", "10.0.0.1", "--resolver", "192.0.2"], /--resolver: "192.0.2" is not an IP address/],
   [["hash", "10.0.0.1"], /--modulus/],
   [["hash", "10.0.0.1", "--modulus", "0"], /--modulus: .*from 1 to/],
   [["check", "-c", "/nonexistent.yaml"], /cannot read it: no such file/],
@@ -70,7 +70,7 @@ test("check --json gives each problem as an object", async () => {
     "check",
     "--json",
     "-c",
-    new Lab().write("bad.yaml", "rloc: x\nmtu: 1\n"),
+    new Lab().write("bad.yaml", "rloc: 192.0.2\nmtu: 1\n"),
   );
   expect([status, jsonLines(stdout)]).toMatchObject([
     2,

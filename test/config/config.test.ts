@@ -82,7 +82,7 @@ test.each([
   ],
   [`${BASE}${PULL}  lookup-lengths: {232.0.0.0/8: 24}`, /has no lookup-length/],
   [`${BASE}${PULL}  dns-servers: [0.0.0.0]`, /does not name one router/],
-  [`${BASE}${PUSH}  dns-refresh: 5s`, /no effect unless group is a DNS name/],
+  [`${BASE}${PUSH}  dns-refresh: 5s`, /no effect unless group or a seed is a DNS name/],
   [`${BASE}${PUSH}  multicast-ttl: 5`, /no effect without interface/],
   [
     `${BASE}${PUSH.replace("233.252.1.1", "ff0e::1")}  interface: eth0`,

@@ -361,7 +361,6 @@ const CORE = {
 };
 
 test.each([
-  ["rloc", {}, { rloc: "192.0.2.2" }],
   ["state-dir", {}, { "state-dir": "elsewhere" }],
   ["decent.mode", {}, { decent: PUSH }],
   ["decent", { decent: PUSH }, { decent: undefined }],

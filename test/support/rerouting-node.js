@@ -2,7 +2,7 @@
 import { loadConfig } from "../../dist/config/load.js";
 import { Source } from "../../dist/config/source.js";
 import { startDaemon } from "../../dist/daemon/daemon.js";
-import { routingOf } from "../../dist/daemon/tunnels.js";
+import { routingOf } from "../../dist/daemon/routing.js";
 import { SILENT } from "../../dist/host/system/log.js";
 
 const load = () => loadConfig(Source.open(process.argv[2]), {});

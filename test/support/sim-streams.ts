@@ -9,22 +9,32 @@ const GROUP = parseIp("239.255.43.44");
 export class SimStreams {
   port = PORT;
 
-  constructor(node, { dncp, rlocs }) {
+  constructor(node, { dncp }) {
     const { sim, files } = node;
-    const ip = rlocs[0].address;
-    Object.assign(this, { node, sim, ip, secret: dncp.trust.keys?.[0].fingerprint });
+    Object.assign(this, { node, sim, secret: dncp.trust.keys?.[0].fingerprint });
     if (!this.secret && !files.has("certificate"))
       files.set("certificate", createHash("sha256").update(randomUUID()).digest("hex"));
     const issuer = files.has("issuer") ? [{ fingerprint: files.get("issuer"), name: "issuer" }] : [];
     this.chain = this.secret
       ? []
-      : [{ fingerprint: files.get("certificate"), name: node.address }, ...issuer];
-    sim.streams.set(ipKey(ip), this);
+      : [
+          {
+            fingerprint: files.get("certificate"),
+            get name() {
+              return node.address;
+            },
+          },
+          ...issuer,
+        ];
     this.discovery = dncp.device && {
-      send: (bytes) => node.alive && sim.send({ ip, port: PORT }, { ip: GROUP, port: PORT }, bytes),
+      send: (bytes) => node.alive && sim.send({ ip: node.ip, port: PORT }, { ip: GROUP, port: PORT }, bytes),
       onDatagram: (receive) =>
-        sim.join(GROUP, ip, ({ bytes, from }) => node.alive && receive(bytes, from.ip)),
+        sim.join(GROUP, node.ip, ({ bytes, from }) => node.alive && receive(bytes, from.ip)),
     };
+  }
+
+  listen(ip) {
+    this.sim.streams.set(ipKey(ip), this);
   }
 
   onStream(accept) {
@@ -35,37 +45,39 @@ export class SimStreams {
     this.report = report;
   }
 
-  dial(_from, to, done) {
+  dial(from, to, done) {
     const { sim } = this;
     const other = sim.streams.get(ipKey(to));
     const after = (delay, action) => sim.time.at(sim.time.now + delay, () => this.node.alive && action());
     if (!other?.node.alive) return after(sim.delay, () => done("nothing listens"));
-    if (this.#isCut(other) || other.#isCut(this)) return after(5000, () => done("it does not answer"));
+    if (this.#isCut(from, to) || other.#isCut(to, from)) return after(5000, () => done("it does not answer"));
     return after(4 * sim.delay, () => {
       if (other.secret !== this.secret) {
-        other.report(this.ip, "the TLS handshake failed");
+        other.report(from, "the TLS handshake failed");
         return done("the TLS handshake failed");
       }
-      const ends = [this.#end(other, () => ends[1]), other.#end(this, () => ends[0])];
+      const ends = [this.#end(other, from, to, () => ends[1]), other.#end(this, to, from, () => ends[0])];
       if (other.node.alive) other.accept(ends[1]);
       return done(ends[0]);
     });
   }
 
-  #isCut(other, bytes = new Uint8Array()) {
+  #isCut(from, to) {
+    const other = this.sim.streams.get(ipKey(to));
+    if (!this.node.interfaces.carries(from) || !other.node.interfaces.carries(to)) return true;
     return this.sim.cut({
-      from: { ip: this.ip, port: PORT },
-      to: { ip: other.ip, port: PORT },
-      receiver: other.ip,
-      bytes,
+      from: { ip: from, port: PORT },
+      to: { ip: to, port: PORT },
+      receiver: to,
+      bytes: new Uint8Array(),
     });
   }
 
-  #end(other, far) {
+  #end(other, local, address, far) {
     const { sim } = this;
     const queue = [];
     const pump = () => {
-      if (this.#isCut(other) || sim.random.fraction() < sim.loss)
+      if (this.#isCut(local, address) || sim.random.fraction() < sim.loss)
         return end.closed || sim.time.at(sim.time.now + RETRANSMIT, pump);
       const all = queue.splice(0);
       if (!other.node.alive) return end.closed || !this.node.alive || end.hungUp?.();
@@ -80,12 +92,13 @@ export class SimStreams {
     const push = (bytes) =>
       this.node.alive && queue.push(bytes) === 1 && sim.time.at(sim.time.now + sim.delay, pump);
     const end = {
-      address: other.ip,
+      address,
+      local,
       chain: other.chain,
       send: (bytes) => {
         sim.trace?.push({
-          from: { ip: this.ip, port: PORT },
-          to: { ip: other.ip, port: PORT },
+          from: { ip: local, port: PORT },
+          to: { ip: address, port: PORT },
           bytes,
           time: sim.time.now,
         });

@@ -36,8 +36,8 @@ export class SimTunnels {
   rerouteFailure;
   #receivers = new Map();
 
-  constructor(sim) {
-    this.sim = sim;
+  constructor(sim, carries = (_ip) => true) {
+    Object.assign(this, { sim, carries });
   }
 
   /** A host's packet, as the kernel would route it into the device. `offload` makes it stand for several. */
@@ -72,7 +72,7 @@ export class SimTunnels {
   }
 
   send({ from, to, flow, ttl, tos, mayFragment }, size, end) {
-    for (let start = 0; start < end; start += size) {
+    for (let start = 0; start < end && this.carries(from); start += size) {
       const bytes = this.outbox.bytes.slice(start, Math.min(start + size, end));
       this.sim.send({ ip: from, port: 49_152 + (flow % 64) }, { ip: to, port: 4341 }, bytes, {
         ttl,

@@ -8,11 +8,12 @@ import { loadConfig } from "../../config/load.ts";
 import { Source } from "../../config/source.ts";
 import { applyReload, checkReload } from "../../daemon/reload.ts";
 import { VERSION } from "../../host/system/version.ts";
-import { endpointsOf, LispNode } from "../../node/node.ts";
+import { LispNode, portsOf } from "../../node/node.ts";
 import { Writer } from "../../wire/bytes.ts";
 import { formatIp, ipKey, isMulticast, parseIp } from "../../wire/ip.ts";
 import { Peer } from "./peer.ts";
 import { SimTime, seededRandom } from "./sim-clock.ts";
+import { SimMachine } from "./sim-machine.ts";
 import { SimStreams } from "./sim-streams.ts";
 import { SimTunnels } from "./sim-tunnels.ts";
 
@@ -25,13 +26,17 @@ class SimNode {
   alive = true;
   logs = [];
 
-  /** `machine` has what outlasts a restart beside the files: its clock's error, NERD copies and cipher. */
+  /** `machine` has what outlasts a restart beside the files: its interfaces, its clock's error, NERD copies and cipher. */
   constructor(sim, settings, files, machine) {
     Object.assign(this, { sim, settings, files, machine });
     const clock = sim.time.clock(() => this.alive);
     const { config } = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
-    this.address = formatIp(config.rlocs[0].address);
-    this.tunnels = new SimTunnels(sim);
+    this.ports = portsOf(config);
+    this.interfaces = new SimMachine(this, machine);
+    this.tunnels = new SimTunnels(sim, (ip) => this.interfaces.carries(ip));
+    const transport = this.#transport();
+    this.streams = config.dncp && new SimStreams(this, config);
+    this.interfaces.bind(config.rlocs);
     const record = (level) => (fields, message) => this.logs.push({ level, message, ...fields });
     this.node = new LispNode(
       {
@@ -39,17 +44,38 @@ class SimNode {
         version: VERSION,
         nerd: machine.nerd,
         random: seededRandom(sim.random.u32()),
-        transport: this.#transport(endpointsOf(config)),
+        transport,
+        machine: this.interfaces,
         dnsTransport: this.#dnsTransport(),
         disk: this.#disk(),
         tunnels: config.tunnels.length > 0 ? this.tunnels : undefined,
-        streams: config.dncp && new SimStreams(this, config),
+        streams: this.streams,
         log: { info: record("info"), warn: record("warn"), error: record("error") },
       },
       config,
       machine.cipher,
     );
     this.node.start(() => undefined);
+  }
+
+  /** Its first RLOC. */
+  get ip() {
+    return this.node?.rlocs.addresses[0] ?? this.firstBound;
+  }
+
+  get address() {
+    return formatIp(this.ip);
+  }
+
+  /** Changes the machine's interfaces, as `SimMachine.change` describes. */
+  setLinks(links) {
+    this.interfaces.change(links);
+  }
+
+  listenOn(ip) {
+    this.firstBound ??= ip;
+    for (const port of this.ports) this.sim.listen({ ip, port }, this.deliver);
+    this.streams?.listen(ip);
   }
 
   get system() {
@@ -93,6 +119,7 @@ class SimNode {
     const settings = { ...this.settings, ...changes };
     const loaded = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
     checkReload(this.node, loaded);
+    this.interfaces.bind(loaded.config.rlocs);
     applyReload(this.node, loaded);
     this.settings = settings;
     return loaded.source.problems;
@@ -116,22 +143,25 @@ class SimNode {
     return this.sim.start({ ...this.settings, ...changes }, this.files, this.machine);
   }
 
-  #transport(endpoints) {
+  #transport() {
     const writer = new Writer();
     let receive = (_datagram) => undefined;
     const deliver = ({ from, to, bytes, ttl, tos }) => {
       // Lent at an offset and then overwritten, as a batching transport would.
       const buffer = new Uint8Array(bytes.length + 6).fill(0xee);
       buffer.set(bytes, 3);
-      if (this.alive) receive({ buffer, start: 3, end: 3 + bytes.length, from, to, ttl, tos });
+      const isOpen =
+        isMulticast(to.ip) || (this.interfaces.carries(to.ip) && !this.interfaces.cannotListen(to.ip));
+      if (this.alive && isOpen) receive({ buffer, start: 3, end: 3 + bytes.length, from, to, ttl, tos });
       buffer.fill(0xee);
     };
-    for (const endpoint of endpoints) this.sim.listen(endpoint, deliver);
+    this.deliver = deliver;
     return {
       name: "simulated",
       begin: () => writer.reset(),
-      send: (from, to) => this.alive && this.sim.send(from, to, writer.toBytes()),
-      join: (group) => this.sim.join(group, endpoints[0].ip, deliver),
+      send: (from, to) =>
+        this.alive && this.interfaces.carries(from.ip) && this.sim.send(from, to, writer.toBytes()),
+      join: (group) => this.sim.join(group, this.ip, deliver),
       onDatagram: (handler) => {
         receive = handler;
       },

@@ -7,6 +7,7 @@
  *  4. route.ts chooses the locator, and output.ts the path. Output also keeps to the path's MTU.
  *  5. framer.ts splits it into segments, adds the LISP header, has the cipher seal each, and sends the batch.
  */
+
 import type { Context } from "../../host/context.ts";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { NerdCopies } from "../../host/nerd-copies.ts";
@@ -20,6 +21,7 @@ import type { Outbound } from "../../wire/segment.ts";
 import type { Outcome } from "../itr/itr.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
 import { LookupQueue } from "./lookup-queue.ts";
+import type { NativePrefixes } from "./native-prefixes.ts";
 import type { Output, ParsedPacket } from "./output.ts";
 import type { Reachability } from "./reachability.ts";
 import { chooseHop, type Hop, isDown, makeHop, type Route } from "./route.ts";
@@ -37,6 +39,7 @@ export interface EncapsulatorParts {
   readonly output: Output;
   readonly reachability: Pick<Reachability, "need">;
   readonly nerd: Pick<NerdCopies, "match"> | undefined;
+  readonly native: NativePrefixes | undefined;
 }
 
 /** The ITR and PITR of one instance: decides where each packet from the device goes. */
@@ -81,6 +84,7 @@ export class Encapsulator {
       ? !includesIp(this.context.network.rlocs, source)
       : overlay.isLocal(sourceEid);
     if (!tunnelled) {
+      this.learnForeign(sourceEid, destinationOf(instance.instance, parsed.header));
       this.forwardNatively(parsed, "foreign-source", "its source is not one of this router's EIDs");
       return;
     }
@@ -88,6 +92,17 @@ export class Encapsulator {
     if (overlay.startCoreLookup(eid)) {
       if (this.hold(parsed, eid)) overlay.afterCore(eid, () => this.release(eid));
     } else this.route(parsed, eid, sourceEid);
+  }
+
+  private learnForeign(source: Eid, eid: Eid): void {
+    const { native, overlay } = this.parts;
+    if (!native) return;
+    native.learnSource(source);
+    if (!overlay.isOwnAddress(source.bytes) || isGroupEid(eid)) return;
+    // It may be a host's packet that the kernel has masqueraded, in a connection that used to pass the tunnel by.
+    const { routes, itr } = overlay.systemFor(eid);
+    if (routes.find(eid)) native.learnDestination(eid);
+    else if (!itr.isLookingUp(eid) && !itr.isBusy) itr.resolve(eid, () => native.learnDestination(eid));
   }
 
   private route(parsed: ParsedPacket, eid: Eid, sourceEid?: Eid): void {
@@ -189,12 +204,20 @@ export class Encapsulator {
     else {
       const petr = chooseHop(this.petrs, parsed.flow);
       if (petr) this.parts.output.send(parsed, petr, now);
-      else this.forwardNatively(parsed, "no-mapping", "it has no mapping");
+      else {
+        this.parts.native?.learnDestination(eid);
+        this.forwardNatively(parsed, "no-mapping", "it has no mapping");
+      }
     }
   }
 
   private forwardNatively(parsed: ParsedPacket, reason: DropReason, why: string): void {
-    const failure = this.parts.instance.device.forwardNatively(parsed.packet, parsed.header.destination);
+    const { instance, overlay } = this.parts;
+    const { destination } = parsed.header;
+    const failure =
+      instance.strict && overlay.inSites(ipEid(instance.instance, destination))
+        ? "the tunnel is strict"
+        : instance.device.forwardNatively(parsed.packet, destination);
     if (failure)
       this.drop(reason, parsed, `${why}, and it cannot be forwarded natively: ${failure}`, "unreachable");
   }

@@ -9,6 +9,8 @@ import type { Routes } from "./routes.ts";
 export interface InstanceOptions {
   readonly instance: number;
   readonly mtu: number;
+  /** No packet for the sites leaves unencapsulated. */
+  readonly strict: boolean;
   /**
    * RFC 6832: a PITR accepts packets whose source is not an EID, and a PETR those whose destination is not.
    */
@@ -21,6 +23,9 @@ export interface InstanceOptions {
 /** One instance-ID, with the device that carries it. */
 export interface Instance extends InstanceOptions {
   readonly device: TunnelDevice;
+  /** A reload may change these two. */
+  mtu: number;
+  strict: boolean;
 }
 
 /** The node's mapping systems, as the data plane sees them. */
@@ -37,6 +42,8 @@ export interface Overlay {
   /** Whether this router is an ETR for the EID. */
   isLocal(eid: Eid): boolean;
   inSites(eid: Eid): boolean;
+  /** Whether one of this machine's interfaces has the address. */
+  isOwnAddress(ip: Ip): boolean;
 }
 
 /** What a packet is looked up by: its destination, or for multicast, (S,G). */

@@ -1,5 +1,7 @@
+import type { Network } from "../../host/host.ts";
 import { type Address, ipOf, rleEntriesOf } from "../../wire/address.ts";
 import type { Ip } from "../../wire/ip.ts";
+import { includesIp } from "../../wire/ip.ts";
 import { type MappingRecord, UNUSABLE } from "../../wire/record.ts";
 import { bestPath, type RemoteRloc } from "./reachability.ts";
 
@@ -18,6 +20,8 @@ export interface Hop {
 export interface Route {
   record: MappingRecord;
   hops: readonly Hop[];
+  /** This router's RLOCs when the hops were chosen. With other RLOCs, other locators may be usable. */
+  readonly sources: readonly Ip[];
   /** Every hop gets a copy (RFC 8378). */
   replicate: boolean;
   packets: number;
@@ -34,14 +38,16 @@ export function makeHop(address: Ip, priority: number, weight: number): Hop {
   return { address, priority, weight, rloc: undefined, packets: 0, bytes: 0 };
 }
 
-/**
- * The counters are taken over from `former`. `usable` says which addresses this router can and may send to.
- */
-export function makeRoute(record: MappingRecord, usable: (address: Ip) => boolean, former?: Route): Route {
+/** The counters are taken over from `former`. */
+export function makeRoute(
+  record: MappingRecord,
+  network: Pick<Network, "rlocs" | "canReach">,
+  former?: Route,
+): Route {
   const receivers = record.locators.flatMap(({ address }) => rleEntriesOf(address));
   const hopTo = (locator: Address, priority: number, weight: number): Hop[] => {
     const address = ipOf(locator);
-    if (!address || !usable(address)) return [];
+    if (!address || !network.canReach(address) || includesIp(network.rlocs, address)) return [];
     const before = former?.hops.find((hop) => hop.address.join() === address.join());
     return [{ ...(before ?? makeHop(address, priority, weight)), priority, weight }];
   };
@@ -56,6 +62,7 @@ export function makeRoute(record: MappingRecord, usable: (address: Ip) => boolea
   return {
     record,
     hops,
+    sources: network.rlocs,
     replicate: receivers.length > 0,
     packets: former?.packets ?? 0,
     expires: Number.POSITIVE_INFINITY,

@@ -5,7 +5,6 @@ import type { Mapping } from "../../store/mapping.ts";
 import { PrefixTable } from "../../store/prefix-table.ts";
 import type { MappingStore } from "../../store/store.ts";
 import type { Eid } from "../../wire/eid.ts";
-import { type Ip, includesIp } from "../../wire/ip.ts";
 import type { MappingRecord } from "../../wire/record.ts";
 import { makeRoute, type Route } from "./route.ts";
 import { StoreRoutes, type StoreRoutesParts } from "./store-routes.ts";
@@ -69,7 +68,7 @@ export class Routes {
 
   private of({ eid, record, entries }: Mapping): Route {
     const former = this.table.get(eid);
-    const route = former?.record === record ? former : this.transient(record, former);
+    const route = this.isCurrent(former, record) ? former : this.transient(record, former);
     if (route !== former) this.table.set(eid, route);
     route.expires = entries[0]?.expires ?? 0;
     return route;
@@ -77,21 +76,19 @@ export class Routes {
 
   /** For an entry of a NERD database. The route lasts as long as the record. */
   ofCopy(record: MappingRecord): Route {
-    let route = this.copied.get(record);
-    if (!route) {
-      route = this.transient(record);
-      this.copied.set(record, route);
-    }
+    const former = this.copied.get(record);
+    if (this.isCurrent(former, record)) return former;
+    const route = this.transient(record, former);
+    this.copied.set(record, route);
     return route;
   }
 
   /** For an answer that is not in the cache. */
   transient(record: MappingRecord, former?: Route): Route {
-    const { network } = this.context;
-    return makeRoute(
-      record,
-      (address: Ip) => network.canReach(address) && !includesIp(network.rlocs, address),
-      former,
-    );
+    return makeRoute(record, this.context.network, former);
+  }
+
+  private isCurrent(route: Route | undefined, record: MappingRecord): route is Route {
+    return route?.record === record && route.sources === this.context.network.rlocs;
   }
 }

@@ -40,7 +40,7 @@ export class StoreRoutes {
   private readonly alarm: Alarm;
 
   constructor(
-    private readonly context: Pick<Context, "clock">,
+    private readonly context: Pick<Context, "clock" | "network">,
     private readonly parts: StoreRoutesParts,
   ) {
     this.alarm = context.clock.alarm(() => this.sweep());
@@ -55,7 +55,7 @@ export class StoreRoutes {
     const now = this.context.clock.now();
     const known = this.table.get(source.eid);
     if (known) known.usedAt = now;
-    if (known && !known.outdated) return known.route;
+    if (known && !known.outdated && known.route.sources === this.context.network.rlocs) return known.route;
     const registered = "entries" in source;
     const route = makeRoute(registered ? lookup.recordOf(source) : source, known?.route);
     if (!known && this.size >= limit()) return route;

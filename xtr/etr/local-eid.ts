@@ -16,6 +16,8 @@ export interface EidOptions {
   readonly ttl: number;
   readonly proxyReply: boolean;
   readonly merge: boolean;
+  /** The EID is registered only while this interface works. */
+  readonly interface?: string | undefined;
 }
 
 /** Short enough that a changed mapping reaches every ITR soon. */

@@ -204,6 +204,11 @@ export class Registrar implements SessionOwner {
     for (const session of this.allSessions()) session.restart();
   }
 
+  /** The way to the Map-Servers has changed, so unanswered Map-Registers are repeated at once. */
+  retry(): void {
+    for (const session of this.allSessions()) session.retry();
+  }
+
   /** Whether the Map-Notify has the nonce of a recent Map-Register. */
   awaits(notify: MapNotify, from: Endpoint): boolean {
     return this.pendingFor(notify, from) !== undefined;

@@ -2,7 +2,7 @@ import type { Context } from "../../host/context.ts";
 import type { Sites } from "../../mapserver/sites.ts";
 import { verifyWithAny } from "../../wire/auth.ts";
 import { formatNonce } from "../../wire/header.ts";
-import type { Endpoint } from "../../wire/ip.ts";
+import type { Endpoint, Ip } from "../../wire/ip.ts";
 import { type MapNotify, writeAcknowledgement } from "../../wire/map-register.ts";
 import { reminderIn } from "../../wire/reminder.ts";
 import type { Registrar } from "./registrar.ts";
@@ -29,8 +29,12 @@ export class Reminders {
     private readonly context: Pick<Context, "clock" | "network">,
     private readonly registrar: Pick<Registrar, "registerAgain">,
     private readonly sites: Sites,
-    /** Reminds the routers that register with this node. */
-    private readonly passOn: () => void,
+    private readonly hooks: {
+      /** Reminds the routers that register with this node. */
+      passOn(): void;
+      /** The Map-Server has these addresses now. */
+      moved(addresses: readonly Ip[]): void;
+    },
   ) {}
 
   /** Returns whether the Map-Notify is an authentic reminder. */
@@ -49,8 +53,9 @@ export class Reminders {
     if (!isNew) return true;
     const [oldest] = this.handled.add(nonce).size > MAX_REMEMBERED ? this.handled : [];
     if (oldest) this.handled.delete(oldest);
-    this.registrar.registerAgain();
-    if (reminder.passOn) this.passOn();
+    if (reminder.movedTo.length > 0) this.hooks.moved(reminder.movedTo);
+    else this.registrar.registerAgain();
+    if (reminder.passOn) this.hooks.passOn();
     return true;
   }
 

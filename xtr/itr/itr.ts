@@ -23,6 +23,7 @@ import type { Eid } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import type { Identity } from "../../wire/header.ts";
 import type { Ip } from "../../wire/ip.ts";
+import { includesIp } from "../../wire/ip.ts";
 import type { MapCache } from "./map-cache.ts";
 import type { Answer, AskOptions, Question, Requester } from "./requester.ts";
 import type { Subscriber } from "./subscriber.ts";
@@ -234,9 +235,10 @@ export class Itr {
   }
 
   private nextPath(lookup: Lookup, resolvers: readonly Ip[]): Ends | undefined {
-    const { peers } = this.context;
+    const { peers, network } = this.context;
     const { prefer, preferredTries = 1 } = lookup.options;
-    if (prefer?.from && lookup.sends === 1) return { from: prefer.from, to: prefer.to };
+    if (prefer?.from && lookup.sends === 1 && includesIp(network.rlocs, prefer.from))
+      return { from: prefer.from, to: prefer.to };
     if (prefer && lookup.sends <= preferredTries) return peers.pathTo([prefer.to]);
     if (lookup.tried.length >= resolvers.length) lookup.tried = [];
     const resolver = this.parts.rotation.pick(resolvers, lookup.tried);

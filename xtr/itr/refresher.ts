@@ -104,6 +104,10 @@ export class Refresher {
     this.markAll(prefix, this.overlapping(prefix), {});
   }
 
+  refreshAll(): void {
+    this.markAll(undefined, [...this.parts.store.list("cached")], {});
+  }
+
   /**
    * Traffic to `eid` depends on the cache, so from time to time its Map-Server is asked whether it still
    * answers.

@@ -48,6 +48,10 @@ export class Watchlist {
     this.alarms.get(eidKey(eid))?.by(this.clock.now() + FIRST_WAIT);
   }
 
+  hurryAll(): void {
+    if (this.started) for (const alarm of this.alarms.values()) alarm.by(this.clock.now() + FIRST_WAIT);
+  }
+
   stop(): void {
     for (const alarm of this.alarms.values()) alarm.cancel();
     this.alarms.clear();

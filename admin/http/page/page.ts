@@ -2,6 +2,7 @@
 
 import { VERSION } from "../../../host/system/version.ts";
 import type { LispNode } from "../../../node/node.ts";
+import { formatRloc } from "../../../peer/rloc-setting.ts";
 import { formatIp } from "../../../wire/ip.ts";
 import { modeOf } from "../../views.ts";
 import { type Health, healthOf } from "../health.ts";
@@ -27,7 +28,9 @@ export async function renderPage(node: LispNode, query: Query, signal: AbortSign
   const lists = await listSections(node, query, signal);
   const summaries = await summariesOf(node);
   const health = await healthOf(node, summaries);
-  const name = node.config.rlocs.map(({ address }) => formatIp(address)).join(", ");
+  const name = node.rlocs.statuses
+    .map(({ address, setting }) => (address ? formatIp(address) : formatRloc(setting)))
+    .join(", ");
   return html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>${name} · lisp-decent</title><link rel="icon" href="data:,"><style>${STYLE}</style></head>

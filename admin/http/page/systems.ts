@@ -94,7 +94,10 @@ function overviewOf(node: LispNode, summary: RegistrationSummary): Overview {
     const note = `${decent.group?.name}, ${decent.push ? counted(count, "member") : "used from outside"}`;
     return { title: "Push group", note, ...starOf(node, groupMembers(node, summary, members)) };
   }
-  const fixed = config.directory.mode === "fixed" ? config.directory.mapServers.map(formatIp) : [];
+  const fixed =
+    config.directory.mode === "fixed"
+      ? summary.system.decent.names.addressesOf(config.directory.mapServers).map(formatIp)
+      : [];
   const note = mapServer ? "this node is one" : "this node is their xTR";
   return { title: "Map-Servers", note, ...starOf(node, mapServers(node, summary, fixed)) };
 }

@@ -1,0 +1,77 @@
+/**
+ * Sends each RLOC's packets out by its own uplink, and never into a tunnel. Each RLOC has a table, which is a
+ * copy of the main one without the tunnels' routes (route-tables.ts). Two rules send the packets from that RLOC
+ * there if either of their ports is one of the node's. Other programs that use the address are not affected.
+ */
+
+import { covers, type Eid, ipEid } from "../../wire/eid.ts";
+import { DATA_PORT, type Ip, ipKey } from "../../wire/ip.ts";
+import { type Link, linkOf } from "../machine.ts";
+import { routeOfType, uplinkTable } from "./route-tables.ts";
+import { type KernelRoute, RouteType } from "./routes.ts";
+import { portRange, type Rule } from "./rules.ts";
+import { domainOf } from "./socket.ts";
+
+/** After the operator's own rules, which `ip rule add` numbers downwards, and before those of bypass.ts. */
+const PRIORITY = 32_762;
+/** Data, control, SCSP and DNCP. */
+const PORTS = portRange(DATA_PORT, DATA_PORT + 3);
+
+export interface UplinkState {
+  readonly rlocs: readonly Ip[];
+  readonly links: readonly Link[];
+  /** The main table, without the node's own routes. */
+  readonly routes: readonly KernelRoute[];
+  /** What the main table leads into the tunnels. */
+  readonly tunnelled: readonly Eid[];
+}
+
+export class Uplinks {
+  /** Each RLOC keeps its table for as long as the node has it. */
+  private readonly tables = new Map<string, number>();
+
+  constructor(private readonly firstTable: number) {}
+
+  wanted({ rlocs, links, routes, tunnelled }: UplinkState): { routes: KernelRoute[]; rules: Rule[] } {
+    const keys = rlocs.map(ipKey);
+    for (const key of this.tables.keys()) if (!keys.includes(key)) this.tables.delete(key);
+    const working = new Set(links.flatMap(({ index, working: works }) => (works ? [index] : [])));
+    const devices = rlocs.map((address) => linkOf(address, links)?.index);
+    const parts = rlocs.map((address, index) => {
+      const [table, device] = [this.tableOf(address), devices[index]];
+      const others = new Set(devices.filter((each) => each !== undefined).filter((each) => each !== device));
+      const copies = uplinkTable(table, routes, { address, device, others, working });
+      // Where the machine has no route of its own, the lookup must not go on to the main table.
+      const refusals = tunnelled
+        .filter(
+          (prefix) =>
+            prefix.bytes.length === address.length && !copies.some((route) => covers(route.prefix, prefix)),
+        )
+        .map((prefix) => routeOfType(RouteType.unreachable, table, prefix));
+      const rule = {
+        domain: domainOf(address),
+        priority: PRIORITY,
+        table,
+        source: ipEid(0, address),
+        inputDevice: "lo",
+      };
+      return {
+        routes: [...copies, ...refusals],
+        rules: [
+          { ...rule, sourcePorts: PORTS },
+          { ...rule, destinationPorts: PORTS },
+        ],
+      };
+    });
+    return { routes: parts.flatMap((part) => part.routes), rules: parts.flatMap((part) => part.rules) };
+  }
+
+  private tableOf(address: Ip): number {
+    let table = this.tables.get(ipKey(address));
+    if (table !== undefined) return table;
+    const used = new Set(this.tables.values());
+    for (table = this.firstTable; used.has(table); ) table++;
+    this.tables.set(ipKey(address), table);
+    return table;
+  }
+}
