@@ -163,9 +163,30 @@ function* checkMachine({ rlocs, config, systems, host: { machine } }: LispNode):
   for (const cause of machine.problems) yield problem("routing", "this node", cause);
 }
 
+function* checkPaths({ dataPlane }: LispNode): Generator<Finding> {
+  for (const { from, to, state, dataBlocked, mtu, probedMtu } of dataPlane?.reachability.paths ?? []) {
+    const [subject, source] = [formatIp(to), formatIp(from)];
+    if (dataBlocked)
+      yield problem(
+        "path",
+        subject,
+        `from ${source} it answers on UDP port 4342 and not on 4341; open that port in the firewalls between`,
+      );
+    else if (state === "down")
+      yield problem("path", subject, `it does not answer RLOC-probes from ${source}`);
+    else if (probedMtu < mtu)
+      yield note(
+        "path",
+        subject,
+        `from ${source}, packets over ${probedMtu} bytes are lost without an ICMP error, so the node keeps to that size`,
+      );
+  }
+}
+
 export function* doctor(node: LispNode): Generator<Finding> {
   const { systems, context, config, dncp, host, duplicates, reloadFailed } = node;
   yield* checkMachine(node);
+  yield* checkPaths(node);
   if (reloadFailed)
     yield problem("reload", "this node", "its file was refused at the last reload; reload again to see why");
   for (const { owner, accepted, refused } of duplicates.list())

@@ -125,7 +125,7 @@ function describeUse(locator: Locator, route: Route | undefined): LocatorUse {
   return {
     state: path?.state ?? (route && hops.length === 0 ? "unusable" : "unprobed"),
     rtt: path?.rtt === undefined ? undefined : Number(path.rtt.toFixed(3)),
-    mtu: path?.mtu || undefined,
+    mtu: (path && Math.min(path.mtu, path.probedMtu)) || undefined,
     packets: hops.reduce((total, { packets }) => total + packets, 0),
     bytes: hops.reduce((total, { bytes }) => total + bytes, 0),
   };

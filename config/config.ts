@@ -17,7 +17,7 @@ import type { Eid } from "../wire/eid.ts";
 import type { Endpoint } from "../wire/ip.ts";
 import type { SecPolicy } from "../wire/otk.ts";
 import type { InstanceOptions } from "../xtr/data/instance.ts";
-import type { ProbeOptions } from "../xtr/data/reachability.ts";
+import type { ProbeOptions } from "../xtr/data/path-prober.ts";
 import type { EidOptions } from "../xtr/etr/local-eid.ts";
 import type { NerdConfig } from "./nerd.ts";
 

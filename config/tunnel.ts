@@ -3,7 +3,7 @@ import { eidKey, isIpEid, overlaps } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import type { Ip } from "../wire/ip.ts";
 import { udpOverhead } from "../wire/udp.ts";
-import type { ProbeOptions } from "../xtr/data/reachability.ts";
+import type { ProbeOptions } from "../xtr/data/path-prober.ts";
 import { type Builder, itemsOf } from "./builder.ts";
 import type { TunnelConfig } from "./config.ts";
 import { buildPeers } from "./peers.ts";
@@ -81,7 +81,7 @@ export function buildTunnels(builder: Builder, raw: RawFile, rlocs: readonly Ip[
   return tunnels;
 }
 
-/** The defaults give up on a locator within 8 seconds. */
+/** The defaults give up on a locator that carries no traffic within 8 seconds. */
 export function buildProbing(builder: Builder, raw: RawFile): ProbeOptions | undefined {
   if (!raw.tunnel?.length && !builder.source.hasErrorAt(["tunnel"])) {
     builder.forbid(raw, ["rloc-probe"], [], "this has no effect without a tunnel; remove it");

@@ -76,7 +76,7 @@ export class DataPlane {
       instance.device.onPacket((packet) => encapsulator.onPacket(packet));
     }
     this.solicitor = new Solicitor(context);
-    this.decapsulator = new Decapsulator(context, instances, overlay, this.solicitor);
+    this.decapsulator = new Decapsulator(context, instances, overlay, this.solicitor, reachability);
     for (const { store, decent } of systems.all) {
       store.watch(({ origin, eid, before }) => {
         if (origin !== "local") this.native?.mappingChanged(eid);

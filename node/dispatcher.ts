@@ -8,6 +8,7 @@
  *     Map-Notify                        whichever part of a system awaits it
  *     Map-Notify-Ack                    the notifier
  */
+
 import type { Context } from "../host/context.ts";
 import type { DropReason, Refusal } from "../host/drop-reasons.ts";
 import type { Datagram } from "../host/host.ts";
@@ -16,13 +17,16 @@ import type { Notifier } from "../mapserver/notifier.ts";
 import type { DenyList } from "../peer/deny-list.ts";
 import type { Throttle } from "../peer/throttle.ts";
 import { MAX_DATAGRAM, Reader, sameBytes } from "../wire/bytes.ts";
+import type { DataHeader } from "../wire/data-header.ts";
 import { readDataHeader } from "../wire/data-header.ts";
 import { CONTROL_PORT, DATA_PORT, type Ip, includesIp, isMulticast, isUnicast } from "../wire/ip.ts";
 import type { MapNotify, MapRegister } from "../wire/map-register.ts";
 import { RequestFlag } from "../wire/map-request.ts";
 import { type Ecm, type Message, readMessage } from "../wire/message.ts";
 import { registersEverywhere } from "../wire/site-id.ts";
+import type { IpPacket } from "../wire/udp.ts";
 import { readInnerUdp, readIpPacket } from "../wire/udp.ts";
+import type { Reachability } from "../xtr/data/reachability.ts";
 import type { Requester } from "../xtr/itr/requester.ts";
 import type { MappingSystem } from "./mapping-system.ts";
 import type { RequestHandler } from "./request-handler.ts";
@@ -40,6 +44,8 @@ export interface DispatcherParts {
   readonly notifier: Pick<Notifier, "onAck">;
   readonly denyList: DenyList;
   readonly throttle: Pick<Throttle, "admits">;
+  /** Absent where the node has no tunnel. */
+  readonly reachability: Pick<Reachability, "reportsSilence"> | undefined;
 }
 
 export class Dispatcher {
@@ -62,11 +68,11 @@ export class Dispatcher {
     try {
       const reader = new Reader(datagram.buffer, datagram.start, datagram.end);
       const toGroup = datagram.to.port === DATA_PORT;
-      if (toGroup) readDataHeader(reader);
+      const header = toGroup ? readDataHeader(reader) : undefined;
       if (limited && !this.parts.throttle.admits(datagram)) return;
       if (reader.remaining > MAX_DATAGRAM)
         this.drop("too-large", datagram, "a message is too large to answer");
-      else if (toGroup) this.onGroupData(reader, datagram);
+      else if (header) this.onEncapsulated(header, readIpPacket(reader), datagram);
       else if (isMulticast(datagram.to.ip)) this.onMulticast(reader, datagram);
       else this.onControl(this.read(reader), datagram);
     } catch (error) {
@@ -183,12 +189,28 @@ export class Dispatcher {
     else this.onRegister(message, { from, local: to.ip, way: "group", source: from.ip }, this.inGroup(to.ip));
   }
 
+  /** A control message on the data port. One for this node's own RLOC is a data probe (wire/data-probe.ts). */
+  private onEncapsulated(header: DataHeader, packet: IpPacket, datagram: Datagram): void {
+    const { reachability, requests } = this.parts;
+    if (!reachability || !sameBytes(packet.destination, datagram.to.ip)) {
+      this.onGroupData(packet, datagram);
+      return;
+    }
+    const udp = readInnerUdp(packet);
+    const request = udp.destinationPort === CONTROL_PORT ? this.read(udp.payload) : undefined;
+    if (request?.type !== "map-request" || request.flags !== RequestFlag.probe) {
+      this.drop("foreign-data", datagram, "a data packet for this node's RLOC that is not a probe");
+      return;
+    }
+    requests.handle({ request, datagram, ecm: undefined, replyPort: udp.sourcePort });
+    if (header.echoNonceRequest) reachability.reportsSilence(datagram.from.ip);
+  }
+
   /**
    * RFC 9962 §4: a Map-Register to the group, encapsulated to this member. Its MAC stands in for the
    * inner checksum, which lispers.net leaves unfinished.
    */
-  private onGroupData(reader: Reader, datagram: Datagram): void {
-    const packet = readIpPacket(reader);
+  private onGroupData(packet: IpPacket, datagram: Datagram): void {
     const systems = this.inGroup(packet.destination);
     const udp = systems.length > 0 ? readInnerUdp(packet) : undefined;
     const message = udp?.destinationPort === CONTROL_PORT ? this.read(udp.payload) : undefined;

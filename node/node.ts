@@ -1,7 +1,7 @@
 /**
  * A whole node, on a real host or a simulated one. It does no I/O of its own. Each datagram goes by its port:
  *
- *     4341    data packets to xtr/data/inbound.ts; Map-Registers for a push group to dispatcher.ts
+ *     4341    data packets to xtr/data/inbound.ts; Map-Registers for a push group and data probes to dispatcher.ts
  *     4342    dispatcher.ts
  *     SCSP    mapserver/scsp/receive.ts
  */
@@ -169,9 +169,18 @@ export class LispNode {
       requester,
       throttle,
       security: () => this.config.lispSec,
+      forwards: tunnels !== undefined,
       petrInstances: config.tunnels.filter(({ petr }) => petr && tunnels).map(({ instance }) => instance),
     });
-    this.dispatcher = new Dispatcher(context, { systems, requests, requester, notifier, denyList, throttle });
+    this.dispatcher = new Dispatcher(context, {
+      systems,
+      requests,
+      requester,
+      notifier,
+      denyList,
+      throttle,
+      reachability: this.dataPlane?.reachability,
+    });
     this.startedAt = clock.now();
   }
 
@@ -194,6 +203,7 @@ export class LispNode {
     if (this.stopping) return;
     const moved = this.rlocs.update();
     if (moved) this.context.peers.followRlocs();
+    this.dataPlane?.reachability.followRlocs();
     for (const system of this.systems.all) followMachine(system, this.parts, moved);
     if (!moved) return;
     this.identity.moved([...this.rlocs.addresses, ...this.rlocs.idle].map(formatIp));

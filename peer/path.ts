@@ -19,12 +19,37 @@ export interface Path extends Ends {
   /** When that was. */
   triedAt: number;
   rtt: number | undefined;
+  /** The other router answers data probes (wire/data-probe.ts). */
+  dataProbes: boolean;
+  /** It answers plain probes and no data probes, so port 4341 is blocked. */
+  dataBlocked: boolean;
+  /** When the first data packet was sent since one last came back, or undefined if there is none. */
+  silentSince: number | undefined;
+  /** The kernel's path MTU, and when it is next read. */
   mtu: number;
   mtuUntil: number;
+  /** The path MTU that probes have found, where it is less than the kernel's. */
+  probedMtu: number;
+  /** A large packet at this time or later has the MTU checked. */
+  checkMtuAt: number;
 }
 
 export function makePath(from: Ip, to: Ip): Path {
-  return { from, to, state: "unprobed", outcome: "untried", triedAt: 0, rtt: undefined, mtu: 0, mtuUntil: 0 };
+  return {
+    from,
+    to,
+    state: "unprobed",
+    outcome: "untried",
+    triedAt: 0,
+    rtt: undefined,
+    dataProbes: false,
+    dataBlocked: false,
+    silentSince: undefined,
+    mtu: 0,
+    mtuUntil: 0,
+    probedMtu: Number.POSITIVE_INFINITY,
+    checkMtuAt: 0,
+  };
 }
 
 export function sameEnds(a: Ends, b: Ends): boolean {

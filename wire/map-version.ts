@@ -1,10 +1,11 @@
 /**
  * What this program carries in the 12-bit Map-Version field of a record. It does not use Map-Versioning
- * (RFC 9302), so the field is free. This is the only file that gives it a meaning, and there are three:
+ * (RFC 9302), so the field is free. This is the only file that gives it a meaning, and there are four:
  *
  *     In a Map-Register, for a group's EID    which run of the member this is
  *     In a Map-Register, for another EID      how long ago the EID was added at run time; 0 if it was not
  *     In a Map-Reply's first record           0xf00 + the length of the registration behind the answer
+ *     In the reply to an RLOC-probe           0xe01 if this router also answers data probes
  */
 import type { MappingRecord } from "./record.ts";
 
@@ -68,4 +69,15 @@ export function withRegisteredLength(
 
 export function registeredLengthOf({ version, eid }: MappingRecord): number | undefined {
   return version >= LENGTH_MARK && version - LENGTH_MARK <= eid.length ? version - LENGTH_MARK : undefined;
+}
+
+const DATA_PROBES = 0xe01;
+
+/** Marks the reply to an RLOC-probe, to say that this router answers data probes too (data-probe.ts). */
+export function withDataProbes(record: MappingRecord): MappingRecord {
+  return { ...record, version: DATA_PROBES };
+}
+
+export function offersDataProbes({ version }: MappingRecord): boolean {
+  return version === DATA_PROBES;
 }

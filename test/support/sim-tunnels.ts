@@ -1,6 +1,8 @@
 // Tunnel devices for simulated nodes, and packets to put through them.
 
-import { parseIp } from "../../wire/ip.ts";
+import { carriesControl } from "../../wire/data-header.ts";
+import { covers, eidKey, ipEid } from "../../wire/eid.ts";
+import { isMulticast, parseIp } from "../../wire/ip.ts";
 import { fixIpv4Checksum, readIpHeader } from "../../wire/ip-header.ts";
 import { writeUdp } from "../../wire/udp.ts";
 import { encode } from "./peer.ts";
@@ -22,6 +24,35 @@ export function udpPacket(source, destination, { port = 9, size = 8, tos = 0, df
 
 export const headerOf = (buffer) => readIpHeader({ buffer, start: 0, end: buffer.length });
 
+/** Whether a packet of the trace carries a host's packet, and not a probe or a Map-Register. */
+export const isData = ({ to, bytes }) =>
+  to.port === 4341 && !carriesControl({ buffer: bytes, start: 0, end: bytes.length });
+
+/** What the kernel leads past the device. */
+class SimBypass {
+  overlay;
+  destination = new Map();
+  source = new Map();
+
+  limitTo(prefixes) {
+    this.overlay = prefixes;
+  }
+
+  add(kind, prefix) {
+    this[kind].set(eidKey(prefix), prefix);
+  }
+
+  remove(kind, prefix) {
+    this[kind].delete(eidKey(prefix));
+  }
+
+  takes({ source, destination }) {
+    const has = (prefixes, ip) => [...prefixes].some((prefix) => covers(prefix, ipEid(0, ip)));
+    const isOutside = this.overlay && !has(this.overlay, destination) && !isMulticast(destination);
+    return isOutside || has(this.destination.values(), destination) || has(this.source.values(), source);
+  }
+}
+
 /** One for all nodes, since nothing stays in it. */
 const OUTBOX = new Uint8Array(2 * 65_536);
 
@@ -36,14 +67,19 @@ export class SimTunnels {
   rerouteFailure;
   #receivers = new Map();
 
-  constructor(sim, carries = (_ip) => true) {
-    Object.assign(this, { sim, carries });
+  /** `carries` says whether an RLOC's link works. With `bypass`, what that takes is `native` without reaching the node. */
+  constructor(sim, carries = (_ip) => true, bypass = false) {
+    Object.assign(this, { sim, carries, bypass: bypass ? new SimBypass() : undefined });
   }
 
   /** A host's packet, as the kernel would route it into the device. `offload` makes it stand for several. */
   inject(bytes, device = "lisp0", offload = {}) {
     const buffer = bytes.slice();
     const size = buffer.length;
+    if (this.bypass?.takes(headerOf(buffer))) {
+      this.native.push(buffer);
+      return;
+    }
     this.#receivers.get(device)({
       buffer,
       start: 0,
@@ -59,6 +95,7 @@ export class SimTunnels {
 
   device(name) {
     return {
+      bypass: this.bypass,
       onPacket: (receive) => this.#receivers.set(name, receive),
       deliver: ({ buffer, start, end }) => this.delivered.push(buffer.slice(start, end)),
       flush: () => undefined,

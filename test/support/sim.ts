@@ -33,7 +33,7 @@ class SimNode {
     const { config } = loadConfig(new Source("/sim/node.yaml", stringify(settings)), {});
     this.ports = portsOf(config);
     this.interfaces = new SimMachine(this, machine);
-    this.tunnels = new SimTunnels(sim, (ip) => this.interfaces.carries(ip));
+    this.tunnels = new SimTunnels(sim, (ip) => this.interfaces.carries(ip), machine.bypass);
     const transport = this.#transport();
     this.streams = config.dncp && new SimStreams(this, config);
     this.interfaces.bind(config.rlocs);

@@ -19,7 +19,7 @@ export class Sites extends Sim {
     for (const [index, servers] of sets.entries()) this.publish(`${index}.ms.test`, ...servers);
   }
 
-  router(n, settings = {}, files = undefined) {
+  router(n, settings = {}, files = undefined, machine = {}) {
     const system = settings["map-servers"] ? {} : { decent: this.decent };
     const defaults = {
       rloc: address(n),
@@ -27,7 +27,10 @@ export class Sites extends Sim {
       eids: [`10.${n}.0.0/24`],
       tunnel: { routes: ["10.0.0.0/8"] },
     };
-    this.routers.set(n, this.start({ ...defaults, ...system, ...settings }, files));
+    this.routers.set(
+      n,
+      this.start({ ...defaults, ...system, ...settings }, files, { clockError: 0, ...machine }),
+    );
     return this.routers.get(n);
   }
 

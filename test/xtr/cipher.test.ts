@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { writeSegment } from "../../wire/segment.ts";
 import { SITES } from "../support/peer.ts";
 import { Sim, START_GRACE } from "../support/sim.ts";
-import { udpPacket } from "../support/sim-tunnels.ts";
+import { isData, udpPacket } from "../support/sim-tunnels.ts";
 import { hex, range } from "../support/tools.ts";
 
 const sumOf = (bytes) => bytes.reduce((sum, byte) => (sum + byte) & 0xff, 0);
@@ -65,7 +65,7 @@ test("each segment of a packet with TCP offload is sealed, and opened, by itself
   const segments = range(11).map((n) =>
     bytes.slice(0, writeSegment(packet, n, { bytes, view: new DataView(bytes.buffer) }, 0)),
   );
-  const sent = sim.trace.filter((datagram) => datagram.to.port === 4341).map((datagram) => datagram.bytes);
+  const sent = sim.trace.filter(isData).map((datagram) => datagram.bytes);
   expect(sent.map((each) => [each.length, ...each.subarray(8, 13)])).toEqual(
     segments.map(({ length }) => [length + 13, 192, 0, 2, 2, 0xba]),
   );

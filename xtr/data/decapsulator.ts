@@ -7,6 +7,7 @@ import type { Packet } from "../../wire/ip-header.ts";
 import { hasGoodIpChecksum, type IpHeader, inheritOuter, readIpHeader } from "../../wire/ip-header.ts";
 import type { Solicitor } from "../etr/solicitor.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
+import type { Reachability } from "./reachability.ts";
 
 /**
  * An inner packet up to this size is accepted whatever the device's MTU, since other routers may send one
@@ -23,6 +24,7 @@ export class Decapsulator {
     instances: readonly Instance[],
     private readonly overlay: Overlay,
     private readonly solicitor: Pick<Solicitor, "heardFrom" | "misdirected">,
+    private readonly reachability: Pick<Reachability, "heard">,
   ) {
     this.instances = new Map(instances.map((instance) => [instance.instance, instance]));
   }
@@ -38,6 +40,7 @@ export class Decapsulator {
       );
       return;
     }
+    this.reachability.heard(datagram.from.ip, datagram.to.ip);
     const header = readIpHeader(packet);
     const size = packet.end - packet.start;
     if (size < header.size) this.drop("truncated", datagram, header, "is shorter than its header says");

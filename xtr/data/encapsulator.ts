@@ -165,10 +165,11 @@ export class Encapsulator {
     const { record, hops } = route;
     route.refreshedAt = now;
     overlay.relyOn(eid);
+    const alternatives = route.replicate ? undefined : hops.map(({ address }) => address);
     for (const hop of hops) {
       // A replication list names one address of each receiver, which may have others.
       const addresses = route.replicate ? this.context.peers.addressesOf(hop.address) : [hop.address];
-      const rlocs = addresses.map((address) => reachability.need(address, record.eid));
+      const rlocs = addresses.map((address) => reachability.need(address, record.eid, alternatives));
       hop.rloc = rlocs.find(({ paths }) => paths.some(({ state }) => state !== "down")) ?? rlocs[0];
     }
     if (record.locators.length === 0)

@@ -31,12 +31,13 @@ export class Output {
     private readonly context: Pick<Context, "clock" | "drops">,
     private readonly instance: Instance,
     private readonly framer: Framer,
-    private readonly reachability: Pick<Reachability, "mtuOf">,
+    private readonly reachability: Pick<Reachability, "mtuOf" | "sending">,
   ) {}
 
   send(parsed: ParsedPacket, hop: Hop, now: number): void {
     const path = hop.rloc && bestPath(hop.rloc);
     if (!path) return;
+    if (path.silentSince === undefined) this.reachability.sending(path, now);
     let failure = this.sendWithinMtu(parsed, path, now);
     if (failure?.kind === "path-mtu") {
       path.mtuUntil = 0;
@@ -74,7 +75,9 @@ export class Output {
     now: number,
   ): SendFailure | typeof TOO_BIG | undefined {
     const { packet, header } = parsed;
-    const room = this.reachability.mtuOf(path, now) - udpOverhead(path.to) - this.framer.overhead;
+    const overhead = udpOverhead(path.to) + this.framer.overhead;
+    const room =
+      this.reachability.mtuOf(path, now, packet.largest + overhead, this.instance.mtu + overhead) - overhead;
     if (packet.largest <= room) return this.encapsulate(parsed, path, false);
     if (header.mayFragment && header.headerSize === IPV4_HEADER_SIZE && packet.segmentSize === 0) {
       const failures = fragmentIpv4(packet, header, room).map((buffer) => {

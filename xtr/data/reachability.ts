@@ -1,128 +1,174 @@
+/**
+ * What is known of the locators that traffic uses: which paths to them work (path-prober.ts), and how large a
+ * packet each path carries (mtu-search.ts). A locator that no traffic needs is not probed.
+ */
+
 import type { Context } from "../../host/context.ts";
-import type { Alarm } from "../../host/host.ts";
 import type { Tunnels } from "../../host/tunnels.ts";
 import type { Path } from "../../peer/path.ts";
+import { sameBytes } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
-import { formatIp, type Ip, ipKey } from "../../wire/ip.ts";
-import type { Question, Requester } from "../itr/requester.ts";
+import { type Ip, ipKey } from "../../wire/ip.ts";
+import type { Requester } from "../itr/requester.ts";
+import { leastMtu, MtuSearch } from "./mtu-search.ts";
+import { PathProber, type ProbeOptions, quickTimeout } from "./path-prober.ts";
+import { Probes } from "./probes.ts";
 
 /** A locator is probed for this long after traffic last needed it. */
 const IDLE = 60_000;
+/** Traffic marks a locator as needed once a second. */
+const RECENT = 2000;
 const MAX_PROBED = 4096;
 /** How long a path MTU from the kernel is cached. */
 const MTU_LIFETIME = 10_000;
 const ASSUMED_MTU = 1500;
 
-export interface ProbeOptions {
-  /** Milliseconds between probes, and to wait for each. */
-  readonly interval: number;
-  readonly timeout: number;
-  /** Unanswered probes in a row that take a path down. */
-  readonly tries: number;
-}
-
 export interface RemoteRloc {
   readonly address: Ip;
-  readonly paths: readonly Path[];
+  paths: readonly Path[];
   /** An EID that it has served lately, to name in probes. */
   eid: Eid;
   neededAt: number;
+  /** The locators of that EID's mapping, this one included. */
+  alternatives: readonly Ip[];
 }
 
-/** The first path that works, or else the first. Undefined where this router has no RLOC in the family. */
+/**
+ * The first path that is up, or else the first that is not known to be down, or else the first. Undefined where
+ * this router has no RLOC in the family.
+ */
 export function bestPath({ paths }: RemoteRloc): Path | undefined {
-  for (const path of paths) if (path.state !== "down") return path;
-  return paths[0];
+  let unprobed: Path | undefined;
+  for (const path of paths) {
+    if (path.state === "up") return path;
+    if (path.state === "unprobed") unprobed ??= path;
+  }
+  return unprobed ?? paths[0];
 }
 
-/** What is known of the locators in use: whether they answer RLOC-probes (RFC 9301 §7.1), and their MTU. */
 export class Reachability {
   private readonly rlocs = new Map<string, RemoteRloc>();
+  private readonly probers = new Map<Path, { readonly prober: PathProber; readonly search: MtuSearch }>();
+  private readonly probes: Probes;
+  /** The sender of the last data packet, which saves a lookup for the next. */
+  private last: { readonly address: Ip; readonly rloc: RemoteRloc | undefined } | undefined;
 
   constructor(
     private readonly context: Pick<Context, "clock" | "random" | "peers" | "log">,
-    private readonly requester: Pick<Requester, "probe">,
-    private readonly tunnels: Pick<Tunnels, "pathMtu">,
+    requester: Pick<Requester, "probe">,
+    private readonly tunnels: Pick<Tunnels, "pathMtu" | "outbox" | "send">,
     private readonly options: ProbeOptions | undefined,
-  ) {}
+  ) {
+    this.probes = new Probes(context.random, requester, tunnels);
+  }
+
+  /** The paths that are being probed. */
+  get paths(): Path[] {
+    return [...this.probers.keys()];
+  }
 
   /** Notes that traffic for `eid` needs this locator, and starts to probe it. */
-  need(address: Ip, eid: Eid): RemoteRloc {
+  need(address: Ip, eid: Eid, alternatives: readonly Ip[] = [address]): RemoteRloc {
     const { clock, peers } = this.context;
-    const paths = peers.track(address);
     const known = this.rlocs.get(ipKey(address));
-    if (known?.paths === paths) {
-      known.eid = eid;
-      known.neededAt = clock.now();
-      return known;
-    }
-    const rloc = { address, paths, eid, neededAt: clock.now() };
-    if (this.options && paths.length > 0 && this.rlocs.size < MAX_PROBED) {
+    const rloc = Object.assign(known ?? { address, paths: [] }, { eid, neededAt: clock.now(), alternatives });
+    const paths = peers.track(address);
+    if (known || (this.options && paths.length > 0 && this.rlocs.size < MAX_PROBED)) {
+      if (!known) this.last = undefined;
       this.rlocs.set(ipKey(address), rloc);
-      for (const path of paths) this.keepProbing(rloc, path, this.options);
+      this.usePaths(rloc, paths);
     }
+    rloc.paths = paths;
     return rloc;
   }
 
-  mtuOf(path: Path, now: number): number {
+  /** This router's RLOCs or their links have changed, and with them the paths. */
+  followRlocs(): void {
+    for (const rloc of this.rlocs.values()) this.usePaths(rloc, this.context.peers.track(rloc.address));
+    for (const [path, { prober }] of this.probers) {
+      path.mtuUntil = 0;
+      if (path.state === "down") prober.hurry();
+    }
+  }
+
+  /** A data packet has been sent on a path that was not silent. */
+  sending(path: Path, now: number): void {
+    path.silentSince = now;
+    this.probers.get(path)?.prober.onSilence(now);
+  }
+
+  /** A data packet has come. This is called for each. */
+  heard(from: Ip, to: Ip): void {
+    if (!this.last || (this.last.address !== from && !sameBytes(this.last.address, from)))
+      this.last = { address: from, rloc: this.rlocs.get(ipKey(from)) };
+    for (const path of this.last.rloc?.paths ?? [])
+      if (path.silentSince !== undefined && sameBytes(path.from, to)) path.silentSince = undefined;
+  }
+
+  /** The router at `address` sends data here and gets none back. Perhaps this node's packets to it are being lost. */
+  reportsSilence(address: Ip): void {
+    const rloc = this.rlocs.get(ipKey(address));
+    if (rloc && this.context.clock.now() - rloc.neededAt < RECENT) this.hurryAll(rloc);
+  }
+
+  /** The largest outer packet for the path. `size` is that of the packet at hand, and `limit` the tunnel's largest. */
+  mtuOf(path: Path, now: number, size: number, limit: number): number {
     if (now >= path.mtuUntil) {
       path.mtu = this.tunnels.pathMtu(path.from, path.to) ?? ASSUMED_MTU;
       path.mtuUntil = now + MTU_LIFETIME;
     }
-    return path.mtu;
+    if (
+      now >= path.checkMtuAt &&
+      path.dataProbes &&
+      path.state === "up" &&
+      Math.min(size, path.mtu) > leastMtu(path.to)
+    )
+      this.probers.get(path)?.search.check(Math.min(path.mtu, limit));
+    return Math.min(path.mtu, path.probedMtu);
   }
 
-  private keepProbing(rloc: RemoteRloc, path: Path, { interval, timeout, tries }: ProbeOptions): void {
-    const { clock, random } = this.context;
-    let question: Question | undefined;
-    let misses = 0;
-    let sentAt = 0;
-    // If a control message on this path went unanswered, traffic avoids it until a probe is answered.
-    if (path.outcome === "unanswered") path.state = "down";
-    const scheduleNextProbe = (): void => {
-      question?.close();
-      question = undefined;
-      misses = 0;
-      alarm.cancel();
-      alarm.by(sentAt + interval * (1 - random.u32() / 2 ** 32 / 10));
-    };
-    const answered = (): void => {
-      path.rtt = clock.now() - sentAt;
-      this.mark(path, "up");
-      scheduleNextProbe();
-    };
-    const alarm: Alarm = clock.alarm(() => {
-      if (question && ++misses >= tries) {
-        this.mark(path, "down");
-        scheduleNextProbe();
-      } else if (clock.now() - rloc.neededAt > IDLE || this.rlocs.get(ipKey(rloc.address)) !== rloc) {
-        question?.close();
-        this.release(rloc);
-      } else {
-        // Tries share a nonce, so that a slow path's answer to the first still counts.
-        question ??= this.requester.probe(() => rloc.eid, answered);
-        sentAt = clock.now();
-        question.send(path.to, path.from);
-        alarm.by(sentAt + timeout);
-      }
-    });
-    alarm.by(0);
+  private hurryAll({ alternatives }: RemoteRloc): void {
+    for (const address of alternatives)
+      for (const path of this.rlocs.get(ipKey(address))?.paths ?? [])
+        if (path.state !== "down") this.probers.get(path)?.prober.hurry();
   }
 
-  /** Stops probing a locator, and resets the state of its paths, which would otherwise go out of date. */
-  private release(rloc: RemoteRloc): void {
-    if (this.rlocs.get(ipKey(rloc.address)) !== rloc) return;
-    this.rlocs.delete(ipKey(rloc.address));
-    for (const path of rloc.paths) path.state = "unprobed";
+  /** Probes these paths to the locator from now on, and no others. */
+  private usePaths(rloc: RemoteRloc, paths: readonly Path[]): void {
+    const { context, probes, options } = this;
+    if (paths === rloc.paths || !options) return;
+    for (const path of rloc.paths.filter((each) => !paths.includes(each))) {
+      this.probers.get(path)?.prober.stop();
+      this.probers.get(path)?.search.stop();
+      this.probers.delete(path);
+    }
+    rloc.paths = paths;
+    const eid = (): Eid => rloc.eid;
+    for (const path of paths.filter((each) => !this.probers.has(each))) {
+      const isNeeded = (): boolean => this.keepIfNeeded(rloc);
+      const prober = new PathProber(context, path, {
+        probes,
+        options,
+        eid,
+        isNeeded,
+        inDoubt: () => this.hurryAll(rloc),
+      });
+      const search = new MtuSearch(path, {
+        ...context,
+        probes,
+        eid,
+        timeout: () => quickTimeout(path, options),
+      });
+      this.probers.set(path, { prober, search });
+    }
+    if (paths.length === 0) this.rlocs.delete(ipKey(rloc.address));
   }
 
-  private mark(path: Path, state: "up" | "down"): void {
-    const fields = { locator: formatIp(path.to), from: formatIp(path.from) };
-    if (state === "down" && path.state !== "down")
-      this.context.log.warn(fields, "a locator does not answer RLOC-probes");
-    if (state === "up" && path.state === "down") this.context.log.info(fields, "a locator answers again");
-    path.state = state;
-    if (state === "up") this.context.peers.answered(path);
-    else this.context.peers.unanswered(path);
+  private keepIfNeeded(rloc: RemoteRloc): boolean {
+    if (this.context.clock.now() - rloc.neededAt <= IDLE) return true;
+    const { paths } = rloc;
+    this.usePaths(rloc, []);
+    rloc.paths = paths;
+    return false;
   }
 }

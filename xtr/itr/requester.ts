@@ -120,7 +120,7 @@ export class Requester {
   }
 
   /** An RLOC-probe (RFC 9301 §7.1). `eid` is asked for at each try. */
-  probe(eid: () => Eid, onAnswer: () => void): Question {
+  probe(eid: () => Eid, onAnswer: (answer: Answer) => void): Question {
     return this.open(undefined, onAnswer, {}, (fields) => {
       writeMapRequest(this.context.network.begin(), {
         ...fields,
