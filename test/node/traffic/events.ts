@@ -1,11 +1,12 @@
 // What may happen to the network. Each event returns what it did and its bound, or nothing if it cannot happen now.
 // `others` is the bound for the flows that it does not concern, and `unregistered` that for those with no mapping.
 import { isGroup } from "./model.ts";
-import { dice, isIpv6 } from "./network.ts";
+import { dice, isIpv6, linksOf, uplinkOf } from "./network.ts";
 
 /** The table of docs/concepts/changes.md, in milliseconds. */
 export const BOUNDS = {
   change: 2000,
+  move: 2000,
   restart: 2000,
   unregistered: 5000,
   failure: 15_000,
@@ -27,7 +28,11 @@ export function makeEvents(sim, network, model, { wait, passing }) {
   const { pick, chance, below } = dice(sim);
   const { routers, interval, settingsOf } = network;
   const running = () => routers.filter(({ up }) => up);
-  const isDegraded = () => model.cuts.length > 0 || routers.some(({ up }) => !up);
+  const lacksUplink = (router) => model.plugged(router).length < router.addresses.length;
+  const isDegraded = () =>
+    model.cuts.length > 0 || routers.some((router) => !router.up || lacksUplink(router));
+  const connected = () =>
+    routers.flatMap((x) => routers.filter((y) => model.locatorsFor(x, y).length > 0)).length;
   const changeBound = () => (isDegraded() ? BOUNDS.failure : BOUNDS.change);
 
   // A node that starts may wait for a router that is down.
@@ -52,6 +57,20 @@ export function makeEvents(sim, network, model, { wait, passing }) {
     if (signal === "SIGKILL") node.kill();
     else node.node.stop(() => node.kill());
     while (node.alive) wait(10);
+  }
+
+  function renumber(router) {
+    router.addresses = router.addresses.map((address) =>
+      address.replace(/\d+$/, (last) => Number(last) + 10),
+    );
+    router.preferred = undefined;
+    router.node.setLinks(linksOf(router));
+  }
+
+  function toggleCarrier(router, name) {
+    if (!router.unplugged.delete(name)) router.unplugged.add(name);
+    router.node.setLinks(linksOf(router));
+    return `${name} of ${router.n} ${router.unplugged.has(name) ? "loses" : "has"} carrier`;
   }
 
   /** Adds a prefix, moves it, or withdraws it. */
@@ -122,10 +141,7 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       if (isDegraded()) return undefined;
       const signal = pick(["SIGTERM", "SIGKILL"]);
       end(router, signal);
-      router.addresses = router.addresses.map((address) =>
-        address.replace(/\d+$/, (last) => Number(last) + 10),
-      );
-      router.preferred = undefined;
+      renumber(router);
       start(router);
       // To the group's clients, a member at a new address is a Map-Server that has gone.
       const bound = router.role === "member" ? BOUNDS.failure : BOUNDS.restart;
@@ -134,6 +150,39 @@ export function makeEvents(sim, network, model, { wait, passing }) {
         bound,
         unregistered: unregisteredBound(),
       };
+    },
+
+    /** A running router gets new addresses. Others find a pull server by DNS, and an outsider's by its file. */
+    move() {
+      const isNamed = network.mode === "pull" || routers.some(({ role }) => role === "outsider");
+      const router = pick(running().filter(({ role }) => role !== "server" || !isNamed));
+      if (isDegraded()) return undefined;
+      renumber(router);
+      wait(20);
+      router.node.reload(settingsOf(router));
+      const hasClients =
+        ["server", "member"].includes(router.role) && routers.some(({ role }) => role === "client");
+      return {
+        what: `${router.n} moves to ${router.addresses}`,
+        bound: hasClients ? BOUNDS.failure : BOUNDS.move,
+      };
+    },
+
+    uplink() {
+      const router = pick(routers);
+      const name = [...router.unplugged].find((each) => each !== "lan") ?? uplinkOf(pick(router.addresses));
+      const [pairs, isQuick] = [connected(), !isDegraded() && !["server", "member"].includes(router.role)];
+      if (router.unplugged.has(name)) return { what: toggleCarrier(router, name), bound: BOUNDS.failure };
+      router.unplugged.add(name);
+      const isSpare = connected() === pairs;
+      router.unplugged.delete(name);
+      return isSpare
+        ? { what: toggleCarrier(router, name), bound: isQuick ? BOUNDS.move : BOUNDS.failure }
+        : undefined;
+    },
+
+    lan() {
+      return { what: toggleCarrier(routers[pick([1, 4])], "lan"), bound: changeBound(), others: 0 };
     },
 
     stop() {
@@ -173,16 +222,18 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       // One path, or every path of one address.
       const far = (chance(0.5) ? [other] : routers).filter((router) => router !== one);
       const oneWay = chance(0.2);
+      const port = chance(0.25) ? 4341 : undefined;
       const cuts = far.flatMap(({ addresses }) =>
         addresses.filter((b) => isIpv6(a) === isIpv6(b)).slice(0, far.length > 1 ? 3 : 1),
       );
       const before = model.cuts;
-      const connected = () =>
-        routers.flatMap((x) => routers.filter((y) => model.locatorsFor(x, y).length > 0)).length;
       const pairs = connected();
-      model.cuts = [...before, ...cuts.map((b) => ({ a, b, oneWay }))];
+      model.cuts = [...before, ...cuts.map((b) => ({ a, b, oneWay, port }))];
       if (cuts.length > 0 && connected() === pairs)
-        return { what: `${a} is cut from ${cuts}${oneWay ? ", one way" : ""}`, bound: BOUNDS.failure };
+        return {
+          what: `${a} is cut from ${cuts}${port ? ", on port 4341" : ""}${oneWay ? ", one way" : ""}`,
+          bound: BOUNDS.failure,
+        };
       model.cuts = before;
       return undefined;
     },
@@ -222,6 +273,9 @@ export function makeEvents(sim, network, model, { wait, passing }) {
     priority: 1,
     restart: 4,
     renumber: 1,
+    move: 2,
+    uplink: 3,
+    lan: 2,
     stop: 1,
     kill: 1,
     start: 4,

@@ -1,6 +1,6 @@
 // Where each packet belongs, worked out from a plain list of who has which prefix. It shares no code with the nodes.
 import { Address4, Address6 } from "ip-address";
-import { isIpv6 } from "./network.ts";
+import { isIpv6, uplinkOf } from "./network.ts";
 
 const bitsByAddress = new Map();
 
@@ -22,7 +22,7 @@ export const isGroup = (text) => text.includes("232.");
 export class Model {
   /** `{ eid, router, system }`, where the system is "core" or "west". */
   claims = [];
-  /** `{ a, b, oneWay }`: nothing passes from address a to b, nor back unless it is one way. */
+  /** `{ a, b, oneWay, port }`: nothing passes from address a to b, or to that port of it, nor back unless it is one way. */
   cuts = [];
 
   constructor(routers) {
@@ -31,17 +31,24 @@ export class Model {
       for (const eid of router.homes) this.claims.push({ eid, router, system: "core" });
   }
 
+  plugged({ addresses, unplugged }) {
+    return addresses.filter((address) => !unplugged.has(uplinkOf(address)));
+  }
+
   /** The addresses of `to` that `from` has a working path to. */
   locatorsFor(from, to) {
     const isCut = (x, y) => this.cuts.some(({ a, b }) => (a === x && b === y) || (a === y && b === x));
-    return to.addresses.filter((remote) =>
-      from.addresses.some((local) => isIpv6(local) === isIpv6(remote) && !isCut(local, remote)),
+    return this.plugged(to).filter((remote) =>
+      this.plugged(from).some((local) => isIpv6(local) === isIpv6(remote) && !isCut(local, remote)),
     );
   }
 
   /** Where a packet from `source` behind `sender` belongs: a list of routers, or "native" where it has no mapping. */
   expected(sender, source, destination) {
-    const live = this.claims.filter(
+    const lans = this.routers.flatMap((router) =>
+      router.unplugged.has("lan") ? [] : [{ eid: router.lan, router, system: "core" }],
+    );
+    const live = [...this.claims, ...lans].filter(
       ({ router, system }) => router.up && (system === "core" || sender.inLayer),
     );
     if (isGroup(destination)) {

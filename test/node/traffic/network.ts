@@ -26,6 +26,18 @@ function addressesOf(n, families, secondUplink) {
   return secondUplink ? [...first, ipv4 ? `198.51.100.${n}` : `2001:db8:e::${n}`] : first;
 }
 
+/** The interface that has one of a router's addresses. */
+export const uplinkOf = (address) => (/^(198|2001:db8:e)/.test(address) ? "wan1" : "wan0");
+
+/** A router's interfaces. Those in `router.unplugged` have no carrier. */
+export function linksOf({ addresses, unplugged }) {
+  const link = (name) => ({
+    addresses: addresses.filter((address) => uplinkOf(address) === name),
+    working: !unplugged.has(name),
+  });
+  return { wan0: link("wan0"), wan1: link("wan1"), lan: link("lan") };
+}
+
 function reachable(from, routers) {
   const addresses = routers.flatMap((router) => router.addresses);
   return addresses.filter((address) => from.addresses.some((own) => isIpv6(own) === isIpv6(address)));
@@ -52,8 +64,13 @@ export function makeNetwork(sim) {
     addresses: addressesOf(n, families, chance(0.25)),
     homes: [`10.${n}.0.0/24`, `fd00:${n}::/64`],
     proxyReply: n <= 3 || chance(0.7),
-    machine: { clockError: 0 },
+    /** The prefix behind its interface "lan". */
+    lan: `10.${200 + n}.0.0/24`,
+    byInterface: chance(0.5),
+    unplugged: new Set(),
+    machine: { clockError: 0, bypass: true },
   }));
+  for (const router of routers) router.machine.links = linksOf(router);
   const servers = routers.slice(0, 3);
   // A member of the core would answer the core's clients from its layer too.
   for (const router of layer ? routers.slice(4) : [])
@@ -84,9 +101,17 @@ export function makeNetwork(sim) {
     const serves = router.role === "server" || router.role === "member";
     const hosts = [{ name: "hosts", key: "layer-hosts", prefixes: SPACE }];
     return {
-      rloc: router.addresses.map((address) => ({ address, priority: address === router.preferred ? 1 : 2 })),
+      rloc: router.addresses.map((address) => ({
+        ...(router.byInterface
+          ? { interface: uplinkOf(address), family: isIpv6(address) ? "ipv6" : "ipv4" }
+          : { address }),
+        priority: address === router.preferred ? 1 : 2,
+      })),
       sites: SITES,
-      eids: router.homes.map((prefix) => ({ prefix, "proxy-reply": router.proxyReply })),
+      eids: [
+        ...router.homes.map((prefix) => ({ prefix, "proxy-reply": router.proxyReply })),
+        { prefix: router.lan, interface: "lan" },
+      ],
       tunnel: { routes: [...SPACE, "232.0.0.0/8"] },
       "register-interval": interval,
       "registration-timeout": 3 * interval,
@@ -103,8 +128,8 @@ export function makeNetwork(sim) {
 
   const summary = JSON.stringify({ mode, families, pubsub, scsp, dncp, lispSec, interval });
   const layout = routers.map(
-    ({ n, role, addresses, inLayer, proxyReply, machine }) =>
-      `${n}: ${role} ${addresses} ${inLayer ? "layer " : ""}${proxyReply ? "" : "no-proxy "}${machine.nerd ? "nerd" : ""}`,
+    ({ n, role, addresses, inLayer, proxyReply, machine, byInterface }) =>
+      `${n}: ${role} ${addresses} ${inLayer ? "layer " : ""}${proxyReply ? "" : "no-proxy "}${byInterface ? "by-interface " : ""}${machine.nerd ? "nerd" : ""}`,
   );
   const setList = mode === "pull" ? [`sets ${sets.map((set) => set.map(({ n }) => n).join("+"))}`] : [];
   return {

@@ -1,7 +1,7 @@
 // Keeps packets flowing between all hosts of a random network through random events, and judges each by the model.
 import { formatIp, ipKey, parseIp } from "../../../wire/ip.ts";
 import { Sim } from "../../support/sim.ts";
-import { udpPacket } from "../../support/sim-tunnels.ts";
+import { isData, udpPacket } from "../../support/sim-tunnels.ts";
 import { BOUNDS, makeEvents } from "./events.ts";
 import { isGroup, Model } from "./model.ts";
 import { dice, isIpv6, makeNetwork } from "./network.ts";
@@ -23,7 +23,16 @@ const DESTINATIONS = [
     "10.100.2.5",
     "10.100.3.1",
   ],
-  ...["10.200.0.1", "fd00:2::2", "fd00:5::2", "fd00:100:0:1::5", "fd00:100:0:2::1", "232.1.1.1"],
+  ...[
+    "10.200.0.1",
+    "10.202.0.1",
+    "10.205.0.1",
+    "fd00:2::2",
+    "fd00:5::2",
+    "fd00:100:0:1::5",
+    "fd00:100:0:2::1",
+    "232.1.1.1",
+  ],
 ];
 
 /** A packet's number is in its last three bytes. */
@@ -90,7 +99,8 @@ function judge({ flow: { sender, destination }, arrivals, native, locator }, exp
   const locatorsOf = (router) => model.locatorsFor(sender, router);
   if (isGroup(destination)) {
     // A replication list has one address of each receiver.
-    const listed = (router) => router.preferred ?? router.addresses[0];
+    const listed = (router) =>
+      model.plugged(router).find((address) => address === router.preferred) ?? model.plugged(router)[0];
     const due = expected.filter((router) => locatorsOf(router).includes(listed(router)));
     const isRight =
       due.every((router) => arrived.includes(router)) && arrived.every((router) => expected.includes(router));
@@ -124,17 +134,24 @@ export function runSeed(seed, inspect = (_sim, _routers) => undefined) {
   const result = { judged: 0, kinds: [], fault: undefined };
 
   let blocked = { cuts: [], keys: new Set() };
-  const keyOf = (a, b) => ipKey(parseIp(a)) + ipKey(parseIp(b));
+  const keyOf = (a, b, port = "") => ipKey(parseIp(a)) + ipKey(parseIp(b)) + port;
   sim.cut = ({ from, to, bytes }) => {
-    const packet = to.port === 4341 && from.port !== 4342 && traffic.find(bytes.subarray(8));
+    const packet = isData({ to, bytes }) && traffic.find(bytes.subarray(8));
     if (packet) packet.locator = to.ip;
     const { cuts } = model;
     if (blocked.cuts !== cuts)
       blocked = {
         cuts,
-        keys: new Set(cuts.flatMap(({ a, b, oneWay }) => [keyOf(a, b), ...(oneWay ? [] : [keyOf(b, a)])])),
+        keys: new Set(
+          cuts.flatMap(({ a, b, oneWay, port }) => [
+            keyOf(a, b, port),
+            ...(oneWay ? [] : [keyOf(b, a, port)]),
+          ]),
+        ),
       };
-    return cuts.length > 0 && blocked.keys.has(ipKey(from.ip) + ipKey(to.ip));
+    return (
+      cuts.length > 0 && ["", to.port].some((port) => blocked.keys.has(ipKey(from.ip) + ipKey(to.ip) + port))
+    );
   };
   inspect(sim, routers);
 
