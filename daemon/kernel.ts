@@ -209,6 +209,7 @@ export class Kernel {
       links,
       routes,
       tunnelled,
+      fragments: this.devices.size > 0,
     });
     const bypass = this.wantedByBypass(main, routes);
     return this.tables.set(

@@ -6,7 +6,7 @@ import type { BoundTransport, Datagram, Underlay } from "../host.ts";
 import { SOCKET_BUFFER } from "../system/udp-socket.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { Messages } from "./messages.ts";
-import { integers, optionsOf, SOCKET, Socket } from "./socket.ts";
+import { integers, Mark, optionsOf, SOCKET, Socket } from "./socket.ts";
 import { steeringProgram } from "./steering.ts";
 
 const BATCH = 64;
@@ -190,6 +190,7 @@ export class BatchTransport implements BoundTransport {
   }
 
   private listen(endpoint: Endpoint, socket: Socket): void {
+    socket.trySet(SOCKET.mark, Mark.ordinary);
     socket.trySet(SOCKET.receiveBuffer, SOCKET_BUFFER);
     socket.trySet(SOCKET.sendBuffer, SOCKET_BUFFER);
     this.bound.push({

@@ -1,12 +1,11 @@
 import { sameBytes } from "../../wire/bytes.ts";
 import { DATA_PORT, type Ip } from "../../wire/ip.ts";
-import { IPV6_MIN_MTU } from "../../wire/ip-header.ts";
 import { errorCode, errorMessage } from "../errors.ts";
 import { SOCKET_BUFFER } from "../system/udp-socket.ts";
 import type { Outer, SendFailure } from "../tunnels.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import { Messages } from "./messages.ts";
-import { optionsOf, SOCKET, Socket } from "./socket.ts";
+import { Mark, optionsOf, SOCKET, Socket } from "./socket.ts";
 
 /**
  * How many source ports each RLOC spreads its flows over. Each port has a UDP socket, because a raw socket
@@ -117,9 +116,10 @@ export class DataSender {
   private open({ address }: Source, discovery: number): Socket {
     return Socket.open(this.libc, address, (socket) => {
       socket.set(optionsOf(address).mtuDiscover, discovery);
-      // Fragments of this size pass any path, also one that does not report its MTU.
-      if (discovery === MtuDiscovery.fragment && address.length === 16)
-        socket.trySet(optionsOf(address).mtu, IPV6_MIN_MTU);
+      socket.trySet(
+        SOCKET.mark,
+        discovery === MtuDiscovery.fragment && address.length === 16 ? Mark.fragmenting : Mark.ordinary,
+      );
       socket.trySet(SOCKET.sendBuffer, SOCKET_BUFFER);
       // Nothing reads from it.
       socket.trySet(SOCKET.receiveBuffer, 0);

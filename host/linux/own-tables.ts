@@ -6,11 +6,11 @@ import { addRule, listOwnRules, type Rule, removeRule, ruleKey } from "./rules.t
 
 /** Far above the tables that people number themselves, and below those of native-device.ts. */
 const FIRST_TABLE = 2 ** 29;
-const TABLES = 128;
+const TABLES = 256;
 
-/** A number of 22 bits that stands for a name. */
+/** A number of 21 bits that stands for a name. */
 export function numberFor(name: string): number {
-  return createHash("sha256").update(name).digest().readUInt32BE() >>> 10;
+  return createHash("sha256").update(name).digest().readUInt32BE() >>> 11;
 }
 
 export function causeOf(error: unknown): string {

@@ -35,6 +35,7 @@ export const RouteProtocol = { kernel: 2, boot: 3, static: 4, ra: 9, dhcp: 16, o
 const HEADER_SIZE = 12;
 const HOP_HEADER_SIZE = 8;
 const ON_LINK = 4;
+const METRIC_MTU = 2;
 const CLONED = 0x200;
 const NONE = new Uint8Array();
 
@@ -156,6 +157,14 @@ function describeRoute(route: KernelRoute, scope: number): Uint8Array {
     attribute(Route.metric, integers(metric)),
     describeHops(hops),
   );
+}
+
+export function withMtu(route: KernelRoute, mtu: number): KernelRoute {
+  const kept = attributesAmong(readAttributes(route.extra ?? NONE), Route.nextHopId);
+  return {
+    ...route,
+    extra: concatBytes(attribute(Route.metrics, attribute(METRIC_MTU, integers(mtu))), kept),
+  };
 }
 
 /** Two routes with the same key take each other's place. */

@@ -12,6 +12,7 @@ const Field = {
   source: 2,
   inputDevice: 3,
   priority: 6,
+  mark: 10,
   suppressGroup: 13,
   table: 15,
   protocol: 21,
@@ -31,6 +32,7 @@ export interface Rule {
   readonly source?: Eid | undefined;
   /** `lo` stands for the packets that this machine sends. */
   readonly inputDevice?: string | undefined;
+  readonly mark?: number | undefined;
   /** Both are made by `portRange`. */
   readonly sourcePorts?: number | undefined;
   readonly destinationPorts?: number | undefined;
@@ -52,13 +54,14 @@ export function ruleKey(rule: Rule): string {
     sourcePorts,
     destinationPorts,
     suppressGroup,
+    rule.mark,
     source && eidKey(source),
   ].join();
 }
 
 function describeRule(rule: Rule): Uint8Array {
   const { domain, source, inputDevice, table } = rule;
-  const numbers = ["priority", "table", "sourcePorts", "destinationPorts", "suppressGroup"] as const;
+  const numbers = ["priority", "table", "mark", "sourcePorts", "destinationPorts", "suppressGroup"] as const;
   return concatBytes(
     Uint8Array.of(domain, 0, source?.length ?? 0, 0, 0, 0, 0, table ? Action.lookUp : Action.unreachable),
     integers(0),
@@ -95,6 +98,7 @@ export function listOwnRules(libc: Libc): Rule[] {
       table: number(Field.table),
       source: source && ipEid(0, source, length),
       inputDevice: textOf(values.get(Field.inputDevice)) || undefined,
+      mark: number(Field.mark),
       sourcePorts: number(Field.sourcePorts),
       destinationPorts: number(Field.destinationPorts),
       suppressGroup: number(Field.suppressGroup),

@@ -9,6 +9,12 @@ const SOCK_DGRAM = 2;
 const CLOSE_ON_EXEC = 0x80000;
 const NON_BLOCKING = 0x800;
 
+/**
+ * The firewall marks of the node's packets, by which its rules find them (uplinks.ts). They use none of the bits that
+ * Kubernetes, Tailscale and mwan3 test.
+ */
+export const Mark = { ordinary: 0x41, fragmenting: 0x42 } as const;
+
 export type Option = readonly [level: number, name: number];
 
 export const SOCKET = {
@@ -16,6 +22,7 @@ export const SOCKET = {
   sendBuffer: [1, 7],
   receiveBuffer: [1, 8],
   reusePort: [1, 15],
+  mark: [1, 36],
   steering: [1, 51],
   udpZeroChecksum6: [17, 102],
   udpSegment: [17, 103],

@@ -1,16 +1,20 @@
 /**
  * Sends each RLOC's packets out by its own uplink, and never into a tunnel. Each RLOC has a table, which is a
- * copy of the main one without the tunnels' routes (route-tables.ts). Two rules send the packets from that RLOC
- * there if either of their ports is one of the node's. Other programs that use the address are not affected.
+ * copy of the main one without the tunnels' routes (route-tables.ts). Rules send the packets from that RLOC there
+ * if they have one of the node's ports, or its mark. Other programs that use the address are not affected.
+ *
+ * An IPv6 RLOC has a second table, whose routes have the least MTU. The data packets that must be fragmented use it,
+ * so that their fragments also pass a path that does not report its MTU. No socket option does that.
  */
 
 import { covers, type Eid, ipEid } from "../../wire/eid.ts";
 import { DATA_PORT, type Ip, ipKey } from "../../wire/ip.ts";
+import { IPV6_MIN_MTU } from "../../wire/ip-header.ts";
 import { type Link, linkOf } from "../machine.ts";
 import { routeOfType, uplinkTable } from "./route-tables.ts";
-import { type KernelRoute, RouteType } from "./routes.ts";
+import { type KernelRoute, RouteType, withMtu } from "./routes.ts";
 import { portRange, type Rule } from "./rules.ts";
-import { domainOf } from "./socket.ts";
+import { domainOf, Mark } from "./socket.ts";
 
 /** After the operator's own rules, which `ip rule add` numbers downwards, and before those of bypass.ts. */
 const PRIORITY = 32_762;
@@ -24,6 +28,8 @@ export interface UplinkState {
   readonly routes: readonly KernelRoute[];
   /** What the main table leads into the tunnels. */
   readonly tunnelled: readonly Eid[];
+  /** The node sends data packets, some of which may have to be fragmented. */
+  readonly fragments: boolean;
 }
 
 export class Uplinks {
@@ -32,7 +38,10 @@ export class Uplinks {
 
   constructor(private readonly firstTable: number) {}
 
-  wanted({ rlocs, links, routes, tunnelled }: UplinkState): { routes: KernelRoute[]; rules: Rule[] } {
+  wanted({ rlocs, links, routes, tunnelled, fragments }: UplinkState): {
+    routes: KernelRoute[];
+    rules: Rule[];
+  } {
     const keys = rlocs.map(ipKey);
     for (const key of this.tables.keys()) if (!keys.includes(key)) this.tables.delete(key);
     const working = new Set(links.flatMap(({ index, working: works }) => (works ? [index] : [])));
@@ -48,19 +57,25 @@ export class Uplinks {
             prefix.bytes.length === address.length && !copies.some((route) => covers(route.prefix, prefix)),
         )
         .map((prefix) => routeOfType(RouteType.unreachable, table, prefix));
-      const rule = {
-        domain: domainOf(address),
-        priority: PRIORITY,
-        table,
-        source: ipEid(0, address),
-        inputDevice: "lo",
+      const own = [...copies, ...refusals];
+      // With `iif lo` in these rules, the reverse-path filter would ignore their ports, and drop what comes in.
+      const rule = { domain: domainOf(address), priority: PRIORITY, table, source: ipEid(0, address) };
+      const rules = [
+        { ...rule, sourcePorts: PORTS },
+        { ...rule, destinationPorts: PORTS },
+        // An ICMP error about the MTU is applied to the route for its socket's mark, and its ports are not looked at.
+        { ...rule, mark: Mark.ordinary },
+      ];
+      if (address.length === 4 || !fragments) return { routes: own, rules };
+      const narrow = {
+        ...rule,
+        priority: PRIORITY - 1,
+        table: table + 1,
+        mark: Mark.fragmenting,
       };
       return {
-        routes: [...copies, ...refusals],
-        rules: [
-          { ...rule, sourcePorts: PORTS },
-          { ...rule, destinationPorts: PORTS },
-        ],
+        routes: [...own, ...own.map((route) => withMtu({ ...route, table: table + 1 }, IPV6_MIN_MTU))],
+        rules: [...rules, narrow],
       };
     });
     return { routes: parts.flatMap((part) => part.routes), rules: parts.flatMap((part) => part.rules) };
@@ -70,7 +85,7 @@ export class Uplinks {
     let table = this.tables.get(ipKey(address));
     if (table !== undefined) return table;
     const used = new Set(this.tables.values());
-    for (table = this.firstTable; used.has(table); ) table++;
+    for (table = this.firstTable; used.has(table); ) table += 2;
     this.tables.set(ipKey(address), table);
     return table;
   }

@@ -30,6 +30,8 @@ export class NamespaceLab extends Lab {
       name,
       namespace,
       prefix,
+      /** The switch's end of each interface. */
+      ports: {},
       /** Runs a command to its end, and throws if it fails. */
       must: (...command) => execFileSync(prefix[0], [...prefix.slice(1), ...command], { encoding: "utf8" }),
       ip: (words) => execFileSync(this.#ip, ["-n", namespace, ...words.split(" ")], { encoding: "utf8" }),
@@ -65,6 +67,7 @@ export class NamespaceLab extends Lab {
     this.switch.ip(`link set ${port} master ${lan} up`);
     for (const address of addresses) host.ip(`address add ${address} dev ${device}`);
     host.ip(`link set ${device} up`);
+    host.ports[device] = port;
     return host;
   }
 
