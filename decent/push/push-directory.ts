@@ -216,7 +216,10 @@ export class PushDirectory implements Directory {
   }
 
   private reachableAddress(entry: Entry): Ip | undefined {
-    return addressesIn(entry.record).find((ip) => this.context.network.canReach(ip));
+    const { network } = this.context;
+    return this.isSelf(entry)
+      ? network.rlocs[0]
+      : addressesIn(entry.record).find((ip) => network.canReach(ip));
   }
 
   /** Contacts that are not members now. */

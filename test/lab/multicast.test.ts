@@ -41,15 +41,15 @@ test.for([
   },
 );
 
-test("an interface that does not exist is an error in the file", async (context) => {
+test("check names an interface that does not exist", async (context) => {
   const lab = new NamespaceLab(context);
   const host = lab.router("r1", 1);
   const file = lab.write("node.yaml", {
     rloc: host.ipv4,
     decent: { mode: "push", group: "233.252.1.1", key: "k", interface: "eth9" },
   });
-  expect(await host.cli("run", "-c", file)).toMatchObject({
-    status: 2,
+  expect(await host.cli("check", "-c", file)).toMatchObject({
+    status: 0,
     stderr: expect.stringMatching(/6:14 decent.interface: .*no interface eth9/),
   });
 });

@@ -210,9 +210,7 @@ test("a destination outside the sites is forwarded natively, past a tunnel that 
     expect([await lab.ping(a.host, outside[family]), await lab.ping(a.host, b.host[family])]).toEqual([5, 5]);
     await expectTransfer(a.host, outside, family, 5);
   }
-  expect(await a.node.show("cache")).toContainEqual(
-    expect.objectContaining({ eid: "128.0.0.0/1", action: "natively-forward" }),
-  );
+  expect(a.router.ip(`route get ${outside.ipv4} from ${a.host.ipv4} iif lan`)).toContain("dev eth0");
   expect(Object.keys(await dropsAt(a.node))).not.toContain("no-mapping");
 });
 
