@@ -50,6 +50,14 @@ function usesDns({ system, layers }: Config): boolean {
   );
 }
 
+/** Whether one address family has default routes through different interfaces. */
+function hasSeveralUplinks(routes: readonly KernelRoute[]): boolean {
+  return [Family.ipv4, Family.ipv6].some((family) => {
+    const defaults = routes.filter(({ prefix }) => prefix.family === family && prefix.length === 0);
+    return new Set(defaults.flatMap(({ hops }) => hops.map(({ device }) => device))).size > 1;
+  });
+}
+
 export interface KernelParts {
   readonly libc: Libc;
   readonly source: NetlinkLinks;
@@ -205,7 +213,7 @@ export class Kernel {
     // Where only a part of the main table is known, the rest may have the route.
     const tunnelled = this.main.isPartial ? [] : inMain.flatMap((routing) => routing.prefixesAmong(main));
     const uplinks = this.uplinks.wanted({
-      rlocs: this.needsTables() ? this.routed : [],
+      rlocs: this.devices.size > 0 || hasSeveralUplinks(routes) ? this.routed : [],
       links,
       routes,
       tunnelled,

@@ -103,7 +103,7 @@ export async function healthOf(node: LispNode, summaries: readonly RegistrationS
   const { statuses } = node.rlocs;
   if (!statuses.some(({ state }) => state === "up"))
     return { healthy: false, reasons: [`no RLOC is up: ${statuses[0]?.problem}`] };
-  const reasons = [...node.host.machine.problems];
+  const reasons: string[] = [];
   for (const summary of summaries) {
     const problem = await checkSystem(node, summary);
     if (problem) reasons.push(summaries.length > 1 ? `${summary.system.config.name}: ${problem}` : problem);
