@@ -36,6 +36,9 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     const message = "registrations would expire between refreshes; make this longer than register-interval";
     builder.source.error(["registration-timeout"], message);
   }
+  const tunnels = buildTunnels(builder, raw, addresses);
+  for (const rloc of rlocs.filter((each) => tunnels.some(({ device }) => device === each.interface)))
+    builder.source.error(rloc.path, "this is the node's own tunnel; name the uplink that carries it");
   return {
     rlocs,
     stateDir: stateDirOf(builder, raw),
@@ -50,7 +53,7 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
     layers,
     dncp: buildDncp(builder, raw, system, addresses),
     nerd: buildNerd(builder, raw.nerd),
-    tunnels: buildTunnels(builder, raw, addresses),
+    tunnels,
     probing: buildProbing(builder, raw),
   };
 }

@@ -86,7 +86,7 @@ export class Kernel {
     this.uplinks = new Uplinks(this.tables.first + BYPASS_TABLES);
     source.matters = (route) =>
       this.tables.owns(route.table) ||
-      (this.needsTables() && this.main.includes(route)) ||
+      (this.main.noteChange(route) && this.needsTables()) ||
       config().tunnels.some(({ table }) => table === route.table && route.table !== MAIN_TABLE);
   }
 
@@ -123,6 +123,8 @@ export class Kernel {
     this.sender?.useSources(rlocs);
     const problems = this.restoreDevices();
     try {
+      const { links } = this.parts.source;
+      this.main.forgetThrough((device) => !links.some(({ index, isUp }) => index === device && isUp));
       const main = this.needsTables() ? this.main.read() : [];
       problems.push(...this.restoreRouting(main), ...this.setTables(main));
     } catch (error) {
@@ -223,6 +225,7 @@ export class Kernel {
     return this.tables.set(
       [...uplinks.routes, ...(bypass?.routes ?? [])],
       [...uplinks.rules, ...(bypass?.rules ?? [])],
+      links.map(({ group }) => group),
     );
   }
 
@@ -240,8 +243,8 @@ export class Kernel {
         ? routes.filter(({ hops }) => hops.length === 1 && hops[0]?.device === only)
         : routes,
       tunnelled: routing.prefixesAmong(main),
-      strictPrefixes: routing.routing.strictPrefixes,
-      dnsSites: usesDns(config) ? sitePrefixes([config.system, ...config.layers], 0) : undefined,
+      sites: sitePrefixes([config.system, ...config.layers], 0),
+      usesDns: usesDns(config),
     });
   }
 }

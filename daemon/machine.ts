@@ -17,8 +17,9 @@ import { distinctIps, formatIp, type Ip, includesIp, ipKey } from "../wire/ip.ts
 
 /** Changes that come together are taken in one pass, after this many milliseconds. */
 const SETTLE = 10;
-/** Passes take at most this share of the time, however fast the machine changes. */
+/** Passes take at most this share of the time, but an urgent change waits at most so many milliseconds. */
 const MAX_SHARE = 0.1;
+const MAX_URGENT_PAUSE = 250;
 /** A pass that leaves something undone, such as a port that is in use, is repeated after this time. */
 const RETRY = 1000;
 const ABSENT = { kind: "absent" } as const;
@@ -56,7 +57,7 @@ export class SystemMachine implements Machine, Reloadable {
   private next: readonly RlocSetting[] = [];
   private last: Promise<unknown> = Promise.resolve();
   private timer: { readonly handle: NodeJS.Timeout; readonly time: number } | undefined;
-  private notBefore = 0;
+  private lastPass = { end: 0, duration: 0 };
   private reported = "";
   private defaultRouteChanged = false;
   private closed = false;
@@ -92,9 +93,9 @@ export class SystemMachine implements Machine, Reloadable {
   start(): void {
     this.problems = this.reconcile(this.listening);
     this.reported = this.describe();
-    this.source.watch(({ defaultRoute }) => {
+    this.source.watch(({ defaultRoute, urgent }) => {
       this.defaultRouteChanged ||= defaultRoute;
-      this.schedule(SETTLE);
+      this.schedule(SETTLE, urgent);
     });
     this.schedule(RETRY);
   }
@@ -114,15 +115,16 @@ export class SystemMachine implements Machine, Reloadable {
         `${first?.problem}, so the node would have no RLOC; correct it`,
       );
     }
+    // A new RLOC needs its rules before the node first sends from it.
+    this.reconcile(this.listening);
     const finish = (settings: readonly RlocSetting[]): void => {
       this.settings = settings;
       this.next = [];
-      this.schedule(0);
+      this.schedule(0, true);
     };
     return {
       commit: () => {
         finish(rlocs);
-        // A new RLOC needs its rules before the node first sends from it.
         this.problems = this.reconcile(this.listening);
       },
       abandon: () => finish(this.settings),
@@ -149,8 +151,12 @@ export class SystemMachine implements Machine, Reloadable {
     return result;
   }
 
-  private schedule(delay: number): void {
-    const time = Math.max(performance.now() + delay, this.notBefore);
+  private schedule(delay: number, urgent = false): void {
+    const pause = this.lastPass.duration / MAX_SHARE;
+    const time = Math.max(
+      performance.now() + delay,
+      this.lastPass.end + (urgent ? Math.min(pause, MAX_URGENT_PAUSE) : pause),
+    );
     if (this.closed || (this.timer && this.timer.time <= time)) return;
     clearTimeout(this.timer?.handle);
     const run = (): void => {
@@ -169,7 +175,7 @@ export class SystemMachine implements Machine, Reloadable {
     await this.listen();
     this.problems = this.reconcile(this.listening);
     const { user, system } = process.cpuUsage(start);
-    this.notBefore = performance.now() + Math.min((user + system) / 1000 / MAX_SHARE, RETRY / 4);
+    this.lastPass = { end: performance.now(), duration: (user + system) / 1000 };
     const state = this.describe();
     const changed = state !== this.reported || this.defaultRouteChanged;
     this.reported = state;

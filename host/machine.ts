@@ -51,6 +51,8 @@ export interface Machine {
 export interface MachineChange {
   /** A default route has come, gone or changed. */
   readonly defaultRoute: boolean;
+  /** Traffic may be lost until the node has followed it. A routing daemon's steady changes are not urgent. */
+  readonly urgent: boolean;
 }
 
 /** Where the daemon learns of the machine: from netlink, or by polling. */

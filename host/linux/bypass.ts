@@ -3,48 +3,45 @@
  * masquerades it as it would without the node. The tunnel's routes stay in the main table. Before the rule for
  * that table come these:
  *
- *     32763  lookup main, unless the route leads into the tunnel, whose device is in the node's group
- *     32764  from a prefix without this router's EIDs: lookup `sources`
- *            the router's own DNS queries: lookup `dns`
- *     32765  lookup `destinations`
+ *     lookup main, unless the route leads into the tunnel, whose device is in the node's group
+ *     from a prefix without this router's EIDs, and the router's own DNS queries: lookup `outside`
+ *     lookup `destinations`
  *
- * Those three tables hold copies of the routes that the tunnel's routes hide, such as the default route. A packet
- * that matches none of them goes on to the main table, and so into the tunnel. When the device is gone, rule
- * 32763 finds every route, so what a killed node leaves behind has no effect.
+ * Those two tables hold copies of the routes that the tunnel's routes hide, such as the default route: `outside` for
+ * everything outside the sites, and `destinations` for what is known to have no mapping. A packet that matches
+ * neither goes on to the main table, and so into the tunnel. When the device is gone, the first rule finds every
+ * route, so what a killed node leaves behind has no effect.
  */
 
-import { type Eid, eidKey, ipEid } from "../../wire/eid.ts";
+import { covers, type Eid, eidKey, ipEid } from "../../wire/eid.ts";
 import { parseEid } from "../../wire/eid-text.ts";
 import { DNS_PORT, type Ip } from "../../wire/ip.ts";
 import type { Bypass } from "../tunnels.ts";
 import type { Libc } from "./libc.ts";
 import { HiddenRoutes } from "./route-tables.ts";
 import { addRoute, type KernelRoute, MAIN_TABLE, removeRoute } from "./routes.ts";
-import { addRule, portRange, type Rule, removeRule } from "./rules.ts";
+import { addRule, LAST_PRIORITY, portRange, type Rule, removeRule } from "./rules.ts";
 import { domainOf } from "./socket.ts";
 
-const Priority = { main: 32_763, sources: 32_764, destinations: 32_765 } as const;
 const MULTICAST = ["224.0.0.0/4", "ff00::/8"].map(parseEid);
 
-export const BYPASS_TABLES = 3;
+export const BYPASS_TABLES = 2;
 
 export interface BypassState {
   /** The main table, without the node's own routes. */
   readonly routes: readonly KernelRoute[];
   /** The tunnel's routes. */
   readonly tunnelled: readonly Eid[];
-  readonly strictPrefixes: readonly Eid[];
-  /**
-   * The sites' prefixes, if the node uses DNS. It cannot ask the mapping system about its name server while it
-   * needs that server to find the mapping system. So queries to servers outside the sites pass by.
-   */
-  readonly dnsSites: readonly Eid[] | undefined;
+  readonly sites: readonly Eid[];
+  /** The node cannot ask the mapping system about its name server while it needs that server to find the system. */
+  readonly usesDns: boolean;
 }
 
 export class KernelBypass implements Bypass {
-  private readonly tables: { readonly destinations: number; readonly sources: number; readonly dns: number };
+  private readonly tables: { readonly destinations: number; readonly outside: number };
   private readonly prefixes = { destination: new Map<string, Eid>(), source: new Map<string, Eid>() };
   private overlay: readonly Eid[] | undefined;
+  private routes: readonly KernelRoute[] = [];
   private hidden = new HiddenRoutes([], []);
 
   constructor(
@@ -54,7 +51,7 @@ export class KernelBypass implements Bypass {
     /** Has the kernel brought in line with `wanted`, at once. */
     private readonly reconcile: () => void,
   ) {
-    this.tables = { destinations: group, sources: group + 1, dns: group + 2 };
+    this.tables = { destinations: group, outside: group + 1 };
   }
 
   limitTo(prefixes: readonly Eid[] | undefined): void {
@@ -82,35 +79,39 @@ export class KernelBypass implements Bypass {
 
   /** The interface by which the machine would send a packet for `destination`, were it not for the tunnel. */
   deviceFor(destination: Ip): number | undefined {
-    return this.hidden.covering(ipEid(0, destination))[0]?.hops[0]?.device;
+    const matches = this.routes.filter(
+      ({ prefix, source }) => !source && covers(prefix, ipEid(0, destination)),
+    );
+    const [best] = matches.sort((a, b) => b.prefix.length - a.prefix.length || a.metric - b.metric);
+    return (best ?? this.hidden.covering(ipEid(0, destination))[0])?.hops[0]?.device;
   }
 
-  wanted({ routes, tunnelled, strictPrefixes, dnsSites }: BypassState): {
+  wanted({ routes, tunnelled, sites, usesDns }: BypassState): {
     routes: KernelRoute[];
     rules: Rule[];
   } {
     const { tables, overlay, prefixes } = this;
     const hidden = new HiddenRoutes(routes, tunnelled);
     this.hidden = hidden;
+    this.routes = routes;
     const domains = [...new Set(tunnelled.map(({ bytes }) => domainOf(bytes)))];
-    const hasDnsRule = dnsSites !== undefined && overlay === undefined;
+    const hasDnsRule = usesDns && overlay === undefined;
     const dns = {
-      priority: Priority.sources,
-      table: tables.dns,
+      priority: LAST_PRIORITY,
+      table: tables.outside,
       inputDevice: "lo",
       destinationPorts: portRange(DNS_PORT, DNS_PORT),
     };
     const general = [
-      { priority: Priority.main, table: MAIN_TABLE, suppressGroup: this.group },
+      { priority: LAST_PRIORITY, table: MAIN_TABLE, suppressGroup: this.group },
       ...(hasDnsRule ? [dns] : []),
-      { priority: Priority.destinations, table: tables.destinations },
+      { priority: LAST_PRIORITY, table: tables.destinations },
     ];
     return {
       routes: [
         ...(overlay ? hidden.except(tables.destinations, [...overlay, ...MULTICAST]) : []),
         ...[...prefixes.destination.values()].flatMap((prefix) => this.routesFor(prefix)),
-        ...hidden.except(tables.sources, strictPrefixes),
-        ...(hasDnsRule ? hidden.except(tables.dns, dnsSites) : []),
+        ...hidden.except(tables.outside, sites),
       ],
       rules: [
         ...domains.flatMap((domain) => general.map((rule) => ({ ...rule, domain }))),
@@ -124,7 +125,7 @@ export class KernelBypass implements Bypass {
   }
 
   private ruleFor(source: Eid): Rule {
-    return { domain: domainOf(source.bytes), priority: Priority.sources, table: this.tables.sources, source };
+    return { domain: domainOf(source.bytes), priority: LAST_PRIORITY, table: this.tables.outside, source };
   }
 
   private change(work: () => void): void {

@@ -97,12 +97,13 @@ export class DeviceRouting {
     const inKernel = new Map(own.map((route) => [routeKey(route), route]));
     for (const [key, { route, address }] of this.present)
       if (route ? !inKernel.has(key) : !(address && includesIp(addresses, address))) this.present.delete(key);
-    // An earlier run may have left unreachable routes that are no longer wanted.
+    const wanted = this.wanted(links);
+    // Someone may have put a route back, and an earlier run may have left unreachable routes.
     for (const [key, route] of inKernel)
-      if (route.metric === strictMetric && route.protocol === RouteProtocol.own)
+      if ((route.metric === strictMetric && route.protocol === RouteProtocol.own) || wanted.has(key))
         this.present.set(key, this.routeEntry(route)[1]);
     const problems: string[] = [];
-    this.applyEntries(this.wanted(links), (error) => problems.push(errorMessage(error)));
+    this.applyEntries(wanted, (error) => problems.push(errorMessage(error)));
     return problems;
   }
 

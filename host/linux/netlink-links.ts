@@ -6,8 +6,15 @@ import { errorCode } from "../errors.ts";
 import type { LinkSource, MachineChange } from "../machine.ts";
 import type { Libc } from "./libc.ts";
 import { type LinuxLink, listLinks } from "./links.ts";
-import { isOwnChange, type NetlinkMessage, readMessages } from "./netlink.ts";
-import { isLocalAddress, type KernelRoute, MAIN_TABLE, RouteType, readRoute } from "./routes.ts";
+import { consistently, isOwnChange, type NetlinkMessage, readMessages } from "./netlink.ts";
+import {
+  isLocalAddress,
+  type KernelRoute,
+  MAIN_TABLE,
+  RouteProtocol,
+  RouteType,
+  readRoute,
+} from "./routes.ts";
 import { Domain, integers, Socket } from "./socket.ts";
 
 /** The RTNLGRP numbers of links, and of the addresses, routes and rules of both families. */
@@ -41,7 +48,7 @@ export class NetlinkLinks implements LinkSource {
   }
 
   read(): readonly LinuxLink[] {
-    this.links = listLinks(this.libc);
+    this.links = consistently(() => listLinks(this.libc));
     return this.links;
   }
 
@@ -61,7 +68,7 @@ export class NetlinkLinks implements LinkSource {
         }
       } catch (error) {
         // With ENOBUFS, messages have been lost, and anything may have changed.
-        if (errorCode(error) !== "EAGAIN") changed({ defaultRoute: false });
+        if (errorCode(error) !== "EAGAIN") changed({ defaultRoute: false, urgent: false });
       }
     });
   }
@@ -73,12 +80,18 @@ export class NetlinkLinks implements LinkSource {
 
   private changeIn(message: NetlinkMessage): MachineChange | undefined {
     if (isOwnChange(message)) return undefined;
-    if (message.type !== NEW_ROUTE && message.type !== DELETE_ROUTE) return { defaultRoute: false };
+    if (message.type !== NEW_ROUTE && message.type !== DELETE_ROUTE)
+      return { defaultRoute: false, urgent: true };
     const route = readRoute(message.body);
     if (!route) return undefined;
     const defaultRoute = route.table === MAIN_TABLE && route.prefix.length === 0;
-    return defaultRoute || route.type === RouteType.local || this.matters(route)
-      ? { defaultRoute }
+    const urgent =
+      defaultRoute ||
+      route.type === RouteType.local ||
+      route.protocol === RouteProtocol.static ||
+      route.protocol === RouteProtocol.own;
+    return this.matters(route) || defaultRoute || route.type === RouteType.local
+      ? { defaultRoute, urgent }
       : undefined;
   }
 }

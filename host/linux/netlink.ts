@@ -11,6 +11,8 @@ export const Flag = { replace: 0x100, exclusive: 0x200, create: 0x400 } as const
 export const Protocol = { route: 0, netfilter: 12 } as const;
 
 const [REQUEST, ACKNOWLEDGE, DUMP] = [1, 4, 0x300];
+const INTERRUPTED = 0x10;
+const DUMP_TRIES = 5;
 const Type = { error: 2, done: 3 } as const;
 const HEADER_SIZE = 16;
 /** The kernel fills at most 32 kB for one read, unless a single message is larger. */
@@ -21,6 +23,7 @@ const ATTRIBUTE_TYPE = 0x3fff;
 
 export interface NetlinkMessage {
   readonly type: number;
+  readonly flags: number;
   /** The socket whose request caused it, or 0 for the kernel itself. */
   readonly port: number;
   /** Valid only until the next call to the kernel. */
@@ -28,7 +31,12 @@ export interface NetlinkMessage {
 }
 
 /** The sockets that this process keeps for its requests, and their buffer. */
-const own = { sockets: new Map<number, Socket>(), buffer: undefined as Pinned | undefined, port: -1 };
+const own = {
+  sockets: new Map<number, Socket>(),
+  buffer: undefined as Pinned | undefined,
+  port: -1,
+  interrupted: false,
+};
 
 /** Whether the message tells of a change that this process has made. */
 export function isOwnChange({ port }: NetlinkMessage): boolean {
@@ -72,7 +80,12 @@ export function readMessages(libc: Libc, socket: Socket): NetlinkMessage[] {
   for (let at = 0; at + HEADER_SIZE <= end; ) {
     const size = Math.max(view.getUint32(at, true), HEADER_SIZE);
     const body = bytes.subarray(at + HEADER_SIZE, Math.min(at + size, end));
-    messages.push({ type: view.getUint16(at + 4, true), port: view.getUint32(at + 12, true), body });
+    messages.push({
+      type: view.getUint16(at + 4, true),
+      flags: view.getUint16(at + 6, true),
+      port: view.getUint32(at + 12, true),
+      body,
+    });
     at += size + (-size & 3);
   }
   return messages;
@@ -93,6 +106,7 @@ function* exchange(
   for (;;) {
     for (const message of readMessages(libc, socket)) {
       if (socket === own.sockets.get(Protocol.route)) own.port = message.port;
+      if (message.flags & INTERRUPTED && flags === DUMP) own.interrupted = true;
       if (message.type !== Type.error && message.type !== Type.done) {
         yield message;
         continue;
@@ -136,6 +150,15 @@ export function* dump(libc: Libc, type: number, ...body: Uint8Array[]): Generato
     for (const message of exchange(libc, socket, type, DUMP, concatBytes(...body))) yield message.body;
   } finally {
     socket.close();
+  }
+}
+
+/** Repeats `read` if one of its dumps was interrupted by a change, since that dump may lack an item. */
+export function consistently<T>(read: () => T): T {
+  for (let tries = 1; ; tries++) {
+    own.interrupted = false;
+    const result = read();
+    if (!own.interrupted || tries === DUMP_TRIES) return result;
   }
 }
 

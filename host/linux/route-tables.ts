@@ -29,7 +29,7 @@ export interface Uplink {
 
 /**
  * The machine's routes as one RLOC's packets use them. Where its own interface has a route, the default routes
- * of other interfaces are left out, and so is any route through the gateway of another RLOC's uplink.
+ * of other interfaces are left out, and so is any route through another RLOC's uplink or gateway.
  */
 export function uplinkTable(table: number, routes: readonly KernelRoute[], uplink: Uplink): KernelRoute[] {
   const { address, device, others, working } = uplink;
@@ -45,8 +45,15 @@ export function uplinkTable(table: number, routes: readonly KernelRoute[], uplin
   });
   const isOwn = ({ hops }: KernelRoute): boolean => hops.some((hop) => hop.device === device);
   const own = usable.filter(isOwn);
+  const uplinks = new Set(
+    usable.flatMap(({ prefix, hops }) => (prefix.length === 0 ? hops.map((hop) => hop.device) : [])),
+  );
   const isRival = ({ prefix, hops }: KernelRoute): boolean =>
-    hops.some((hop) => prefix.length === 0 || (others.has(hop.device) && hop.gateway.length > 0)) ||
+    hops.some(
+      (hop) =>
+        prefix.length === 0 ||
+        (others.has(hop.device) && (hop.gateway.length > 0 || uplinks.has(hop.device))),
+    ) ||
     // Two uplinks may be in one subnet.
     (hops.length > 0 &&
       own.some((route) => route.prefix.length === prefix.length && covers(route.prefix, prefix)));

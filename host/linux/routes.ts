@@ -21,6 +21,7 @@ const Route = {
   multipath: 9,
   table: 15,
   via: 18,
+  preference: 20,
   encapsulationType: 21,
   encapsulation: 22,
   nextHopId: 30,
@@ -28,13 +29,20 @@ const Route = {
 const Scope = { global: 0, link: 253, any: 255 } as const;
 
 export const MAIN_TABLE = 254;
-export const RouteType = { unicast: 1, local: 2, unreachable: 7, throw: 9 } as const;
+export const RouteType = {
+  unicast: 1,
+  local: 2,
+  blackhole: 6,
+  unreachable: 7,
+  prohibit: 8,
+  throw: 9,
+} as const;
 /** `own` marks what this program adds, apart from a tunnel's routes. No other program has that number. */
 export const RouteProtocol = { kernel: 2, boot: 3, static: 4, ra: 9, dhcp: 16, own: 143 } as const;
 
 const HEADER_SIZE = 12;
 const HOP_HEADER_SIZE = 8;
-const ON_LINK = 4;
+const [DEAD, ON_LINK] = [1, 4];
 const METRIC_MTU = 2;
 const CLONED = 0x200;
 const NONE = new Uint8Array();
@@ -58,6 +66,8 @@ export interface KernelRoute {
   readonly type: number;
   readonly protocol: number;
   readonly hops: readonly NextHop[];
+  /** Among IPv6 routes with one metric, the highest is used (RFC 4191): 1, 0 or -1. */
+  readonly preference?: number;
   /** Further attributes that a copy of the route needs, such as its MTU. */
   readonly extra?: Uint8Array;
 }
@@ -85,12 +95,14 @@ function readHops(values: ReadonlyMap<number, Uint8Array>, flags: number): NextH
     const head = integerOf(several, at);
     const size = Math.max(head & 0xffff, HOP_HEADER_SIZE);
     const gateway = gatewayIn(readAttributes(several.subarray(at + HOP_HEADER_SIZE, at + size)));
-    hops.push({
-      device: integerOf(several, at + 4),
-      gateway,
-      onLink: ((head >> 16) & ON_LINK) !== 0,
-      weight: head >>> 24,
-    });
+    // The kernel keeps the hop through an interface that is down, but accepts no new route with it.
+    if (!((head >> 16) & DEAD))
+      hops.push({
+        device: integerOf(several, at + 4),
+        gateway,
+        onLink: ((head >> 16) & ON_LINK) !== 0,
+        weight: head >>> 24,
+      });
     at += size + (-size & 3);
   }
   return hops;
@@ -114,17 +126,23 @@ export function readRoute(body: Uint8Array): KernelRoute | undefined {
     type,
     protocol,
     hops,
+    preference: ((values.get(Route.preference)?.[0] ?? 0) << 30) >> 30,
     extra: attributesAmong(values, Route.preferredSource, Route.metrics, ...named),
   };
 }
 
-/** The routes of one table in both families, or only those of one `protocol`. */
-export function* listRoutes(libc: Libc, table: number, protocol = 0): Generator<KernelRoute> {
+/** The routes of one table in both families. `protocol` and `isWanted`, which is given a prefix's length, narrow them. */
+export function* listRoutes(
+  libc: Libc,
+  table: number,
+  protocol = 0,
+  isWanted = (_length: number): boolean => true,
+): Generator<KernelRoute> {
   for (const domain of [Domain.ipv4, Domain.ipv6]) {
     const header = Uint8Array.of(domain, 0, 0, 0, 0, protocol, 0, 0, 0, 0, 0, 0);
     try {
       for (const body of dump(libc, Request.getRoute, header, attribute(Route.table, integers(table)))) {
-        const route = body[0] === domain ? readRoute(body) : undefined;
+        const route = body[0] === domain && isWanted(body[1] ?? 0) ? readRoute(body) : undefined;
         if (route?.table === table && (protocol === 0 || route.protocol === protocol)) yield route;
       }
     } catch (error) {

@@ -24,6 +24,12 @@ const Action = { lookUp: 1, unreachable: 7 } as const;
 const HEADER_SIZE = 12;
 const NONE = new Uint8Array();
 
+/**
+ * The last priority before the main table's rule. Rules of one priority are tried in the order in which they were
+ * added, so every rule that the operator has added comes before the node's.
+ */
+export const LAST_PRIORITY = 32_765;
+
 export interface Rule {
   readonly domain: number;
   readonly priority: number;
@@ -71,18 +77,20 @@ function describeRule(rule: Rule): Uint8Array {
   );
 }
 
-export function addRule(libc: Libc, rule: Rule): void {
+/** With `again`, it is added after the others of its priority even if the kernel has it. */
+export function addRule(libc: Libc, rule: Rule, again = false): void {
   const protocol = attribute(Field.protocol, Uint8Array.of(RouteProtocol.own));
   unless("EEXIST", () =>
-    request(libc, Request.newRule, Flag.create | Flag.exclusive, describeRule(rule), protocol),
+    request(libc, Request.newRule, Flag.create | (again ? 0 : Flag.exclusive), describeRule(rule), protocol),
   );
 }
 
+/** Of two equal rules, it removes the first. */
 export function removeRule(libc: Libc, rule: Rule): void {
   unless("ENOENT", () => request(libc, Request.deleteRule, 0, describeRule(rule)));
 }
 
-/** The rules that nodes of this program have added. */
+/** The rules that nodes of this program have added, in the kernel's order. */
 export function listOwnRules(libc: Libc): Rule[] {
   const rules: Rule[] = [];
   for (const body of dump(libc, Request.getRule, new Uint8Array(HEADER_SIZE))) {

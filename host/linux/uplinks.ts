@@ -13,11 +13,9 @@ import { IPV6_MIN_MTU } from "../../wire/ip-header.ts";
 import { type Link, linkOf } from "../machine.ts";
 import { routeOfType, uplinkTable } from "./route-tables.ts";
 import { type KernelRoute, RouteType, withMtu } from "./routes.ts";
-import { portRange, type Rule } from "./rules.ts";
+import { LAST_PRIORITY, portRange, type Rule } from "./rules.ts";
 import { domainOf, Mark } from "./socket.ts";
 
-/** After the operator's own rules, which `ip rule add` numbers downwards, and before those of bypass.ts. */
-const PRIORITY = 32_762;
 /** Data, control, SCSP and DNCP. */
 const PORTS = portRange(DATA_PORT, DATA_PORT + 3);
 
@@ -59,7 +57,7 @@ export class Uplinks {
         .map((prefix) => routeOfType(RouteType.unreachable, table, prefix));
       const own = [...copies, ...refusals];
       // With `iif lo` in these rules, the reverse-path filter would ignore their ports, and drop what comes in.
-      const rule = { domain: domainOf(address), priority: PRIORITY, table, source: ipEid(0, address) };
+      const rule = { domain: domainOf(address), priority: LAST_PRIORITY, table, source: ipEid(0, address) };
       const rules = [
         { ...rule, sourcePorts: PORTS },
         { ...rule, destinationPorts: PORTS },
@@ -69,13 +67,13 @@ export class Uplinks {
       if (address.length === 4 || !fragments) return { routes: own, rules };
       const narrow = {
         ...rule,
-        priority: PRIORITY - 1,
+
         table: table + 1,
         mark: Mark.fragmenting,
       };
       return {
         routes: [...own, ...own.map((route) => withMtu({ ...route, table: table + 1 }, IPV6_MIN_MTU))],
-        rules: [...rules, narrow],
+        rules: [narrow, ...rules],
       };
     });
     return { routes: parts.flatMap((part) => part.routes), rules: parts.flatMap((part) => part.rules) };

@@ -55,7 +55,7 @@ export class PolledLinks implements LinkSource {
   }
 
   watch(changed: (change: MachineChange) => void): void {
-    this.timer = setInterval(() => changed({ defaultRoute: false }), INTERVAL).unref();
+    this.timer = setInterval(() => changed({ defaultRoute: false, urgent: true }), INTERVAL).unref();
   }
 
   close(): void {

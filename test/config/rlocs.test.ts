@@ -25,6 +25,7 @@ test.for([
   ["rloc: [wan0, {interface: wan0, family: ipv4}]", /wan0 is given twice/],
   ["rloc: {address: 192.0.2.1, interface: wan0}", /either an address or an interface/],
   ["rloc: {address: 192.0.2.1, family: ipv4}", /no effect without an interface/],
+  ["rloc: lisp0\ntunnel: {}", /own tunnel/],
   ["rloc: {priority: 1}", /missing/],
   ["rloc: {interface: wan0, family: ipv4}\nmap-servers: 2001:db8::1", /IPv6 and no rloc is/],
   ["rloc: wan0\nmap-servers: 192.0.2", /not an IP address/],

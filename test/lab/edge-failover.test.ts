@@ -94,3 +94,10 @@ test.for(FAMILIES)(
     expect(await a.router.doctor()).toMatch(/packets over 1300 bytes are lost without an ICMP error/);
   },
 );
+
+test("the second uplink's packets leave by it even for a router in the first one's subnet", async (context) => {
+  const { a } = await twoUplinks(context);
+  expect(a.router.ip(`route get 198.18.1.9 from ${a.router.wan1.ipv4} ipproto udp dport 4341`)).toContain(
+    "dev wan1",
+  );
+});

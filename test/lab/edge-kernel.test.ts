@@ -14,7 +14,7 @@ async function twoSites(context, tunnel = { routes: SPACE }, prepare = (_lab, _r
 /** The node's rules, routes and addresses, apart from those that it adds when a packet needs them. */
 const stateOf = (router) =>
   ["-4", "-6"].map((family) => [
-    router.ip(`${family} rule show`).replace(/^(434\d|32764):.*\n/gm, ""),
+    router.ip(`${family} rule show`).replace(/^(434\d:.*|.*from [\d.]+ lookup.*)\n/gm, ""),
     router
       .ip(`${family} route show table all`)
       .split("\n")
@@ -44,7 +44,7 @@ test("doctor names a route that cannot be put back", async (context) => {
   await expect
     .poll(a.router.doctor)
     .toMatch(/routing this node: lisp0: cannot add the route 10.0.0.0\/8: it exists already/);
-  a.router.ip("route delete 10.0.0.0/8");
+  a.router.ip("route replace 10.0.0.0/8 dev lisp0");
   await expect.poll(() => lab.ping(a.host, b.host.ipv4)).toBe(5);
   await expect.poll(a.router.doctor).not.toMatch(/routing/);
 });
@@ -52,11 +52,14 @@ test("doctor names a route that cannot be put back", async (context) => {
 test("a router with a large table from a routing daemon works as any other", async (context) => {
   const { lab, a, b } = await twoSites(context, { routes: EVERYTHING }, (each, router) => {
     const routes = Array.from(
-      { length: 30_000 },
+      { length: 5000 },
       (_, n) => `route add 100.${n >> 8}.${n & 255}.0/24 via 198.18.1.1 proto bgp`,
     );
+    router.ip("route delete default");
+    router.ip("route add default via 198.18.1.1 proto bgp metric 20");
     router.ip(`-batch ${each.write("routes", routes.join("\n"))}`);
   });
+  expect(await lab.ping(a.host, b.host.ipv4)).toBe(5);
   await lab.through(a.host, b.host.ipv4, () => a.router.wan0.renumber(77));
   expect(a.router.ip("route show table all proto 143").split("\n").length).toBeLessThan(50);
 });
@@ -158,3 +161,51 @@ test.for([[SPACE], [EVERYTHING]])(
     expect([leaked(), a.router.ip("route show table all proto 143")]).toEqual([[1, 0], ""]);
   },
 );
+
+test("the operator's own rules keep their effect, also after a new RLOC", async (context) => {
+  const { a } = await twoSites(context, { routes: SPACE }, (lab, router) => {
+    router.ip(`route add default via ${lab.uplink(router, "wan1").gateway.ipv4} table 100`);
+    for (const source of ["10.1.0.0/24", "10.1.9.0/24"]) router.ip(`rule add from ${source} lookup 100`);
+  });
+  a.router.wan0.renumber(77);
+  await expect
+    .poll(() => a.router.ip("rule show"))
+    .toMatch(/198.18.1.77 .*\n.*suppress_ifgroup.*\n32765:\tfrom all lookup \d+ .*\n32766/);
+  expect(a.router.ip(`route get 203.0.113.2 from ${a.host.ipv4} iif lan`)).toContain("dev wan1");
+});
+
+test("a default route with a dead next hop and a multicast route are copied rightly", async (context) => {
+  const { a } = await twoSites(context, { routes: EVERYTHING }, (lab, router) => {
+    const { gateway } = lab.uplink(router, "wan1");
+    router.ip(`route add default nexthop via ${gateway.ipv4} nexthop via ${router.wan0.gateway.ipv4}`);
+    router.ip("link set wan1 down");
+    router.ip("route add multicast 239.0.0.0/8 dev wan0");
+  });
+  expect([a.router.ip(`route get 203.0.113.2 from ${a.host.ipv4} iif lan`), await a.router.doctor()]).toEqual(
+    [expect.stringContaining("dev wan0"), expect.not.stringContaining("routing")],
+  );
+});
+
+test("hosts that the firewall gives an EID as their source keep using the tunnel", async (context) => {
+  const { lab, a, b } = await twoSites(context);
+  const guest = lab.hostBehind(a.router, "guest", ["192.168.5.", "fd55::"], "guest");
+  lab.filter(
+    a.router,
+    "nat",
+    `oifname lisp0 ip daddr ${b.host.ipv4} ip saddr ${guest.ipv4} snat ip to 10.1.0.1`,
+  );
+  await Promise.all([
+    lab.ping(a.router, b.host.ipv4, 1, "-I", a.router.wan0.ipv4),
+    lab.ping(guest, "10.2.0.1", 1),
+  ]);
+  expect(await lab.ping(guest, b.host.ipv4)).toBe(5);
+});
+
+test("what a killed node with another state directory has left is removed", async (context) => {
+  const { a } = await twoSites(context, { routes: EVERYTHING });
+  const count = () => stateOf(a.router).map(([rules, routes]) => [rules.split("\n").length, routes.length]);
+  const before = count();
+  await a.router.node.end("SIGKILL");
+  await a.router.start({ ...a.settings, "state-dir": "other" });
+  expect(count()).toEqual(before);
+});

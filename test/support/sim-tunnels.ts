@@ -28,7 +28,7 @@ export const headerOf = (buffer) => readIpHeader({ buffer, start: 0, end: buffer
 export const isData = ({ to, bytes }) =>
   to.port === 4341 && !carriesControl({ buffer: bytes, start: 0, end: bytes.length });
 
-/** What the kernel leads past the device. */
+/** What the kernel leads past the device, where the sites are in 10.0.0.0/8. */
 class SimBypass {
   overlay;
   destination = new Map();
@@ -49,7 +49,11 @@ class SimBypass {
   takes({ source, destination }) {
     const has = (prefixes, ip) => [...prefixes].some((prefix) => covers(prefix, ipEid(0, ip)));
     const isOutside = this.overlay && !has(this.overlay, destination) && !isMulticast(destination);
-    return isOutside || has(this.destination.values(), destination) || has(this.source.values(), source);
+    return (
+      isOutside ||
+      has(this.destination.values(), destination) ||
+      (has(this.source.values(), source) && destination[0] !== 10)
+    );
   }
 }
 

@@ -44,10 +44,10 @@ test.for([{}, XTR])("a registration takes its prefix back into the tunnel: %j", 
 test("another source passes by until it becomes an EID", () => {
   const { sites, node, listed } = setUp();
   for (const source of ["10.7.0.1", "8.8.8.8"]) node.tunnels.inject(udpPacket(source, "10.1.0.1"));
-  expect(listed("source")).toEqual(["10.4.0.0/14", "8.0.0.0/7"]);
+  expect(listed("source")).toEqual(["10.7.0.0/24", "8.8.8.0/24"]);
   node.add("10.7.0.0/24");
   sites.run(100);
-  expect(listed("source")).toEqual(["8.0.0.0/7"]);
+  expect(listed("source")).toEqual(["8.8.8.0/24"]);
 });
 
 test("a reload that turns strict on ends native forwarding to the sites", () => {

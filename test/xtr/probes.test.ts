@@ -80,3 +80,13 @@ test("the MTU is found when it falls, is kept through an outage, and rises again
   expect(mtuAfter(1500, 300_000)).toBe(1000);
   expect(mtuAfter(1500, 300_000)).toBe(1500);
 });
+
+test("a router is not taken for dead when the EID that it was probed for moves away", async () => {
+  const { sites, nodes } = setUp();
+  const third = sites.router(3);
+  await nodes[1].add("10.9.0.9");
+  sites.flow(1, "10.9.0.9", 3000);
+  await third.add("10.9.0.9");
+  expect(sites.flow(1, "10.9.0.9", 4000)).toBe("3");
+  expect([await findings(nodes[0]), nodes[0].logs.filter(({ level }) => level === "warn")]).toEqual([[], []]);
+});

@@ -11,9 +11,11 @@
 import type { Context } from "../../host/context.ts";
 import type { DropReason } from "../../host/drop-reasons.ts";
 import type { NerdCopies } from "../../host/nerd-copies.ts";
+import { ipOf } from "../../wire/address.ts";
 import { type Eid, ipEid, isGroupEid, withLength } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import type { IcmpKind } from "../../wire/icmp.ts";
+import type { Ip } from "../../wire/ip.ts";
 import { formatIp, includesIp, isBeyondLink } from "../../wire/ip.ts";
 import { flowHash, readIpHeader } from "../../wire/ip-header.ts";
 import { Action, ttlMilliseconds } from "../../wire/record.ts";
@@ -97,9 +99,10 @@ export class Encapsulator {
   private learnForeign(source: Eid, eid: Eid): void {
     const { native, overlay } = this.parts;
     if (!native) return;
-    native.learnSource(source);
-    if (!overlay.isOwnAddress(source.bytes) || isGroupEid(eid)) return;
-    // It may be a host's packet that the kernel has masqueraded, in a connection that used to pass the tunnel by.
+    const isOwn = overlay.isOwnAddress(source.bytes);
+    native.learnSource(source, isOwn);
+    if (!(isOwn || overlay.inSites(eid)) || isGroupEid(eid)) return;
+    // In the sites only a destination passes by. And what has the router's own source may be a host's packet that the kernel has masqueraded, in a connection that used to pass the tunnel by.
     const { routes, itr } = overlay.systemFor(eid);
     if (routes.find(eid)) native.learnDestination(eid);
     else if (!itr.isLookingUp(eid) && !itr.isBusy) itr.resolve(eid, () => native.learnDestination(eid));
@@ -169,7 +172,10 @@ export class Encapsulator {
     for (const hop of hops) {
       // A replication list names one address of each receiver, which may have others.
       const addresses = route.replicate ? this.context.peers.addressesOf(hop.address) : [hop.address];
-      const rlocs = addresses.map((address) => reachability.need(address, record.eid, alternatives));
+      const isListed = (): boolean => route.replicate || this.lists(eid, hop.address);
+      const rlocs = addresses.map((address) =>
+        reachability.need(address, record.eid, alternatives, isListed),
+      );
       hop.rloc = rlocs.find(({ paths }) => paths.some(({ state }) => state !== "down")) ?? rlocs[0];
     }
     if (record.locators.length === 0)
@@ -185,6 +191,12 @@ export class Encapsulator {
     if ((expires - now > lead && !dead) || now - route.askedAt < ASK_INTERVAL) return;
     route.askedAt = now;
     overlay.systemFor(eid).itr.resolve(eid, () => undefined);
+  }
+
+  private lists(eid: Eid, address: Ip): boolean {
+    const live = this.parts.overlay.systemFor(eid).routes.find(eid)?.record;
+    const record = this.parts.nerd?.match(eid, live)?.record ?? live;
+    return includesIp(record?.locators.flatMap((locator) => ipOf(locator.address) ?? []) ?? [], address);
   }
 
   /** RFC 9301 §5.4: the action of a negative mapping. */

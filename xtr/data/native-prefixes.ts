@@ -3,18 +3,20 @@
  * traffic outside the sites where this node is a Map-Server, and otherwise it is learned from the first packet:
  *
  *     a destination   the prefix of its negative mapping, for as long as that stays negative
- *     a source        the widest prefix around it that holds none of this router's EIDs
+ *     a source        its subnet, as far as that holds none of this router's EIDs
  */
 
 import type { Context } from "../../host/context.ts";
 import type { Alarm } from "../../host/host.ts";
 import type { Bypass } from "../../host/tunnels.ts";
 import { PrefixTable } from "../../store/prefix-table.ts";
-import { commonBits, covers, type Eid, overlaps, withLength } from "../../wire/eid.ts";
+import { covers, type Eid, overlaps, withLength } from "../../wire/eid.ts";
 
 const MAX_DESTINATIONS = 4096;
 /** Each is a routing rule, and the kernel tries the rules one by one. */
-const MAX_SOURCES = 64;
+const MAX_SOURCES = 256;
+/** A wider prefix might hold other hosts, whose packets the firewall gives an EID as their source. */
+const SUBNET = { ipv4: 24, ipv6: 64 } as const;
 const REVIEW_INTERVAL = 5000;
 /**
  * How long a destination inside the sites is kept. Its negative mapping has to be looked up again each minute, and
@@ -79,12 +81,13 @@ export class NativePrefixes {
     this.reviewAlarm.by(now + REVIEW_INTERVAL);
   }
 
-  /** A packet has come from `eid`, which is not one of this router's EIDs. */
-  learnSource(eid: Eid): void {
+  /** A packet has come from `eid`, which is not one of this router's EIDs. It may be the router's own address. */
+  learnSource(eid: Eid, isOwn: boolean): void {
     if ([...this.sources].some((prefix) => covers(prefix, eid))) return;
+    const widest = isOwn ? eid.length : SUBNET[eid.bytes.length === 4 ? "ipv4" : "ipv6"];
+    const prefix = withLength(eid, Math.min(Math.max(this.view.localClearance(eid), widest), eid.length));
     // The router's own packets have the unspecified address as their source when their route is chosen.
-    const pastZero = commonBits(eid.bytes, new Uint8Array(eid.bytes.length), eid.length) + 1;
-    const prefix = withLength(eid, Math.min(Math.max(this.view.localClearance(eid), pastZero), eid.length));
+    if (prefix.bytes.every((byte) => byte === 0)) return;
     this.localChanged(prefix);
     const [oldest] = this.sources.size >= MAX_SOURCES ? this.sources : [];
     if (oldest) this.localChanged(oldest);

@@ -32,7 +32,7 @@ export interface ProberParts {
   readonly probes: Probes;
   readonly options: ProbeOptions;
   readonly eid: () => Eid;
-  /** Asked before each round. */
+  /** Asked before each try. */
   readonly isNeeded: () => boolean;
   /** A path that carries traffic has missed a probe, so the others may be needed soon. */
   readonly inDoubt: () => void;
@@ -105,7 +105,7 @@ export class PathProber {
         round.sentAt +
         (round.urgent && path.dataProbes ? quickTimeout(path, parts.options) : parts.options.timeout);
       if (now < due) this.alarm.by(round.urgent ? due : Math.min(due, urgentAt));
-      else this.missed(round);
+      else if (parts.isNeeded()) this.missed(round);
       return;
     }
     const due = Math.min(this.regularAt, Math.max(urgentAt, this.startedAt + MIN_INTERVAL));

@@ -31,6 +31,8 @@ export interface RemoteRloc {
   neededAt: number;
   /** The locators of that EID's mapping, this one included. */
   alternatives: readonly Ip[];
+  /** Whether that mapping still has it. Its router answers no probe for an EID that has moved away. */
+  isListed: () => boolean;
 }
 
 /**
@@ -68,10 +70,20 @@ export class Reachability {
   }
 
   /** Notes that traffic for `eid` needs this locator, and starts to probe it. */
-  need(address: Ip, eid: Eid, alternatives: readonly Ip[] = [address]): RemoteRloc {
+  need(
+    address: Ip,
+    eid: Eid,
+    alternatives: readonly Ip[] = [address],
+    isListed = (): boolean => true,
+  ): RemoteRloc {
     const { clock, peers } = this.context;
     const known = this.rlocs.get(ipKey(address));
-    const rloc = Object.assign(known ?? { address, paths: [] }, { eid, neededAt: clock.now(), alternatives });
+    const rloc = Object.assign(known ?? { address, paths: [] }, {
+      eid,
+      neededAt: clock.now(),
+      alternatives,
+      isListed,
+    });
     const paths = peers.track(address);
     if (known || (this.options && paths.length > 0 && this.rlocs.size < MAX_PROBED)) {
       if (!known) this.last = undefined;
@@ -165,7 +177,7 @@ export class Reachability {
   }
 
   private keepIfNeeded(rloc: RemoteRloc): boolean {
-    if (this.context.clock.now() - rloc.neededAt <= IDLE) return true;
+    if (this.context.clock.now() - rloc.neededAt <= IDLE && rloc.isListed()) return true;
     const { paths } = rloc;
     this.usePaths(rloc, []);
     rloc.paths = paths;

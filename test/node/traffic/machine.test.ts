@@ -28,7 +28,7 @@ describe("a new address", () => {
           .flatMap(({ rlocs }) => rlocs)
           .sort(),
       ).toEqual([2, 3, 77].map(address));
-      expect((await findings(node)).filter((text) => !/RLOC-probes/.test(text))).toEqual([]);
+      expect(await findings(node)).toEqual([]);
     }
     sites.again(2);
     expect(bothWays(sites, 2, 1, 1000)).toEqual(["1", "2"]);
