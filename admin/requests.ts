@@ -38,6 +38,7 @@ const REQUEST = z.discriminatedUnion("command", [
     ttl: z.int().min(1).max(0x7fffffff),
     proxyReply: z.boolean(),
     merge: z.boolean(),
+    persist: z.boolean().optional(),
   }),
   z.object({ command: z.literal("doctor") }),
   z.object({
@@ -142,19 +143,33 @@ function add(node: LispNode, request: Extract<Request, { command: "add" }>): obj
       );
     }
   }
+  const { persistent } = node.eidSources;
+  if (request.persist) persistent.add(all.map(({ eid, system }) => [system, { ...request, eid }]));
+  else persistent.remove(all.map(({ eid, system }) => [system, formatEid(eid)]));
   return all.map(({ eid, system, site }) => {
     system.addEid({ ...request, eid }, "added");
     node.context.log.info({ eid: formatEid(eid) }, "EID added");
-    return { eid: formatEid(eid), site: site.name };
+    return { eid: formatEid(eid), site: site.name, persist: request.persist || undefined };
   });
 }
 
 function remove(node: LispNode, request: Extract<Request, { command: "remove" }>): object[] {
   const registers = ({ store }: MappingSystem, eid: Eid): unknown => store.get("local", eid);
   const all = withSystems(node, request, registers);
-  const unknown = all.find(({ system, eid }) => !registers(system, eid));
+  const { persistent } = node.eidSources;
+  const unknown = all.find(
+    ({ system, eid }) => !registers(system, eid) && !persistent.problems.has(formatEid(eid)),
+  );
   if (unknown)
     throw new Error(`this node does not register ${formatEid(unknown.eid)}; "show eids" lists what it does`);
+  const automatic = all.find(({ system, eid }) =>
+    ["discovered", "imported"].includes(system.registrar.get(eid)?.kind ?? ""),
+  );
+  if (automatic)
+    throw new Error(
+      `${formatEid(automatic.eid)} is ${automatic.system.registrar.get(automatic.eid)?.kind}, and would come back; remove its host or its route`,
+    );
+  persistent.remove(all.map(({ eid, system }) => [system, formatEid(eid)]));
   return all.map(({ eid, system }) => {
     const kind = system.registrar.get(eid)?.kind;
     system.registrar.remove(eid);

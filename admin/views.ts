@@ -102,7 +102,8 @@ function* mappings({ store, sites }: MappingSystem, node: LispNode): Generator<o
   }
 }
 
-function* eids({ store, registrar, moves }: MappingSystem): Generator<object> {
+function* eids(system: MappingSystem, { eidSources }: LispNode): Generator<object> {
+  const { store, registrar, moves } = system;
   for (const { eid, record } of store.list("local")) {
     const local = registrar.get(eid);
     const details = local && {
@@ -110,6 +111,7 @@ function* eids({ store, registrar, moves }: MappingSystem): Generator<object> {
       kind: local.kind,
       proxyReply: local.proxy,
       merge: local.merge,
+      persist: (local.kind === "added" && eidSources.persistent.has(system, formatEid(eid))) || undefined,
     };
     yield { ...describeRecord(record), origin: "local", ...details, conflict: moves.rivalsOf(eid) };
   }
@@ -161,6 +163,7 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   mappings,
   eids,
   registrations: ({ registrar }) => registrar.list(),
+  hosts: (system, { eidSources }) => eidSources.hosts?.list(system),
   cache,
   members: ({ decent }) => (decent.push ?? decent.client)?.list(),
   sets: ({ decent }) => decent.pull?.list(),
@@ -178,6 +181,7 @@ const NOUNS: Readonly<Partial<Record<Topic, string>>> = {
   nerd: "NERD databases",
 };
 const NEEDS: Readonly<Partial<Record<Topic, string>>> = {
+  hosts: "an EID with discover, and a tunnel",
   members: "push mode",
   sets: "pull mode",
   sync: "an scsp block",

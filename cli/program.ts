@@ -84,9 +84,10 @@ function addNodeCommands(program: Command): void {
     .option(...LAYER_FLAG)
     .option(...JSON_FLAG)
     .action(async (eid, options) => (await import("./commands/explain.ts")).explain(eid, options));
-  const eid = program.command("eid").description("change what the running node registers, until it restarts");
+  const eid = program.command("eid").description("change what the running node registers");
   configured(eid, "add <eid...>", "register EIDs")
     .addOption(option("--ttl <minutes>", "how long ITRs may cache them", values.ttl).default(DEFAULT_TTL))
+    .option("--persist", "keep them across a restart")
     .option("--merge", "merge their locators with those of other routers", false)
     .option("--no-proxy-reply", "answer Map-Requests here, not at the Map-Server")
     .option(...LAYER_FLAG)

@@ -5,6 +5,7 @@ import { possibleAddresses } from "../peer/rloc-setting.ts";
 import type { Builder } from "./builder.ts";
 import type { Config } from "./config.ts";
 import { buildDncp } from "./dncp.ts";
+import { checkDiscovery, checkKernelTables } from "./kernel-tables.ts";
 import { buildLimits } from "./limits.ts";
 import { buildLispSec } from "./lisp-sec.ts";
 import { buildNerd } from "./nerd.ts";
@@ -39,9 +40,12 @@ export function buildConfig(builder: Builder, raw: RawFile): Config {
   const tunnels = buildTunnels(builder, raw, addresses);
   for (const rloc of rlocs.filter((each) => tunnels.some(({ device }) => device === each.interface)))
     builder.source.error(rloc.path, "this is the node's own tunnel; name the uplink that carries it");
+  checkKernelTables(builder, raw, tunnels);
+  checkDiscovery(builder, [system, ...layers], tunnels);
   return {
     rlocs,
     stateDir: stateDirOf(builder, raw),
+    importTable: raw["import-table"],
     mtu: raw.mtu,
     http: raw.http,
     registerInterval,

@@ -59,13 +59,14 @@ function ofPubSubAndScsp({ pubsub, scsp }: SystemConfig, path: Path): SettingGro
 }
 
 function ofTunnel(
-  { device, instance, table, pitr, petr, petrs, nativeInterface }: TunnelConfig,
+  { device, instance, table, exportTable, pitr, petr, petrs, nativeInterface }: TunnelConfig,
   index: number,
 ): SettingGroup {
   return keyed(["tunnel", index], {
     device,
     instance,
     table,
+    "export-table": exportTable,
     pitr,
     petr,
     "use-petr": petrs,

@@ -50,12 +50,15 @@ export interface TunnelConfig extends InstanceOptions, Omit<DeviceOptions, "ownP
 export interface Limits extends RegistrationLimits, RateLimits {
   readonly cacheEntries: number;
   readonly subscriptions: number;
+  readonly hosts: number;
 }
 
 export interface Config {
   /** Most preferred first. */
   readonly rlocs: readonly RlocSetting[];
   readonly stateDir: string;
+  /** The kernel table whose routes the node registers. */
+  readonly importTable: number | undefined;
   readonly mtu: number | undefined;
   /** Milliseconds. */
   readonly registerInterval: number;

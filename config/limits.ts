@@ -32,5 +32,7 @@ export function buildLimits(
     members: raw.members ?? MAX_REGISTRANTS,
     cacheEntries: raw["cache-entries"] ?? 100_000,
     subscriptions: raw.subscriptions ?? 100_000,
+    // The kernel's neighbour table holds 1,024 entries unless it is told otherwise.
+    hosts: raw.hosts ?? 1000,
   };
 }

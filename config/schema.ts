@@ -27,6 +27,7 @@ const byte = scalar(values.integer(0, 255));
 const eid = scalar(parseEid);
 const addresses = list(scalar(values.routerAddress));
 const routers = list(scalar(values.peerName));
+const table = scalar(values.integer(1, 0x7fffffff));
 const device = scalar(values.deviceName);
 
 const secret = { key: text, "key-file": text, "key-env": text, "key-id": scalar(values.keyId) };
@@ -37,7 +38,14 @@ const sites = list(
 );
 const eids = list(
   section(
-    { prefix: eid, ttl: scalar(values.ttl), "proxy-reply": boolean, merge: boolean, interface: device },
+    {
+      prefix: eid,
+      ttl: scalar(values.ttl),
+      "proxy-reply": boolean,
+      merge: boolean,
+      interface: device,
+      discover: boolean,
+    },
     "prefix",
   ),
 );
@@ -104,6 +112,7 @@ export const FILE = section({
   "state-dir": text,
   sites,
   eids,
+  "import-table": table,
   decent: section({ mode: scalar(values.choice(["push", "pull"])), ...PUSH_KEYS, ...PULL_KEYS, ...DNS_KEYS }),
   layers: list(section({ name: text, ...GROUP_KEYS, ...DNS_KEYS, sites, eids, pubsub, scsp })),
   pubsub,
@@ -133,7 +142,8 @@ export const FILE = section({
       device,
       instance: scalar(values.integer(0, 0xffffffff)),
       routes: list(eid),
-      table: scalar(values.integer(1, 0x7fffffff)),
+      table,
+      "export-table": table,
       mtu: scalar(values.integer(1280, 65_000)),
       strict: boolean,
       pitr: boolean,
@@ -161,6 +171,7 @@ export const FILE = section({
     members: scalar(values.integer(1, MAX_REGISTRANTS)),
     "cache-entries": scalar(count),
     subscriptions: scalar(count),
+    hosts: scalar(count),
   }),
 });
 

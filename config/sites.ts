@@ -1,6 +1,6 @@
 import { type Site, Sites } from "../mapserver/sites.ts";
 import { Algorithm } from "../wire/auth.ts";
-import { eidKey, isGroupEid } from "../wire/eid.ts";
+import { eidKey, isGroupEid, isIpEid } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
 import { DEFAULT_TTL, type EidOptions } from "../xtr/etr/local-eid.ts";
 import { type Builder, itemsOf } from "./builder.ts";
@@ -68,7 +68,17 @@ export function buildEids(
     if (!site && !incomplete) {
       builder.source.error(where, `${formatEid(eid)} is under no site; add a prefix that covers it to sites`);
     }
-    if (item.merge && item["proxy-reply"] === false)
+    if (item.discover) {
+      builder.required(item.interface, [...at, "interface"], "name the interface on which to discover hosts");
+      if (!isIpEid(eid))
+        builder.source.error(
+          [...at, "discover"],
+          "hosts are discovered only in an IPv4 or IPv6 prefix; remove this",
+        );
+    }
+    // Each site that a host may move to has the prefix, so they all register it together.
+    const merge = item.merge ?? item.discover ?? false;
+    if (merge && item["proxy-reply"] === false)
       builder.source.error([...at, "proxy-reply"], MERGE_NEEDS_PROXY);
     else if (isGroupEid(eid)) {
       builder.forbid(
@@ -84,7 +94,8 @@ export function buildEids(
           eid,
           ttl: item.ttl ?? DEFAULT_TTL,
           proxyReply: item["proxy-reply"] ?? true,
-          merge: item.merge ?? false,
+          merge,
+          discover: item.discover,
           interface: item.interface,
         },
         at,

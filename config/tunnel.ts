@@ -47,6 +47,7 @@ function buildTunnel(builder: Builder, raw: RawTunnel, path: Path, rlocs: readon
     mtu: raw.mtu ?? UNDERLAY_MTU - DATA_HEADER_SIZE - Math.max(0, ...rlocs.map(udpOverhead)),
     routes: listed.map(([route]) => ({ ...route, iid: 0 })),
     table: raw.table,
+    exportTable: raw["export-table"],
     nativeInterface: raw["native-interface"],
     strict: raw.strict ?? false,
     pitr: raw.pitr ?? false,

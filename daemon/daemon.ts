@@ -156,7 +156,10 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
         {},
         `no traffic is forwarded, and only the control plane runs: ${typeof libc === "string" ? libc : "netlink is not available"}`,
       );
-    if (kernel) machine.reconcile = (rlocs) => kernel.reconcile(rlocs);
+    if (kernel) {
+      machine.reconcile = (rlocs) => kernel.reconcile(rlocs);
+      machine.readImported = () => kernel.readImported();
+    }
     machine.start();
     const started = new LispNode(
       {
@@ -169,6 +172,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
         machine,
         log,
         tunnels,
+        neighbours: kernel?.neighbours,
         nerd,
         knownTime,
         streams: dncp?.streams,

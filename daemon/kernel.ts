@@ -14,14 +14,24 @@ import { BYPASS_TABLES, KernelBypass } from "../host/linux/bypass.ts";
 import { DataSender } from "../host/linux/data-sender.ts";
 import type { Libc } from "../host/linux/libc.ts";
 import { MainTable } from "../host/linux/main-table.ts";
+import { NeighbourTable } from "../host/linux/neighbour-table.ts";
 import type { NetlinkLinks } from "../host/linux/netlink-links.ts";
 import { OwnTables } from "../host/linux/own-tables.ts";
-import { type KernelRoute, listRoutes, MAIN_TABLE, RouteProtocol } from "../host/linux/routes.ts";
+import type { NextHop } from "../host/linux/routes.ts";
+import {
+  type KernelRoute,
+  listRoutes,
+  MAIN_TABLE,
+  MAPPED_PROTOCOL,
+  RouteProtocol,
+  RouteType,
+} from "../host/linux/routes.ts";
 import { TunDevice } from "../host/linux/tun-device.ts";
 import { Uplinks } from "../host/linux/uplinks.ts";
 import { linkOf } from "../host/machine.ts";
 import type { Tunnels } from "../host/tunnels.ts";
 import { sitePrefixes } from "../mapserver/sites.ts";
+import type { Eid } from "../wire/eid.ts";
 import { Family } from "../wire/eid.ts";
 import { type Ip, isLoopback } from "../wire/ip.ts";
 import { isShared, routingOf } from "./routing.ts";
@@ -68,7 +78,10 @@ export interface KernelParts {
 }
 
 export class Kernel {
+  readonly neighbours: NeighbourTable;
   private readonly devices = new Map<string, TunDevice>();
+  /** The devices that may have lost their mapped routes. */
+  private readonly flushed = new Set<TunDevice>();
   private readonly main: MainTable;
   private readonly tables: OwnTables;
   private readonly uplinks: Uplinks;
@@ -81,12 +94,21 @@ export class Kernel {
 
   constructor(private readonly parts: KernelParts) {
     const { libc, source, config } = parts;
+    this.neighbours = new NeighbourTable(libc, () => source.links);
     this.main = new MainTable(libc);
     this.tables = new OwnTables(libc, config().stateDir);
     this.uplinks = new Uplinks(this.tables.first + BYPASS_TABLES);
+    source.onRemoval = (route) => {
+      for (const device of this.devices.values()) device.onRemoval(route);
+    };
+    source.onFlush = (index) => {
+      for (const device of this.devices.values())
+        if (device.routing.place.index === index) this.flushed.add(device);
+    };
     source.matters = (route) =>
-      this.tables.owns(route.table) ||
       (this.main.noteChange(route) && this.needsTables()) ||
+      route.table === config().importTable ||
+      this.tables.owns(route.table) ||
       config().tunnels.some(({ table }) => table === route.table && route.table !== MAIN_TABLE);
   }
 
@@ -135,10 +157,26 @@ export class Kernel {
     return problems;
   }
 
+  /** The prefixes of `import-table`, without the routes that lead into a tunnel or through a link that is down. */
+  readImported(): Eid[] {
+    const { libc, source, config } = this.parts;
+    const table = config().importTable;
+    const tunnels = [...this.devices.values()].map(({ routing }) => routing.place.index);
+    const works = ({ device }: NextHop): boolean =>
+      !tunnels.includes(device) && source.links.some(({ index, working }) => index === device && working);
+    return [...(table ? listRoutes(libc, table) : [])]
+      .filter(
+        ({ protocol, type }) =>
+          protocol !== RouteProtocol.own && protocol !== MAPPED_PROTOCOL && type !== RouteType.throw,
+      )
+      .flatMap(({ prefix, hops }) => (hops.length === 0 || hops.some(works) ? [prefix] : []));
+  }
+
   /** Removes everything but the unreachable routes of `strict`. */
   close(): void {
     for (const device of this.devices.values()) device.close();
     this.devices.clear();
+    this.neighbours.close();
     this.sender?.close();
     try {
       if (this.isOwner) this.tables.set([], []);
@@ -186,6 +224,7 @@ export class Kernel {
     return [...this.devices].flatMap(([name, device]) => {
       try {
         device.restore(links);
+        if (this.flushed.delete(device)) device.onRemoval();
         return [];
       } catch (error) {
         return [`cannot restore the device ${name}: ${errorMessage(error)}`];

@@ -13,6 +13,8 @@ import { errorCode, errorMessage } from "../host/errors.ts";
 import type { Link, LinkSource, ListenFailure, Machine } from "../host/machine.ts";
 import { addressesOf, findRlocs, rlocsInUse } from "../node/find-rlocs.ts";
 import type { RlocSetting } from "../peer/rloc-setting.ts";
+import type { Eid } from "../wire/eid.ts";
+import { sameEid } from "../wire/eid.ts";
 import { distinctIps, formatIp, type Ip, includesIp, ipKey } from "../wire/ip.ts";
 
 /** Changes that come together are taken in one pass, after this many milliseconds. */
@@ -51,6 +53,8 @@ export class SystemMachine implements Machine, Reloadable {
   /** Step 3. It is given the addresses on which the node listens, and returns the problems. */
   reconcile: (rlocs: readonly Ip[]) => readonly string[] = () => [];
   problems: readonly string[] = [];
+  readImported: () => readonly Eid[] = () => [];
+  imported: readonly Eid[] = [];
   private readonly addresses = new Map<string, { readonly ip: Ip; readonly failure?: ListenFailure }>();
   private readonly watchers: (() => void)[] = [];
   /** The `rloc` of a reload that is being prepared. */
@@ -92,6 +96,7 @@ export class SystemMachine implements Machine, Reloadable {
   /** From now on every change of the machine leads to a pass. */
   start(): void {
     this.problems = this.reconcile(this.listening);
+    this.updateImported();
     this.reported = this.describe();
     this.source.watch(({ defaultRoute, urgent }) => {
       this.defaultRouteChanged ||= defaultRoute;
@@ -174,16 +179,27 @@ export class SystemMachine implements Machine, Reloadable {
     const start = process.cpuUsage();
     await this.listen();
     this.problems = this.reconcile(this.listening);
+    const importsChanged = this.updateImported();
     const { user, system } = process.cpuUsage(start);
     this.lastPass = { end: performance.now(), duration: (user + system) / 1000 };
     const state = this.describe();
-    const changed = state !== this.reported || this.defaultRouteChanged;
+    const changed = state !== this.reported || importsChanged || this.defaultRouteChanged;
     this.reported = state;
     this.defaultRouteChanged = false;
     // The kernel drops a link's IPv4 routes without a message, and may do so just after this pass has read them.
     const failed = [...this.addresses.values()].some(({ failure }) => failure?.kind === "failed");
     if (changed || failed || this.problems.length > 0) this.schedule(RETRY);
     if (changed) for (const watcher of this.watchers) watcher();
+  }
+
+  /** Returns whether they have changed. */
+  private updateImported(): boolean {
+    const imported = this.readImported();
+    const same =
+      imported.length === this.imported.length &&
+      imported.every((prefix, index) => sameEid(prefix, this.imported[index] ?? prefix));
+    if (!same) this.imported = imported;
+    return !same;
   }
 
   private describe(): string {

@@ -29,7 +29,8 @@ function checkModulus({ config, decent }: MappingSystem, next: SystemConfig, sou
 function checkEidsKeepSites(system: MappingSystem, next: SystemConfig, source: Source, path: Path): void {
   const sites = new Sites(next.sites);
   const uncovered = system.registrar.all.find(
-    ({ kind, site, record }) => kind !== "configured" && !site.membership && !sites.ownerOf(record.eid),
+    ({ kind, site, record }) =>
+      (kind === "added" || kind === "membership") && !site.membership && !sites.ownerOf(record.eid),
   );
   if (!uncovered) return;
   const remedy = uncovered.kind === "added" ? 'cover it, or first use "eid remove"' : "cover it";
@@ -106,6 +107,7 @@ export function applyReload(node: LispNode, loaded: Loaded): void {
   }
   for (const layer of systems.all.slice(1)) announceLayer(context, layer, systems.core);
   node.dataPlane?.reconfigure(config);
+  node.eidSources.update();
   warnOfVerdicts(running, loaded);
   if (config.dncp) dncp?.reconfigure(config.dncp);
 }

@@ -31,7 +31,7 @@ function restrictToOwner(directory: string): boolean {
 }
 
 function isStateName(name: string): boolean {
-  return /^(nerd|control\.sock|(identity|nonces|itrs|time|certificate|trust|(members|contacts|registrants|dns|modulus)-.+)\.json(\.new)?)$/.test(
+  return /^(nerd|control\.sock|(identity|eids|nonces|itrs|time|certificate|trust|(members|contacts|registrants|dns|modulus)-.+)\.json(\.new)?)$/.test(
     name,
   );
 }

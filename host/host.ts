@@ -6,6 +6,7 @@
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
 import type { Machine } from "./machine.ts";
+import type { Neighbours } from "./neighbours.ts";
 import type { NerdCopies } from "./nerd-copies.ts";
 import type { Streams } from "./streams.ts";
 import type { Tunnels } from "./tunnels.ts";
@@ -115,6 +116,8 @@ export interface Host {
   readonly machine: Machine;
   /** Absent where nothing is forwarded. */
   readonly tunnels?: Tunnels | undefined;
+  /** Absent where hosts cannot be discovered. */
+  readonly neighbours?: Neighbours | undefined;
   /** Absent without DNCP. */
   readonly streams?: Streams | undefined;
   /** Absent without a nerd block. */

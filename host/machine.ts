@@ -1,10 +1,13 @@
 /** The machine's interfaces and addresses, as protocol code sees them. */
 
 import { sameBytes } from "../wire/bytes.ts";
+import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
 
 export interface LinkAddress {
   readonly ip: Ip;
+  /** The length of its subnet's prefix, where that is known. */
+  readonly length?: number | undefined;
   /**
    * `tentative`: IPv6 has not finished checking that the address is unique, or has found that it is not.
    * `temporary`: a privacy address (RFC 8981). `deprecated`: its preferred lifetime has ended.
@@ -42,9 +45,11 @@ export interface Machine {
   readonly links: readonly Link[];
   /** Undefined where the node's ports are open on this address. */
   cannotListen(address: Ip): ListenFailure | undefined;
+  /** The prefixes of the routes in `import-table`. The array is replaced when they change. */
+  readonly imported: readonly Eid[];
   /** What the node has failed to put into the kernel, such as a route. */
   readonly problems: readonly string[];
-  /** `changed` is called after the links, their addresses or a default route have changed. */
+  /** `changed` is called after the links, their addresses, a default route or `imported` have changed. */
   watch(changed: () => void): void;
 }
 

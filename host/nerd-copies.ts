@@ -17,6 +17,10 @@ export interface NerdCopies {
    * undefined if nothing matches, or if `live` takes precedence over NERD.
    */
   match(eid: Eid, live?: MappingRecord): NerdMatch | undefined;
+  /** The prefixes of one instance's entries. The databases may be replaced during the iteration. */
+  prefixes(instance: number): Iterable<Eid>;
+  /** `changed` is called when a database has been replaced. */
+  watch(changed: () => void): void;
   /** A row for each database. */
   list(): { readonly name: string; readonly problem?: string | undefined }[];
 }

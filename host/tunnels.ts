@@ -37,6 +37,8 @@ export interface DeviceOptions extends Routing {
   readonly device: string;
   /** The routing table; undefined for the main one. */
   readonly table: number | undefined;
+  /** The table for the routes that tell a routing daemon of the mappings. */
+  readonly exportTable: number | undefined;
 }
 
 /** Has the kernel route traffic that is not for the overlay as if the device were not there. */
@@ -48,7 +50,19 @@ export interface Bypass {
   remove(kind: "destination" | "source", prefix: Eid): void;
 }
 
+/** Routes into the device that follow the mappings. The kernel removes them with the device. */
+export interface MappedRoutes {
+  /** Returns the cause if it fails. */
+  set(prefix: Eid, present: boolean): string | undefined;
+  /** `lost` is told of a route that someone else has removed. Without a prefix, any of them may be gone. */
+  watch(lost: (prefix?: Eid) => void): void;
+}
+
 export interface TunnelDevice {
+  /** In the export table, if there is one. */
+  readonly exported?: MappedRoutes | undefined;
+  /** In the table of the tunnel's own routes, for the hosts of a LAN that are at another site. */
+  readonly hostRoutes?: MappedRoutes | undefined;
   /** Absent for a device that is a network of its own, with another instance or routing table. */
   readonly bypass?: Bypass | undefined;
   onPacket(receive: (packet: Outbound) => void): void;

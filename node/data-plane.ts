@@ -5,6 +5,7 @@ import { linkOf } from "../host/machine.ts";
 import type { NerdCopies } from "../host/nerd-copies.ts";
 import type { Tunnels } from "../host/tunnels.ts";
 import { sitePrefixes } from "../mapserver/sites.ts";
+import type { Eid } from "../wire/eid.ts";
 import type { Cipher } from "../xtr/data/cipher.ts";
 import { Decapsulator } from "../xtr/data/decapsulator.ts";
 import { Encapsulator } from "../xtr/data/encapsulator.ts";
@@ -15,6 +16,7 @@ import { Output } from "../xtr/data/output.ts";
 import { Reachability } from "../xtr/data/reachability.ts";
 import { Solicitor } from "../xtr/etr/solicitor.ts";
 import type { Requester } from "../xtr/itr/requester.ts";
+import { Exports } from "./exports.ts";
 import { knowsAllSites, makeNativeView } from "./native-view.ts";
 import type { Systems } from "./systems.ts";
 
@@ -25,6 +27,11 @@ export interface DataPlaneParts {
   readonly nerd: NerdCopies | undefined;
   readonly cipher: Cipher;
   readonly machine: Pick<Machine, "links">;
+  readonly hasUplink: () => boolean;
+  /** Told of the source of each packet from the device. */
+  readonly sawSource: (eid: Eid) => void;
+  /** Told now and then of the source of a packet from another router. */
+  readonly sawRemote: (eid: Eid) => void;
 }
 
 /** The xTR's and PxTR's forwarding, wired to the node's devices and mapping systems. */
@@ -32,6 +39,8 @@ export class DataPlane {
   readonly decapsulator: Decapsulator;
   readonly solicitor: Solicitor;
   readonly reachability: Reachability;
+  /** By device. */
+  readonly exports = new Map<string, Exports>();
   private readonly instances: readonly Instance[];
   private native: NativePrefixes | undefined;
   private isLimited: boolean | undefined;
@@ -48,6 +57,7 @@ export class DataPlane {
       afterCore: (eid, done) => systems.afterCore(eid, done),
       relyOn: (eid) => systems.core.refresher.relyOn(eid),
       isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),
+      sawSource: parts.sawSource,
       inSites: (eid) => systems.all.some(({ sites }) => sites.spaceOf(eid)),
       isOwnAddress: (ip) => linkOf(ip, machine.links) !== undefined,
     };
@@ -75,7 +85,12 @@ export class DataPlane {
       });
       instance.device.onPacket((packet) => encapsulator.onPacket(packet));
     }
-    this.solicitor = new Solicitor(context);
+    for (const { instance, device } of config.tunnels) {
+      const { exported } = tunnels.device(device);
+      if (exported)
+        this.exports.set(device, new Exports(context, instance, exported, { ...parts, reachability }));
+    }
+    this.solicitor = new Solicitor(context, parts.sawRemote);
     this.decapsulator = new Decapsulator(context, instances, overlay, this.solicitor, reachability);
     for (const { store, decent } of systems.all) {
       store.watch(({ origin, eid, before }) => {
@@ -97,6 +112,16 @@ export class DataPlane {
     this.isLimited = undefined;
     this.followDirectories();
     this.native?.review();
+    for (const { routes } of this.exports.values()) routes.reviewAll();
+  }
+
+  /** @param moved the RLOCs in use have changed, and with them perhaps the locators that can be reached */
+  followMachine(moved: boolean): void {
+    this.reachability.followRlocs();
+    for (const { routes, cutOff } of this.exports.values()) {
+      cutOff.review();
+      if (moved) routes.reviewAll();
+    }
   }
 
   /** Lets everything outside the sites pass the tunnel by, while no EID can be there. */

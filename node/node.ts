@@ -34,6 +34,7 @@ import { XtrIdentity } from "../xtr/identity.ts";
 import { Requester } from "../xtr/itr/requester.ts";
 import { DataPlane } from "./data-plane.ts";
 import { Dispatcher } from "./dispatcher.ts";
+import { EidSources } from "./eid-sources.ts";
 import { followMachine } from "./follow-machine.ts";
 import type { NodeParts } from "./mapping-system.ts";
 import { NodeNetwork } from "./network.ts";
@@ -110,6 +111,7 @@ export class LispNode {
   readonly rotation: Rotation;
   readonly duplicates: Duplicates;
   readonly systems: Systems;
+  readonly eidSources: EidSources;
   readonly dispatcher: Dispatcher;
   readonly startedAt: number;
   readonly dataPlane: DataPlane | undefined;
@@ -149,9 +151,20 @@ export class LispNode {
     this.duplicates = parts.duplicates;
     this.parts = parts;
     this.systems = systems;
+    this.eidSources = new EidSources(parts, systems);
     this.dataPlane =
       tunnels &&
-      new DataPlane(context, config, { systems, requester, tunnels, nerd, cipher, machine: host.machine });
+      new DataPlane(context, config, {
+        systems,
+        requester,
+        tunnels,
+        nerd,
+        cipher,
+        machine: host.machine,
+        hasUplink: () => rlocs.statuses.some(({ state }) => state === "up"),
+        sawSource: (eid) => this.eidSources.hosts?.sawSource(eid),
+        sawRemote: (eid) => this.eidSources.hosts?.sawRemote(eid),
+      });
     this.inbound = new Inbound(context, cipher, this.dataPlane?.decapsulator);
     this.dncp =
       config.dncp &&
@@ -196,6 +209,7 @@ export class LispNode {
       this.parts.answered.changedAll();
       ready();
     });
+    this.eidSources.start();
   }
 
   /** Brings the node in line with the machine's links and addresses, and with a reloaded `rloc`. */
@@ -203,8 +217,9 @@ export class LispNode {
     if (this.stopping) return;
     const moved = this.rlocs.update();
     if (moved) this.context.peers.followRlocs();
-    this.dataPlane?.reachability.followRlocs();
+    this.dataPlane?.followMachine(moved);
     for (const system of this.systems.all) followMachine(system, this.parts, moved);
+    this.eidSources.update();
     if (!moved) return;
     this.identity.moved([...this.rlocs.addresses, ...this.rlocs.idle].map(formatIp));
     this.dncp?.followRlocs();
@@ -215,6 +230,7 @@ export class LispNode {
   /** Withdraws this node's registrations. */
   stop(done: () => void): void {
     this.stopping = true;
+    this.eidSources.stop();
     this.systems.stop(() => {
       this.dataPlane?.solicitor.announce();
       this.parts.answered.stop();

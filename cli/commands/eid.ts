@@ -5,23 +5,29 @@ import { type ConfigOption, type JsonOption, type LayerOption, printEither } fro
 interface AddOptions extends ConfigOption, JsonOption, LayerOption {
   readonly ttl: number;
   readonly merge: boolean;
+  readonly persist?: boolean;
   readonly proxyReply: boolean;
 }
 
 export async function add(eids: string[], options: AddOptions): Promise<void> {
   eids.forEach(parseEid);
-  const { config, ttl, merge, proxyReply, layer } = options;
-  const rows = askNode<{ eid: string; site: string }>(config, {
+  const { config, ttl, merge, proxyReply, persist, layer } = options;
+  const rows = askNode<{ eid: string; site: string; persist?: boolean }>(config, {
     command: "add",
     eids,
     ttl,
     merge,
     proxyReply,
+    persist,
     layer,
   });
   for await (const row of rows) {
+    if (persist && !row.persist)
+      throw new Error(
+        `${row.eid} is registered, but the running node cannot keep it; restart it on this release`,
+      );
     await printEither(options, row, () => [
-      `Registering ${row.eid} under site ${row.site}. To keep it across a restart, add it to eids in ${config}.`,
+      `Registering ${row.eid} under site ${row.site}. ${row.persist ? "It is kept across a restart." : `To keep it across a restart, use --persist, or add it to eids in ${config}.`}`,
     ]);
   }
 }

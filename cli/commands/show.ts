@@ -22,6 +22,7 @@ const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   mappings: ["eid", "site", "expiresIn", "locators"],
   eids: ["eid", "site", "kind", "proxyReply", "merge", "locators", "conflict"],
   registrations: ["eid", "site", "server", "state", "age"],
+  hosts: ["address", "interface", "state", "age", "at"],
   cache: ["eid", "from", "expiresIn", "packets", "locators"],
   members: ["address", "state", "expiresIn", "xtrId"],
   sets: ["index", "name", "self", "servers", "problem"],

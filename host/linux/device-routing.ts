@@ -7,7 +7,15 @@ import type { Routing } from "../tunnels.ts";
 import type { Libc } from "./libc.ts";
 import { addHostAddress, addPlaceholderAddress, removeHostAddress } from "./links.ts";
 import { routeOfType } from "./route-tables.ts";
-import { addRoute, type KernelRoute, RouteProtocol, RouteType, removeRoute, routeKey } from "./routes.ts";
+import {
+  addRoute,
+  type KernelRoute,
+  MAPPED_PROTOCOL,
+  RouteProtocol,
+  RouteType,
+  removeRoute,
+  routeKey,
+} from "./routes.ts";
 
 /** What `ip route add` gives a route with no metric. */
 const DEFAULT_METRIC = { ipv4: 0, ipv6: 1024 } as const;
@@ -65,8 +73,8 @@ export class DeviceRouting {
 
   /** The prefixes that are routed into the device: the node's, and any that others have added to `routes`. */
   prefixesAmong(routes: readonly KernelRoute[]): Eid[] {
-    const listed = routes.flatMap(({ prefix, hops }) =>
-      hops.some(({ device }) => device === this.place.index) ? [prefix] : [],
+    const listed = routes.flatMap(({ prefix, hops, protocol }) =>
+      protocol !== MAPPED_PROTOCOL && hops.some(({ device }) => device === this.place.index) ? [prefix] : [],
     );
     const all = [...this.routing.routes.flatMap(partsOf), ...this.strictParts(), ...listed];
     return [...new Map(all.map((prefix) => [eidKey(prefix), prefix])).values()];

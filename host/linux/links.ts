@@ -10,6 +10,7 @@ import { Domain, domainOf, integers } from "./socket.ts";
 
 const Request = { getLink: 18, setLink: 19, newAddress: 20, deleteAddress: 21, getAddress: 22 } as const;
 const Setting = {
+  mac: 1,
   name: 3,
   mtu: 4,
   queueLength: 13,
@@ -41,6 +42,7 @@ export interface LinuxLink extends Link {
   readonly isUp: boolean;
   readonly mtu: number;
   readonly group: number;
+  readonly mac: Uint8Array | undefined;
 }
 
 export function listLinks(libc: Libc): LinuxLink[] {
@@ -56,6 +58,7 @@ export function listLinks(libc: Libc): LinuxLink[] {
       addresses: [],
       isUp: (flags & IFF_UP) !== 0,
       mtu: integerOf(values.get(Setting.mtu)),
+      mac: values.get(Setting.mac),
       group: integerOf(values.get(Setting.group)),
     });
   }
@@ -66,7 +69,7 @@ export function listLinks(libc: Libc): LinuxLink[] {
     if (!ip || body[0] !== domainOf(ip)) continue;
     links
       .get(integerOf(body, 4))
-      ?.addresses.push({ ip, state: addressState(body[2] ?? 0, ip.length === 16) });
+      ?.addresses.push({ ip, length: body[1], state: addressState(body[2] ?? 0, ip.length === 16) });
   }
   return [...links.values()];
 }

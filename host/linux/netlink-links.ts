@@ -2,11 +2,10 @@
 
 import { sameBytes } from "../../wire/bytes.ts";
 import type { Ip } from "../../wire/ip.ts";
-import { errorCode } from "../errors.ts";
 import type { LinkSource, MachineChange } from "../machine.ts";
 import type { Libc } from "./libc.ts";
 import { type LinuxLink, listLinks } from "./links.ts";
-import { consistently, isOwnChange, type NetlinkMessage, readMessages } from "./netlink.ts";
+import { consistently, integerOf, isOwnChange, type NetlinkMessage, Subscription } from "./netlink.ts";
 import {
   isLocalAddress,
   type KernelRoute,
@@ -15,34 +14,30 @@ import {
   RouteType,
   readRoute,
 } from "./routes.ts";
-import { Domain, integers, Socket } from "./socket.ts";
 
 /** The RTNLGRP numbers of links, and of the addresses, routes and rules of both families. */
 const GROUPS = [1, 5, 7, 8, 9, 11, 19];
-const [NEW_ROUTE, DELETE_ROUTE] = [24, 25];
-const READS_PER_TURN = 256;
+const [NEW_LINK, DELETE_LINK, DELETE_ADDRESS, NEW_ROUTE, DELETE_ROUTE] = [16, 17, 21, 24, 25];
+const IFF_UP = 1;
 
 export class NetlinkLinks implements LinkSource {
   /** What `read` last gave. */
   links: readonly LinuxLink[] = [];
   /** Which routes matter, besides the default routes and those to the machine's own addresses. */
   matters: (route: KernelRoute) => boolean = () => false;
-  private readonly socket: Socket;
-  private unwatch: (() => void) | undefined;
+  /** Told of each route that someone else removes, or with none, that this may have gone unnoticed. */
+  onRemoval: (route?: KernelRoute) => void = () => undefined;
+  /** Told of an interface that may have lost its routes. */
+  onFlush: (device: number) => void = () => undefined;
+  private readonly subscription: Subscription;
 
   /** Throws where this process may not use netlink. */
   constructor(private readonly libc: Libc) {
-    this.socket = new Socket(libc, Domain.netlink);
+    this.subscription = new Subscription(libc, GROUPS);
     try {
-      const address = integers(
-        Domain.netlink,
-        0,
-        GROUPS.reduce((mask, group) => mask | (1 << (group - 1)), 0),
-      );
-      libc.check("bind", libc.bind(this.socket.descriptor, address, address.length));
       this.read();
     } catch (error) {
-      this.socket.close();
+      this.close();
       throw error;
     }
   }
@@ -60,32 +55,39 @@ export class NetlinkLinks implements LinkSource {
   }
 
   watch(changed: (change: MachineChange) => void): void {
-    this.unwatch = this.libc.watch(this.socket.descriptor, () => {
-      try {
-        for (let turn = 0; turn < READS_PER_TURN; turn++) {
-          const changes = readMessages(this.libc, this.socket).map((message) => this.changeIn(message));
-          for (const change of changes) if (change) changed(change);
-        }
-      } catch (error) {
-        // With ENOBUFS, messages have been lost, and anything may have changed.
-        if (errorCode(error) !== "EAGAIN") changed({ defaultRoute: false, urgent: false });
-      }
-    });
+    this.subscription.watch(
+      (message) => {
+        const change = this.changeIn(message);
+        if (change) changed(change);
+      },
+      () => {
+        this.onRemoval();
+        changed({ defaultRoute: false, urgent: false });
+      },
+    );
   }
 
   close(): void {
-    this.unwatch?.();
-    this.socket.close();
+    this.subscription.close();
   }
 
   private changeIn(message: NetlinkMessage): MachineChange | undefined {
     if (isOwnChange(message)) return undefined;
+    // The kernel drops an interface's IPv4 routes without a message when it goes down or loses its last address.
+    if (
+      message.type === DELETE_LINK ||
+      message.type === DELETE_ADDRESS ||
+      (message.type === NEW_LINK && !(integerOf(message.body, 8) & IFF_UP))
+    )
+      this.onFlush(integerOf(message.body, 4));
     if (message.type !== NEW_ROUTE && message.type !== DELETE_ROUTE)
       return { defaultRoute: false, urgent: true };
     const route = readRoute(message.body);
     if (!route) return undefined;
+    if (message.type === DELETE_ROUTE) this.onRemoval(route);
     const defaultRoute = route.table === MAIN_TABLE && route.prefix.length === 0;
     const urgent =
+      route.table !== MAIN_TABLE ||
       defaultRoute ||
       route.type === RouteType.local ||
       route.protocol === RouteProtocol.static ||

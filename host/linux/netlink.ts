@@ -4,7 +4,7 @@ import { getSystemErrorName } from "node:util";
 import { concatBytes } from "@noble/hashes/utils.js";
 import { errorCode } from "../errors.ts";
 import { type Libc, type Pinned, SystemError } from "./libc.ts";
-import { Domain, integers, Socket } from "./socket.ts";
+import { Domain, integers, SOCKET, Socket } from "./socket.ts";
 
 export const Flag = { replace: 0x100, exclusive: 0x200, create: 0x400 } as const;
 
@@ -72,7 +72,7 @@ export function readAttributes(bytes: Uint8Array): Map<number, Uint8Array> {
 }
 
 /** The messages of one read. Throws a `SystemError` if it fails, as with EAGAIN when there are none. */
-export function readMessages(libc: Libc, socket: Socket): NetlinkMessage[] {
+function readMessages(libc: Libc, socket: Socket): NetlinkMessage[] {
   own.buffer ??= libc.pin(BUFFER_SIZE);
   const { bytes, view, address } = own.buffer;
   const end = libc.check("netlink", libc.read(socket.descriptor, address, bytes.length));
@@ -89,6 +89,61 @@ export function readMessages(libc: Libc, socket: Socket): NetlinkMessage[] {
     at += size + (-size & 3);
   }
   return messages;
+}
+
+const READS_PER_TURN = 256;
+const EVENT_BUFFER = 4 << 20;
+
+/** A socket on which the kernel tells of changes. `groups` are RTNLGRP numbers. */
+export class Subscription {
+  private readonly socket: Socket;
+  private unwatch: (() => void) | undefined;
+
+  constructor(
+    private readonly libc: Libc,
+    groups: readonly number[],
+  ) {
+    this.socket = new Socket(libc, Domain.netlink);
+    const address = integers(
+      Domain.netlink,
+      0,
+      groups.reduce((mask, group) => mask | (1 << (group - 1)), 0),
+    );
+    this.socket.trySet(SOCKET.forcedReceiveBuffer, EVENT_BUFFER);
+    if (libc.bind(this.socket.descriptor, address, address.length) === 0) return;
+    const error = new SystemError("bind", libc.errno());
+    this.socket.close();
+    throw error;
+  }
+
+  /** `overflowed` is called when messages have been lost, so that anything may have changed. */
+  watch(receive: (message: NetlinkMessage) => void, overflowed: () => void): void {
+    this.unwatch = this.libc.watch(this.socket.descriptor, () => {
+      for (let turn = 0; turn < READS_PER_TURN; turn++) {
+        const messages = this.read();
+        if (messages === "EAGAIN") return;
+        if (typeof messages === "string") return overflowed();
+        for (const message of messages) receive(message);
+      }
+    });
+  }
+
+  close(): void {
+    this.unwatch?.();
+    this.socket.close();
+  }
+
+  /** The bodies are copied, since whoever receives them may call the kernel. */
+  private read(): NetlinkMessage[] | string {
+    try {
+      return readMessages(this.libc, this.socket).map((message) => ({
+        ...message,
+        body: message.body.slice(),
+      }));
+    } catch (error) {
+      return errorCode(error) ?? "";
+    }
+  }
 }
 
 /** Sends a request, and gives the answers up to the last. Throws a `SystemError` where that is a refusal. */

@@ -98,6 +98,8 @@ export class OwnTables {
     const tables = new Set(this.filled);
     for (const { table } of [...presentRules, ...rules, ...routes])
       if (table && table >= FIRST_TABLE) tables.add(table);
+    // The second table of a bypass may have routes and no rule.
+    for (const { suppressGroup } of presentRules) if (suppressGroup) tables.add(suppressGroup + 1);
     for (const table of tables) if (this.owns(table)) this.filled.add(table);
     const present = new Map(
       [...tables].flatMap((table) => [...listRoutes(libc, table)]).map((route) => [routeKey(route), route]),

@@ -40,6 +40,9 @@ export const RouteType = {
 /** `own` marks what this program adds, apart from a tunnel's routes. No other program has that number. */
 export const RouteProtocol = { kernel: 2, boot: 3, static: 4, ra: 9, dhcp: 16, own: 143 } as const;
 
+/** Marks the routes and proxy entries that follow the mappings, so that a routing daemon can pick them out. */
+export const MAPPED_PROTOCOL = 144;
+
 const HEADER_SIZE = 12;
 const HOP_HEADER_SIZE = 8;
 const [DEAD, ON_LINK] = [1, 4];

@@ -2,10 +2,10 @@
 import type { Endpoint, Ip } from "../../wire/ip.ts";
 import type { Libc } from "./libc.ts";
 
-export const Domain = { ipv4: 2, ipv6: 10, netlink: 16 } as const;
+export const Domain = { ipv4: 2, ipv6: 10, netlink: 16, packet: 17 } as const;
 export const SOCKADDR_SIZE = 28;
 
-const SOCK_DGRAM = 2;
+const [SOCK_DGRAM, SOCK_RAW] = [2, 3];
 const CLOSE_ON_EXEC = 0x80000;
 const NON_BLOCKING = 0x800;
 
@@ -22,6 +22,7 @@ export const SOCKET = {
   sendBuffer: [1, 7],
   receiveBuffer: [1, 8],
   reusePort: [1, 15],
+  forcedReceiveBuffer: [1, 33],
   mark: [1, 36],
   steering: [1, 51],
   udpZeroChecksum6: [17, 102],
@@ -86,7 +87,8 @@ export class Socket {
     domain: number,
     kind: { readonly blocking?: boolean; readonly protocol?: number } = {},
   ) {
-    const type = SOCK_DGRAM | CLOSE_ON_EXEC | (kind.blocking ? 0 : NON_BLOCKING);
+    const type =
+      (domain === Domain.packet ? SOCK_RAW : SOCK_DGRAM) | CLOSE_ON_EXEC | (kind.blocking ? 0 : NON_BLOCKING);
     this.descriptor = libc.check("socket", libc.socket(domain, type, kind.protocol ?? 0));
   }
 

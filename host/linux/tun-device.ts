@@ -11,9 +11,11 @@ import { DeviceRouting } from "./device-routing.ts";
 import type { Libc, Pinned } from "./libc.ts";
 import type { LinuxLink } from "./links.ts";
 import { bringUp, loosenFilter, setGroup } from "./links.ts";
+import { KernelMappedRoutes } from "./mapped-routes.ts";
 import { NativeDevice } from "./native-device.ts";
 import { Coalescer, NEEDS_CHECKSUM, VNET_HEADER_SIZE, Vnet } from "./offload.ts";
 import { numberFor } from "./own-tables.ts";
+import type { KernelRoute } from "./routes.ts";
 import { MAIN_TABLE } from "./routes.ts";
 import { openTun } from "./tun-open.ts";
 
@@ -52,6 +54,9 @@ function hasStrictFilter(device: string): boolean {
 export class TunDevice implements TunnelDevice {
   routing: DeviceRouting;
   readonly bypass: Bypass | undefined;
+  readonly exported: KernelMappedRoutes | undefined;
+  readonly hostRoutes: KernelMappedRoutes;
+
   private readonly libc: Libc;
   private descriptor: number | undefined;
   private readonly input: Pinned;
@@ -67,6 +72,10 @@ export class TunDevice implements TunnelDevice {
     const { libc, links, uplinkFor, onWriteError } = parts;
     this.libc = libc;
     this.bypass = parts.bypass?.kernel;
+    const mapped = (table: number): KernelMappedRoutes =>
+      new KernelMappedRoutes(libc, table, () => this.routing.place.index);
+    this.exported = options.exportTable ? mapped(options.exportTable) : undefined;
+    this.hostRoutes = mapped(options.table ?? MAIN_TABLE);
     try {
       this.routing = this.open(options);
       this.configure(undefined);
@@ -94,6 +103,12 @@ export class TunDevice implements TunnelDevice {
     }
     this.configure(link);
     this.native?.restore(links);
+  }
+
+  /** Someone else has removed this route, or without one, may have removed any. */
+  onRemoval(route?: KernelRoute): void {
+    this.exported?.onRemoval(route);
+    this.hostRoutes.onRemoval(route);
   }
 
   onPacket(receive: (packet: Outbound) => void): void {

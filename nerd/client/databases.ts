@@ -17,11 +17,13 @@ export class Database {
   constructor(
     readonly name: string,
     readonly instance: number,
+    private readonly onChange: () => void = () => undefined,
   ) {}
 
   replace(table: Table | undefined): void {
     this.table = table;
     this.decoded.clear();
+    this.onChange();
   }
 
   match(eid: Eid): NerdMatch | undefined {

@@ -54,6 +54,7 @@ function inSeconds(duration: number | undefined): number | undefined {
 }
 
 export class NerdService implements NerdCopies, Reloadable {
+  private readonly watchers: (() => void)[] = [];
   private readonly replicas: Replica[] = [];
   private readonly databases: Database[] = [];
   private readonly stopping = new AbortController();
@@ -78,7 +79,9 @@ export class NerdService implements NerdCopies, Reloadable {
     const host = { log, knownTime, pause: this.pause.bind(this), signal: this.stopping.signal };
     for (const [index, config] of databases.entries()) {
       try {
-        const database = new Database(config.name, config.instance);
+        const database = new Database(config.name, config.instance, () => {
+          for (const watcher of this.watchers) watcher();
+        });
         const copy = new Copy(join(stateDir, "nerd", config.name), config, host);
         this.replicas.push({
           config,
@@ -142,6 +145,15 @@ export class NerdService implements NerdCopies, Reloadable {
 
   match(eid: Eid, live?: MappingRecord): NerdMatch | undefined {
     return bestMatch(this.databases, eid, live);
+  }
+
+  *prefixes(instance: number): Generator<Eid> {
+    for (const { table } of this.databases.filter((database) => database.instance === instance))
+      for (const { eid } of table?.records() ?? []) yield { ...eid, iid: instance };
+  }
+
+  watch(changed: () => void): void {
+    this.watchers.push(changed);
   }
 
   list(): ReturnType<NerdCopies["list"]> {

@@ -13,8 +13,10 @@ const STEADY = 30;
 export class Edge extends Overlay {
   #uplinks = 0;
 
-  constructor(context) {
+  /** `capabilities` are those that the nodes have besides CAP_NET_ADMIN, such as "+net_raw". */
+  constructor(context, ...capabilities) {
     super(context);
+    this.capabilities = ["-all", "+net_admin", ...capabilities.filter(Boolean)];
     this.provider = this.forwarding(this.host("provider"));
     this.filter(this.provider, "prerouting", "meta l4proto != ipv6-icmp fib saddr . iif oif missing drop");
     this.internet = this.hostBehind(this.provider, "internet", ["203.0.113.", "2001:db8:e::"]);
@@ -66,11 +68,11 @@ export class Edge extends Overlay {
     this.switch.ip(`link set ${host.ports[device]} ${on ? "up" : "down"}`);
   }
 
-  /** A router whose nodes have no capability but CAP_NET_ADMIN. */
+  /** A router whose nodes have only the lab's capabilities. */
   edgeRouter(name, ...uplinks) {
     const router = this.forwarding(this.host(name));
     for (const device of uplinks) this.uplink(router, device);
-    const prefix = [...router.prefix, need(this.context, "setpriv"), "--bounding-set=-all,+net_admin"];
+    const prefix = [...router.prefix, need(this.context, "setpriv"), `--bounding-set=${this.capabilities}`];
     router.start = async (settings, ...environment) => {
       router.node = await this.run(this.write(`${name}.yaml`, settings), undefined, [
         ...prefix,

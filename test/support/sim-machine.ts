@@ -9,6 +9,7 @@ const SETTLE = 10;
 
 export class SimMachine {
   problems = [];
+  imported = [];
   #watchers = [];
   #bound = [];
 

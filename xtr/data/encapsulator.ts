@@ -90,6 +90,7 @@ export class Encapsulator {
       this.forwardNatively(parsed, "foreign-source", "its source is not one of this router's EIDs");
       return;
     }
+    overlay.sawSource(sourceEid);
     const eid = destinationOf(instance.instance, parsed.header);
     if (overlay.startCoreLookup(eid)) {
       if (this.hold(parsed, eid)) overlay.afterCore(eid, () => this.release(eid));

@@ -42,6 +42,8 @@ export interface Overlay {
   /** Whether this router is an ETR for the EID. */
   isLocal(eid: Eid): boolean;
   inSites(eid: Eid): boolean;
+  /** A packet from this EID of the router's is on its way into the tunnel. */
+  sawSource(eid: Eid): void;
   /** Whether one of this machine's interfaces has the address. */
   isOwnAddress(ip: Ip): boolean;
 }

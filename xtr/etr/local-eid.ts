@@ -18,6 +18,8 @@ export interface EidOptions {
   readonly merge: boolean;
   /** The EID is registered only while this interface works. */
   readonly interface?: string | undefined;
+  /** The hosts that are seen on that interface are registered too. */
+  readonly discover?: boolean | undefined;
 }
 
 /** Short enough that a changed mapping reaches every ITR soon. */
@@ -30,8 +32,13 @@ export interface LocalEid {
   site: Site;
   readonly proxy: boolean;
   readonly merge: boolean;
-  /** Where it comes from: the file, `eid add`, or membership of a push group. */
-  readonly kind: "configured" | "added" | "membership";
+  /** Where it comes from: the file, `eid add`, the neighbour table, `import-table`, or membership of a push group. */
+  readonly kind: "configured" | "added" | "discovered" | "imported" | "membership";
+}
+
+/** Whether the router gives the EID up when another one registers it. */
+export function mayMove({ kind }: LocalEid): boolean {
+  return kind === "added" || kind === "discovered";
 }
 
 /** RFC 8378 §5.1.2: a receiver is one entry of an RLE, so that it gets each packet once. */

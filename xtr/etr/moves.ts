@@ -9,6 +9,7 @@ import { type MapNotify, writeAcknowledgement } from "../../wire/map-register.ts
 import { type MappingRecord, sharesLocator } from "../../wire/record.ts";
 import type { Itr } from "../itr/itr.ts";
 import type { LocalEid } from "./local-eid.ts";
+import { mayMove } from "./local-eid.ts";
 import type { Registrar } from "./registrar.ts";
 
 /** How many times an EID in conflict is looked up during one registration timeout. */
@@ -28,6 +29,7 @@ function isRival(record: MappingRecord, local: LocalEid): boolean {
 /** What an ETR does when a Map-Server says that another router has registered one of its EIDs. */
 export class Moves {
   private readonly conflicts = new Map<string, Conflict>();
+  private readonly watchers: ((eid: Eid) => void)[] = [];
   private readonly alarm: Alarm;
 
   constructor(
@@ -42,6 +44,16 @@ export class Moves {
   /** The locators of the other router that registers a configured EID. */
   rivalsOf(eid: Eid): readonly string[] | undefined {
     return this.conflicts.get(eidKey(eid))?.rivals;
+  }
+
+  /** `moved` is told of each EID that this router has given up. */
+  watch(moved: (eid: Eid) => void): void {
+    this.watchers.push(moved);
+  }
+
+  /** Each configured EID that another router registers too, with that router's locators. */
+  listConflicts(): { eid: Eid; rivals: readonly string[] }[] {
+    return [...this.conflicts.values()].map(({ local, rivals }) => ({ eid: local.record.eid, rivals }));
   }
 
   get conflictCount(): number {
@@ -83,9 +95,10 @@ export class Moves {
     if (this.registrar.get(eid) !== local) return;
     const rivals = rival.locators.map(({ address }) => formatAddress(address));
     const fields = { eid: formatEid(eid), to: rivals.join(" ") };
-    if (local.kind === "added") {
+    if (mayMove(local)) {
       this.registrar.remove(eid);
       log.info(fields, "EID moved; no longer registering it");
+      for (const watcher of this.watchers) watcher(eid);
       return;
     }
     if (!this.rivalsOf(eid)) {

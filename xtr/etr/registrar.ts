@@ -28,6 +28,7 @@ import { type MapNotify, RegisterFlag } from "../../wire/map-register.ts";
 import { flag, sameRecord } from "../../wire/record.ts";
 import type { XtrIdentity } from "../identity.ts";
 import type { LocalEid } from "./local-eid.ts";
+import { mayMove } from "./local-eid.ts";
 import {
   type PendingRegister,
   pendingKey,
@@ -253,7 +254,7 @@ export class Registrar implements SessionOwner {
 
   addedAt(key: string): number | undefined {
     const local = this.locals.get(key);
-    return local?.kind === "added" && !local.merge ? this.additions.get(local)?.time : undefined;
+    return local && mayMove(local) && !local.merge ? this.additions.get(local)?.time : undefined;
   }
 
   unanswered(session: RegistrationSession, misses: number): void {

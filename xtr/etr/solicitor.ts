@@ -36,7 +36,11 @@ export class Solicitor {
   private readonly changes: Eid[] = [];
   private readonly alarm: Alarm;
 
-  constructor(private readonly context: Pick<Context, "clock" | "random" | "network" | "peers">) {
+  constructor(
+    private readonly context: Pick<Context, "clock" | "random" | "network" | "peers">,
+    /** Told of the source of some of the packets from each ITR. */
+    private readonly sawSource: (eid: Eid) => void,
+  ) {
     this.alarm = context.clock.alarm(() => this.announce());
   }
 
@@ -75,6 +79,7 @@ export class Solicitor {
   private note(address: Ip, eid: Eid, now: number): Peer {
     const key = ipKey(address);
     const solicitedAt = this.peers.get(key)?.solicitedAt ?? -SMR_INTERVAL;
+    this.sawSource(eid);
     const peer = { address, eid, heardAt: now, solicitedAt };
     this.peers.delete(key);
     this.peers.set(key, peer);
