@@ -21,7 +21,7 @@ import { formatEid, parseEid } from "../wire/eid-text.ts";
 import { formatIp, TextError } from "../wire/ip.ts";
 import type { Outcome } from "../xtr/itr/itr.ts";
 import { handleReshard, handleTrust } from "./dncp-requests.ts";
-import { doctor } from "./doctor.ts";
+import { examine } from "./doctor.ts";
 import { explain } from "./explain.ts";
 import { TOPICS, type Topic } from "./topics.ts";
 import { view } from "./views.ts";
@@ -40,7 +40,7 @@ const REQUEST = z.discriminatedUnion("command", [
     merge: z.boolean(),
     persist: z.boolean().optional(),
   }),
-  z.object({ command: z.literal("doctor") }),
+  z.object({ command: z.literal("doctor"), eid: z.string().optional() }),
   z.object({
     command: z.literal("trust"),
     action: z.enum(["list", "allow", "deny", "window"]),
@@ -189,7 +189,7 @@ export async function handleRequest(node: LispNode, input: unknown): Promise<Ite
       return [explain(node, answering(node, eid, request.layer), eid)];
     }
     case "doctor":
-      return doctor(node);
+      return examine(node, request.eid === undefined ? undefined : parseEid(request.eid));
     case "trust":
       return handleTrust(node.dncp, request);
     case "reshard":

@@ -4,6 +4,7 @@ export const TOPICS = {
   mappings: "what is registered with this node",
   eids: "what this node registers",
   registrations: "the state of each EID at each Map-Server",
+  peers: "the paths to other routers, with their state and traffic",
   hosts: "the hosts of the prefixes with discover, here and at other sites",
   cache: "the map-cache",
   members: "the push group",

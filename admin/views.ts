@@ -11,6 +11,7 @@ import { formatIp, includesIp, TextError } from "../wire/ip.ts";
 import type { Locator } from "../wire/record.ts";
 import { bestPath } from "../xtr/data/reachability.ts";
 import type { Route } from "../xtr/data/route.ts";
+import { listPeers } from "./peers.ts";
 import type { Topic } from "./topics.ts";
 
 export interface MappingView extends RecordView {
@@ -163,6 +164,7 @@ const VIEWS: Readonly<Record<Exclude<Topic, "counters">, View>> = {
   mappings,
   eids,
   registrations: ({ registrar }) => registrar.list(),
+  peers: (system, node) => (system === node.systems.core ? listPeers(node) : undefined),
   hosts: (system, { eidSources }) => eidSources.hosts?.list(system),
   cache,
   members: ({ decent }) => (decent.push ?? decent.client)?.list(),
@@ -181,6 +183,7 @@ const NOUNS: Readonly<Partial<Record<Topic, string>>> = {
   nerd: "NERD databases",
 };
 const NEEDS: Readonly<Partial<Record<Topic, string>>> = {
+  peers: "a tunnel",
   hosts: "an EID with discover, and a tunnel",
   members: "push mode",
   sets: "pull mode",

@@ -97,3 +97,8 @@ export function buildProbing(builder: Builder, raw: RawFile): ProbeOptions | und
     );
   return enabled ? { interval, timeout, tries } : undefined;
 }
+
+/** A tunnel with another instance or routing table is a network of its own, apart from the machine's. */
+export function isShared({ instance, table }: TunnelConfig): boolean {
+  return instance === 0 && table === undefined;
+}

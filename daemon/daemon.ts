@@ -172,6 +172,7 @@ export async function startDaemon(loaded: Loaded, log: Log, reread?: () => Loade
         machine,
         log,
         tunnels,
+        inspector: kernel?.inspector,
         neighbours: kernel?.neighbours,
         nerd,
         knownTime,

@@ -7,11 +7,13 @@
 import { readFileSync } from "node:fs";
 import type { Config, TunnelConfig } from "../config/config.ts";
 import type { Loaded } from "../config/load.ts";
+import { isShared } from "../config/tunnel.ts";
 import { peersOf } from "../decent/modes.ts";
 import { errorMessage } from "../host/errors.ts";
 import type { Log } from "../host/host.ts";
 import { BYPASS_TABLES, KernelBypass } from "../host/linux/bypass.ts";
 import { DataSender } from "../host/linux/data-sender.ts";
+import { KernelInspector } from "../host/linux/kernel-inspector.ts";
 import type { Libc } from "../host/linux/libc.ts";
 import { MainTable } from "../host/linux/main-table.ts";
 import { NeighbourTable } from "../host/linux/neighbour-table.ts";
@@ -34,7 +36,7 @@ import { sitePrefixes } from "../mapserver/sites.ts";
 import type { Eid } from "../wire/eid.ts";
 import { Family } from "../wire/eid.ts";
 import { type Ip, isLoopback } from "../wire/ip.ts";
-import { isShared, routingOf } from "./routing.ts";
+import { routingOf } from "./routing.ts";
 
 function warnUnlessForwarding({ tunnels }: Config, log: Log): void {
   const settings = [
@@ -79,6 +81,7 @@ export interface KernelParts {
 
 export class Kernel {
   readonly neighbours: NeighbourTable;
+  readonly inspector: KernelInspector;
   private readonly devices = new Map<string, TunDevice>();
   /** The devices that may have lost their mapped routes. */
   private readonly flushed = new Set<TunDevice>();
@@ -95,6 +98,7 @@ export class Kernel {
   constructor(private readonly parts: KernelParts) {
     const { libc, source, config } = parts;
     this.neighbours = new NeighbourTable(libc, () => source.links);
+    this.inspector = new KernelInspector(libc, () => source.links);
     this.main = new MainTable(libc);
     this.tables = new OwnTables(libc, config().stateDir);
     this.uplinks = new Uplinks(this.tables.first + BYPASS_TABLES);

@@ -16,8 +16,3 @@ export function routingOf(config: Config, { mtu, routes, table, instance, strict
   const strictPrefixes = strict ? sitePrefixes(systems, instance).filter((prefix) => !isOwn(prefix)) : [];
   return { mtu, routes, ownPrefixes: table === undefined ? eids : [], strictPrefixes };
 }
-
-/** A tunnel with another instance or routing table is a network of its own, apart from the machine's. */
-export function isShared({ instance, table }: TunnelConfig): boolean {
-  return instance === 0 && table === undefined;
-}

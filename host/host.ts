@@ -5,6 +5,7 @@
 
 import type { Writer } from "../wire/bytes.ts";
 import type { Endpoint, Ip } from "../wire/ip.ts";
+import type { Inspector } from "./inspector.ts";
 import type { Machine } from "./machine.ts";
 import type { Neighbours } from "./neighbours.ts";
 import type { NerdCopies } from "./nerd-copies.ts";
@@ -118,6 +119,8 @@ export interface Host {
   readonly tunnels?: Tunnels | undefined;
   /** Absent where hosts cannot be discovered. */
   readonly neighbours?: Neighbours | undefined;
+  /** Absent where the kernel cannot be asked. */
+  readonly inspector?: Inspector | undefined;
   /** Absent without DNCP. */
   readonly streams?: Streams | undefined;
   /** Absent without a nerd block. */

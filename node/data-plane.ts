@@ -11,6 +11,7 @@ import { Decapsulator } from "../xtr/data/decapsulator.ts";
 import { Encapsulator } from "../xtr/data/encapsulator.ts";
 import { Framer } from "../xtr/data/framer.ts";
 import type { Instance, Overlay } from "../xtr/data/instance.ts";
+import { Losses } from "../xtr/data/losses.ts";
 import { NativePrefixes } from "../xtr/data/native-prefixes.ts";
 import { Output } from "../xtr/data/output.ts";
 import { Reachability } from "../xtr/data/reachability.ts";
@@ -30,6 +31,8 @@ export interface DataPlaneParts {
   readonly hasUplink: () => boolean;
   /** Told of the source of each packet from the device. */
   readonly sawSource: (eid: Eid) => void;
+  /** Told once a second of the destination of each route that has traffic. */
+  readonly sawDestination: (eid: Eid) => void;
   /** Told now and then of the source of a packet from another router. */
   readonly sawRemote: (eid: Eid) => void;
 }
@@ -39,6 +42,7 @@ export class DataPlane {
   readonly decapsulator: Decapsulator;
   readonly solicitor: Solicitor;
   readonly reachability: Reachability;
+  readonly losses: Losses;
   /** By device. */
   readonly exports = new Map<string, Exports>();
   private readonly instances: readonly Instance[];
@@ -55,7 +59,10 @@ export class DataPlane {
       systemFor: (eid) => systems.answering(eid),
       startCoreLookup: (eid) => systems.startCoreLookup(eid),
       afterCore: (eid, done) => systems.afterCore(eid, done),
-      relyOn: (eid) => systems.core.refresher.relyOn(eid),
+      relyOn: (eid) => {
+        systems.core.refresher.relyOn(eid);
+        parts.sawDestination(eid);
+      },
       isLocal: (eid) => systems.all.some(({ etr }) => etr.match(eid)),
       sawSource: parts.sawSource,
       inSites: (eid) => systems.all.some(({ sites }) => sites.spaceOf(eid)),
@@ -64,6 +71,7 @@ export class DataPlane {
     const reachability = new Reachability(context, requester, tunnels, config.probing);
     const instances = config.tunnels.map((tunnel) => ({ ...tunnel, device: tunnels.device(tunnel.device) }));
     this.reachability = reachability;
+    this.losses = new Losses(context.clock);
     this.instances = instances;
     for (const instance of instances) {
       const { bypass } = instance.device;
@@ -82,6 +90,7 @@ export class DataPlane {
         reachability,
         nerd,
         native,
+        losses: this.losses,
       });
       instance.device.onPacket((packet) => encapsulator.onPacket(packet));
     }

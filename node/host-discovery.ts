@@ -93,6 +93,10 @@ export class HostDiscovery {
       if (lan.contains(eid) && !system.store.get("local", eid)) lan.ask(eid);
   }
 
+  sawDestination(eid: Eid): void {
+    for (const { lan } of this.lans) if (lan.contains(eid)) lan.sentTo(eid);
+  }
+
   /** A host that sends from another site needs a route back into the tunnel. */
   sawRemote(eid: Eid): void {
     for (const { lan, system } of this.lans)

@@ -163,6 +163,7 @@ export class LispNode {
         machine: host.machine,
         hasUplink: () => rlocs.statuses.some(({ state }) => state === "up"),
         sawSource: (eid) => this.eidSources.hosts?.sawSource(eid),
+        sawDestination: (eid) => this.eidSources.hosts?.sawDestination(eid),
         sawRemote: (eid) => this.eidSources.hosts?.sawRemote(eid),
       });
     this.inbound = new Inbound(context, cipher, this.dataPlane?.decapsulator);

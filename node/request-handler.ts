@@ -8,7 +8,7 @@ import type { Endpoint } from "../wire/ip.ts";
 import type { EcmAd, EidAd } from "../wire/lisp-sec.ts";
 import { ReplyFlag } from "../wire/map-reply.ts";
 import { RequestFlag } from "../wire/map-request.ts";
-import { withDataProbes } from "../wire/map-version.ts";
+import { withTunnelState } from "../wire/map-version.ts";
 import type { SecPolicy } from "../wire/otk.ts";
 import { answerProbeAsPetr } from "../xtr/etr/etr.ts";
 import { openAsEtr } from "../xtr/etr/protected-request.ts";
@@ -89,7 +89,7 @@ export class RequestHandler {
       const probed =
         this.parts.systems.answering(eid).etr.answerProbe(eid, query.datagram.to.ip) ??
         answerProbeAsPetr(eid, this.parts.petrInstances);
-      if (probed) reply.add([this.parts.forwards ? withDataProbes(probed) : probed]);
+      if (probed) reply.add([withTunnelState(probed, this.parts.forwards)]);
       else this.drop("not-our-eid", query, "an RLOC-probe for an EID that is not this ETR's");
     }
     reply.send();

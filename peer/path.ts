@@ -1,5 +1,6 @@
 import { sameBytes } from "../wire/bytes.ts";
 import type { Ip } from "../wire/ip.ts";
+import { PathTraffic } from "./path-traffic.ts";
 
 /** One of this router's RLOCs, and an address of another router. */
 export interface Ends {
@@ -19,10 +20,15 @@ export interface Path extends Ends {
   /** When that was. */
   triedAt: number;
   rtt: number | undefined;
+  /** When its last round of probes ended. */
+  probedAt: number;
   /** The other router answers data probes (wire/data-probe.ts). */
   dataProbes: boolean;
   /** It answers plain probes and no data probes, so port 4341 is blocked. */
   dataBlocked: boolean;
+  /** The other router has said that it has no tunnel. */
+  noTunnel: boolean;
+  readonly traffic: PathTraffic;
   /** When the first data packet was sent since one last came back, or undefined if there is none. */
   silentSince: number | undefined;
   /** The kernel's path MTU, and when it is next read. */
@@ -42,8 +48,11 @@ export function makePath(from: Ip, to: Ip): Path {
     outcome: "untried",
     triedAt: 0,
     rtt: undefined,
+    probedAt: Number.NEGATIVE_INFINITY,
     dataProbes: false,
     dataBlocked: false,
+    noTunnel: false,
+    traffic: new PathTraffic(),
     silentSince: undefined,
     mtu: 0,
     mtuUntil: 0,

@@ -5,7 +5,7 @@
  *     In a Map-Register, for a group's EID    which run of the member this is
  *     In a Map-Register, for another EID      how long ago the EID was added at run time; 0 if it was not
  *     In a Map-Reply's first record           0xf00 + the length of the registration behind the answer
- *     In the reply to an RLOC-probe           0xe01 if this router also answers data probes
+ *     In the reply to an RLOC-probe           0xe01 if this router also answers data probes; 0xe00 if it has no tunnel
  */
 import type { MappingRecord } from "./record.ts";
 
@@ -71,13 +71,14 @@ export function registeredLengthOf({ version, eid }: MappingRecord): number | un
   return version >= LENGTH_MARK && version - LENGTH_MARK <= eid.length ? version - LENGTH_MARK : undefined;
 }
 
-const DATA_PROBES = 0xe01;
+const [NO_TUNNEL, DATA_PROBES] = [0xe00, 0xe01];
 
-/** Marks the reply to an RLOC-probe, to say that this router answers data probes too (data-probe.ts). */
-export function withDataProbes(record: MappingRecord): MappingRecord {
-  return { ...record, version: DATA_PROBES };
+/** Marks the reply to an RLOC-probe. A router with a tunnel answers data probes too (data-probe.ts). */
+export function withTunnelState(record: MappingRecord, hasTunnel: boolean): MappingRecord {
+  return { ...record, version: hasTunnel ? DATA_PROBES : NO_TUNNEL };
 }
 
-export function offersDataProbes({ version }: MappingRecord): boolean {
-  return version === DATA_PROBES;
+/** Undefined where the router has not said. */
+export function hasTunnel({ version }: MappingRecord): boolean | undefined {
+  return version === DATA_PROBES || version === NO_TUNNEL ? version === DATA_PROBES : undefined;
 }

@@ -1,15 +1,21 @@
-/** Whether other routers can find this node's EIDs. docs/reference/monitoring.md gives the rule. */
+/** Whether other routers can find this node's EIDs, and no traffic is being lost. docs/reference/monitoring.md gives the rule. */
 import type { MemberView } from "../../decent/push/push-directory.ts";
 import type { LispNode } from "../../node/node.ts";
 import type { Eid } from "../../wire/eid.ts";
 import { formatEid } from "../../wire/eid-text.ts";
 import { formatIp } from "../../wire/ip.ts";
+import { readFirewall } from "../doctor/firewall.ts";
+import { losses } from "../doctor.ts";
 import { forEachYielding } from "./for-each-yielding.ts";
 import type { RegistrationSummary } from "./registration-summary.ts";
 
+/** How old the firewall's rules may be, so that requests cannot make the node run nft all the time. */
+const FIREWALL_AGE = 5000;
+const MAX_LOSSES = 5;
+
 export interface Health {
   readonly healthy: boolean;
-  /** A line for each mapping system that has a problem, or a single line if the node is healthy. */
+  /** A line for each problem, or a single line if the node is healthy. */
   readonly reasons: readonly string[];
 }
 
@@ -100,10 +106,10 @@ async function checkSystem(node: LispNode, summary: RegistrationSummary): Promis
 
 export async function healthOf(node: LispNode, summaries: readonly RegistrationSummary[]): Promise<Health> {
   if (node.stopping) return { healthy: false, reasons: ["the node is stopping"] };
-  const { statuses } = node.rlocs;
-  if (!statuses.some(({ state }) => state === "up"))
-    return { healthy: false, reasons: [`no RLOC is up: ${statuses[0]?.problem}`] };
-  const reasons: string[] = [];
+  await readFirewall(node, FIREWALL_AGE);
+  const reasons = losses(node)
+    .slice(0, MAX_LOSSES)
+    .map(({ subject, message }) => `${subject}: ${message}`);
   for (const summary of summaries) {
     const problem = await checkSystem(node, summary);
     if (problem) reasons.push(summaries.length > 1 ? `${summary.system.config.name}: ${problem}` : problem);

@@ -1,7 +1,8 @@
 /**
- * The Prometheus metrics, which are read from the node's state at each scrape. No label takes its value from
- * a received packet.
+ * The Prometheus metrics, which are read from the node's state at each scrape. Only the labels of the paths
+ * take their values from received packets, and the number of probed locators limits those.
  */
+
 import { Counter, Gauge, Registry } from "prom-client";
 import type { SetView } from "../../decent/pull/pull-directory.ts";
 import type { MemberView } from "../../decent/push/push-directory.ts";
@@ -11,6 +12,8 @@ import { VERSION } from "../../host/system/version.ts";
 import type { NeighbourView } from "../../mapserver/scsp/neighbour.ts";
 import type { LispNode } from "../../node/node.ts";
 import { ORIGINS } from "../../store/mapping.ts";
+import type { PeerView } from "../peers.ts";
+import { listPeers } from "../peers.ts";
 import { nerdDatabases } from "../views.ts";
 import { type Health, healthOf } from "./health.ts";
 import { type RegistrationSummary, summariesOf } from "./registration-summary.ts";
@@ -21,6 +24,7 @@ interface Scrape {
   readonly node: LispNode;
   readonly summaries: readonly RegistrationSummary[];
   readonly health: Health;
+  readonly peers: readonly PeerView[];
   readonly devices: ReadonlyMap<string, DeviceTraffic>;
 }
 
@@ -103,6 +107,11 @@ function tunnel(unit: keyof Traffic): Read<Scrape> {
         [device, "in", traffic.received[unit]],
       ];
     });
+}
+
+function byPath(read: Read<PeerView>): Read<Scrape> {
+  return ({ peers }) =>
+    peers.flatMap((peer) => read(peer).map((sample): Sample => [peer.address, peer.from, ...sample]));
 }
 
 function cpuSeconds(): Sample[] {
@@ -232,6 +241,42 @@ export const METRICS: readonly Metric[] = [
     labels: ["device", "direction"],
     read: tunnel("bytes"),
   },
+  {
+    name: "lisp_decent_path_up",
+    help: "1 where a path to another router carries data, and 0 where it does not.",
+    labels: ["peer", "from"],
+    read: byPath(({ state }) => (state === "unprobed" ? [] : [[Number(state === "up")]])),
+  },
+  {
+    name: "lisp_decent_path_rtt_seconds",
+    help: "The round trip of a path's last probe.",
+    labels: ["peer", "from"],
+    read: byPath(({ rtt }) => (rtt === undefined ? [] : [[rtt / 1000]])),
+  },
+  {
+    name: "lisp_decent_path_loss_ratio",
+    help: "The share of a path's last 20 probes that got no answer.",
+    labels: ["peer", "from"],
+    read: byPath(({ loss }) => (loss === undefined ? [] : [[loss / 100]])),
+  },
+  {
+    name: "lisp_decent_path_packets_total",
+    help: "Data packets on a path.",
+    labels: ["peer", "from", "direction"],
+    read: byPath(({ packetsOut, packetsIn }) => [
+      ["out", packetsOut],
+      ["in", packetsIn],
+    ]),
+  },
+  {
+    name: "lisp_decent_path_bytes_total",
+    help: "Bytes on a path, without the outer headers.",
+    labels: ["peer", "from", "direction"],
+    read: byPath(({ bytesOut, bytesIn }) => [
+      ["out", bytesOut],
+      ["in", bytesIn],
+    ]),
+  },
   { name: "process_cpu_seconds_total", help: "User and system CPU time.", read: cpuSeconds },
   {
     name: "process_resident_memory_bytes",
@@ -273,8 +318,9 @@ export async function scrape(node: LispNode): Promise<string> {
   const summaries = await summariesOf(node);
   const health = await healthOf(node, summaries);
   const devices = node.dataPlane ? await readDeviceTraffic() : new Map<string, DeviceTraffic>();
+  const peers = listPeers(node) ?? [];
   const registry = new Registry();
   for (const metric of METRICS)
-    addToRegistry(registry, metric, metric.read({ node, summaries, health, devices }));
+    addToRegistry(registry, metric, metric.read({ node, summaries, health, devices, peers }));
   return registry.metrics();
 }

@@ -3,9 +3,13 @@ import * as values from "../../config/values.ts";
 import { configured, JSON_FLAG, option } from "../options.ts";
 
 export function addDncpCommands(program: Command): void {
-  configured(program, "doctor", "ask the running node what is wrong; exits 1 if anything is")
+  configured(
+    program,
+    "doctor [eid]",
+    "ask the running node what is wrong, or follow the way to one EID; exits 1 on a problem",
+  )
     .option(...JSON_FLAG)
-    .action(async (options) => (await import("./doctor.ts")).doctor(options));
+    .action(async (eid, options) => (await import("./doctor.ts")).doctor(eid, options));
   configured(program, "reshard", "change the modulus at every member, or show how far a change is")
     .addOption(option("--modulus <n>", "the new number of sets", values.integer(1, values.MAX_MODULUS)))
     .addOption(new Option("--abort", "go back to the former modulus").conflicts("modulus"))

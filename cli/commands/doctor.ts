@@ -1,10 +1,12 @@
-import type { Finding } from "../../admin/doctor.ts";
+import type { Finding } from "../../admin/doctor/finding.ts";
+import { parseEid } from "../../wire/eid-text.ts";
 import { askNode } from "../client.ts";
 import { type ConfigOption, type JsonOption, plural, print, printEither } from "../output.ts";
 
-export async function doctor(options: ConfigOption & JsonOption): Promise<void> {
+export async function doctor(eid: string | undefined, options: ConfigOption & JsonOption): Promise<void> {
+  if (eid !== undefined) parseEid(eid);
   let problems = 0;
-  for await (const finding of askNode<Finding>(options.config, { command: "doctor" })) {
+  for await (const finding of askNode<Finding>(options.config, { command: "doctor", eid })) {
     if (finding.level === "problem") problems++;
     await printEither(options, finding, () => [
       `${finding.level} (${finding.check}) ${finding.subject}: ${finding.message}`,

@@ -1,3 +1,4 @@
+import { formatRate } from "../../admin/rate-text.ts";
 import type { Topic } from "../../admin/topics.ts";
 import type { DncpMemberView } from "../../decent/dncp/dncp-node.ts";
 import type { RecordView } from "../../wire/describe.ts";
@@ -16,12 +17,20 @@ type Row = Readonly<Record<string, unknown>>;
 
 /** Rows are aligned and printed in batches of this size, so that a long table needs little memory. */
 const PAGE = 5000;
-const SECONDS = ["expiresIn", "age", "checked", "uptime"];
+const UNITS: Readonly<Record<string, string>> = {
+  expiresIn: "s",
+  age: "s",
+  checked: "s",
+  uptime: "s",
+  rtt: "ms",
+  loss: "%",
+};
 
 const COLUMNS: Readonly<Record<Exclude<Topic, "status">, readonly string[]>> = {
   mappings: ["eid", "site", "expiresIn", "locators"],
   eids: ["eid", "site", "kind", "proxyReply", "merge", "locators", "conflict"],
   registrations: ["eid", "site", "server", "state", "age"],
+  peers: ["address", "from", "state", "rtt", "loss", "mtu", "rateOut", "rateIn", "packetsOut", "packetsIn"],
   hosts: ["address", "interface", "state", "age", "at"],
   cache: ["eid", "from", "expiresIn", "packets", "locators"],
   members: ["address", "state", "expiresIn", "xtrId"],
@@ -47,7 +56,8 @@ function cell(row: Row, column: string): string {
   if (value === undefined) return "-";
   if (typeof value === "boolean") return value ? "yes" : "no";
   if (Array.isArray(value)) return value.join(", ") || "-";
-  return SECONDS.includes(column) ? `${value}s` : String(value);
+  if (column.startsWith("rate")) return formatRate(Number(value));
+  return `${value}${UNITS[column] ?? ""}`;
 }
 
 /** The lines for some rows of a topic. */

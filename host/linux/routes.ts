@@ -235,6 +235,12 @@ export function isLocalAddress(libc: Libc, address: Ip): boolean {
   }
 }
 
+/** The next hop for a packet of this machine's, or undefined if it stays here. Throws where there is no route. */
+export function nextHopOut(libc: Libc, destination: Ip, source?: Ip): NextHop | undefined {
+  const details = source ? [attribute(Route.source, source)] : [];
+  return nextHopIn(queryRoute(libc, destination, (source?.length ?? 0) * 8, ...details));
+}
+
 /**
  * The next hop to `destination`, using only the routes through `device`. Undefined if the destination is not
  * another host, such as a local or broadcast address.

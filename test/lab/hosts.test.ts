@@ -62,7 +62,7 @@ test.for([
     await transfer;
     await expect.poll(() => hostsAt(sites[0])).toContain(`${mover[family]} away`);
     await lab.through(stayer, mover[family], () => undefined, { flowsBefore: false });
-    await lab.through(mover, stayer[family], () => mover.moveTo("s1"));
+    await lab.through(mover, sites[2].host[family], () => mover.moveTo("s1"));
     await expect.poll(() => hostsAt(sites[1])).toContain(`${mover[family]} away`);
   },
 );

@@ -43,6 +43,7 @@ class SimNode {
         clock: { ...clock, wall: () => clock.wall() + machine.clockError },
         version: VERSION,
         nerd: machine.nerd,
+        neighbours: machine.neighbours,
         random: seededRandom(sim.random.u32()),
         transport,
         machine: this.interfaces,

@@ -43,7 +43,10 @@ test("a router that stops offering data probes gets plain ones, at most one a se
   sites.again(2, { tunnel: undefined });
   sites.flow(1, "10.2.0.1", 3000);
   expect(probesDuring(() => sites.ping(1, "10.2.0.1", 100))).toEqual({ data: 0, plain: within(55, 60) });
-  expect([await findings(nodes[0]), nodes[0].logs.filter(({ level }) => level === "warn")]).toEqual([[], []]);
+  expect([await findings(nodes[0]), nodes[0].logs.filter(({ level }) => level === "warn")]).toEqual([
+    [expect.stringMatching(/has no tunnel/)],
+    [],
+  ]);
 });
 
 test.for([

@@ -40,7 +40,7 @@ export class Decapsulator {
       );
       return;
     }
-    this.reachability.heard(datagram.from.ip, datagram.to.ip);
+    this.reachability.heard(datagram.from.ip, datagram.to.ip, packet.end - packet.start);
     const header = readIpHeader(packet);
     const size = packet.end - packet.start;
     if (size < header.size) this.drop("truncated", datagram, header, "is shorter than its header says");

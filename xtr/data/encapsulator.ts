@@ -23,6 +23,7 @@ import type { Outbound } from "../../wire/segment.ts";
 import type { Outcome } from "../itr/itr.ts";
 import { destinationOf, type Instance, type Overlay } from "./instance.ts";
 import { LookupQueue } from "./lookup-queue.ts";
+import type { Losses, LossKind } from "./losses.ts";
 import type { NativePrefixes } from "./native-prefixes.ts";
 import type { Output, ParsedPacket } from "./output.ts";
 import type { Reachability } from "./reachability.ts";
@@ -42,6 +43,7 @@ export interface EncapsulatorParts {
   readonly reachability: Pick<Reachability, "need">;
   readonly nerd: Pick<NerdCopies, "match"> | undefined;
   readonly native: NativePrefixes | undefined;
+  readonly losses: Losses;
 }
 
 /** The ITR and PITR of one instance: decides where each packet from the device goes. */
@@ -86,7 +88,9 @@ export class Encapsulator {
       ? !includesIp(this.context.network.rlocs, source)
       : overlay.isLocal(sourceEid);
     if (!tunnelled) {
-      this.learnForeign(sourceEid, destinationOf(instance.instance, parsed.header));
+      const destination = destinationOf(instance.instance, parsed.header);
+      this.noteForeign(parsed, destination);
+      this.learnForeign(sourceEid, destination);
       this.forwardNatively(parsed, "foreign-source", "its source is not one of this router's EIDs");
       return;
     }
@@ -95,6 +99,17 @@ export class Encapsulator {
     if (overlay.startCoreLookup(eid)) {
       if (this.hold(parsed, eid)) overlay.afterCore(eid, () => this.release(eid));
     } else this.route(parsed, eid, sourceEid);
+  }
+
+  private noteForeign(parsed: ParsedPacket, eid: Eid): void {
+    const { overlay } = this.parts;
+    if (isGroupEid(eid) || overlay.isOwnAddress(parsed.header.source)) return;
+    if (overlay.isLocal(eid)) this.noteLoss("came-back", parsed);
+    else if (overlay.systemFor(eid).routes.find(eid)?.hops.length) this.noteLoss("not-an-eid", parsed);
+  }
+
+  private noteLoss(kind: LossKind, { header }: ParsedPacket): void {
+    this.parts.losses.note(kind, this.parts.instance.instance, header);
   }
 
   private learnForeign(source: Eid, eid: Eid): void {
@@ -141,6 +156,7 @@ export class Encapsulator {
     const live = routes.find(eid) ?? (answer && routes.transient(answer));
     const copy = this.parts.nerd?.match(eid, live?.record);
     const route = copy ? routes.ofCopy(copy.record) : live;
+    if (held[0] && !route) this.noteLoss("no-answer", held[0]);
     for (const parsed of held) {
       if (route) this.forward(parsed, eid, route, live?.expires);
       else this.drop("no-mapping", parsed, "its lookup failed", "unreachable");
@@ -157,6 +173,7 @@ export class Encapsulator {
       this.applyNegativeAction(parsed, route.record.action, eid, now);
     else {
       const hop = chooseHop(route.hops, parsed.flow);
+      if (!hop && !this.parts.overlay.isLocal(eid)) this.noteLoss("no-locator", parsed);
       if (hop) output.send(parsed, hop, now);
       else
         this.drop("no-locator", parsed, "its mapping has no locator that this router can use", "unreachable");
@@ -202,6 +219,7 @@ export class Encapsulator {
 
   /** RFC 9301 §5.4: the action of a negative mapping. */
   private applyNegativeAction(parsed: ParsedPacket, action: number, eid: Eid, now: number): void {
+    if (!isGroupEid(eid) && this.parts.overlay.inSites(eid)) this.noteLoss("unregistered", parsed);
     if (isGroupEid(eid)) this.drop("no-mapping", parsed, "its group has no receiver");
     else if (action > Action.sendMapRequest) {
       this.drop(

@@ -43,9 +43,13 @@ export class Output {
       path.mtuUntil = 0;
       failure = this.sendWithinMtu(parsed, path, now);
     }
+    path.traffic.sendError = failure?.kind === "failed" ? failure.cause : undefined;
     if (failure === undefined) {
-      hop.packets += parsed.packet.count;
-      hop.bytes += parsed.packet.end - parsed.packet.start;
+      const { count, start, end } = parsed.packet;
+      hop.packets += count;
+      hop.bytes += end - start;
+      path.traffic.out.packets += count;
+      path.traffic.out.bytes += end - start;
       return;
     }
     const peer = { ip: path.to, port: DATA_PORT };

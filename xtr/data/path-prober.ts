@@ -140,6 +140,7 @@ export class PathProber {
   }
 
   private missed(round: Round): void {
+    this.path.traffic.noteProbe(false);
     if (
       round.urgent &&
       round.tries === 1 &&
@@ -151,8 +152,10 @@ export class PathProber {
     else this.end(round, "down");
   }
 
-  private onPlainAnswer(round: Round, offered: boolean): void {
+  private onPlainAnswer(round: Round, hasTunnel: boolean | undefined): void {
     const { path } = this;
+    const offered = hasTunnel === true;
+    path.noTunnel = hasTunnel === false;
     const isNew = offered && !path.dataProbes;
     path.dataProbes = offered;
     round.plainAnswered = true;
@@ -178,9 +181,11 @@ export class PathProber {
       );
     if (state === "up" && path.state === "down") log.info(fields, "a locator answers again");
     if (state === "up") path.rtt = now - round.sentAt;
+    if (state === "up") path.traffic.noteProbe(true);
     if (state === "up") this.closeRound();
     round.ended = true;
     path.state = state;
+    path.probedAt = now;
     path.silentSince = undefined;
     this.hurried = false;
     this.regularAt = round.sentAt + this.parts.options.interval * (1 - random.u32() / 2 ** 32 / 10);

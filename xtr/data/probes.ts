@@ -4,7 +4,7 @@ import type { Ends } from "../../peer/path.ts";
 import { Writer } from "../../wire/bytes.ts";
 import { type DataProbe, writeDataProbe } from "../../wire/data-probe.ts";
 import type { Eid } from "../../wire/eid.ts";
-import { offersDataProbes } from "../../wire/map-version.ts";
+import { hasTunnel } from "../../wire/map-version.ts";
 import type { Requester } from "../itr/requester.ts";
 
 const TTL = 64;
@@ -24,10 +24,12 @@ export class Probes {
     private readonly tunnels: Pick<Tunnels, "outbox" | "send">,
   ) {}
 
-  /** `answered` is told whether the other router has said that it answers data probes. */
-  open({ from, to }: Ends, eid: () => Eid, answered: (dataProbes: boolean) => void): Probe {
+  /** `answered` is told what the other router has said of its tunnel. */
+  open({ from, to }: Ends, eid: () => Eid, answered: (hasTunnel: boolean | undefined) => void): Probe {
     const { random, tunnels } = this;
-    const question = this.requester.probe(eid, ({ records }) => answered(records.some(offersDataProbes)));
+    const question = this.requester.probe(eid, ({ records }) =>
+      answered(records[0] && hasTunnel(records[0])),
+    );
     return {
       sendPlain: () => question.send(to, from),
       sendAsData: (options) => {

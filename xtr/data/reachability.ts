@@ -4,6 +4,7 @@
  */
 
 import type { Context } from "../../host/context.ts";
+import type { Alarm } from "../../host/host.ts";
 import type { Tunnels } from "../../host/tunnels.ts";
 import type { Path } from "../../peer/path.ts";
 import { sameBytes } from "../../wire/bytes.ts";
@@ -21,6 +22,7 @@ const RECENT = 2000;
 const MAX_PROBED = 4096;
 /** How long a path MTU from the kernel is cached. */
 const MTU_LIFETIME = 10_000;
+const SAMPLE_INTERVAL = 1000;
 const ASSUMED_MTU = 1500;
 
 export interface RemoteRloc {
@@ -52,6 +54,8 @@ export class Reachability {
   private readonly rlocs = new Map<string, RemoteRloc>();
   private readonly probers = new Map<Path, { readonly prober: PathProber; readonly search: MtuSearch }>();
   private readonly probes: Probes;
+  private readonly sampler: Alarm;
+  private sampledAt = 0;
   /** The sender of the last data packet, which saves a lookup for the next. */
   private last: { readonly address: Ip; readonly rloc: RemoteRloc | undefined } | undefined;
 
@@ -62,6 +66,7 @@ export class Reachability {
     private readonly options: ProbeOptions | undefined,
   ) {
     this.probes = new Probes(context.random, requester, tunnels);
+    this.sampler = context.clock.alarm(() => this.sample());
   }
 
   /** The paths that are being probed. */
@@ -103,18 +108,28 @@ export class Reachability {
     }
   }
 
+  probeNow(paths: readonly Path[]): void {
+    for (const path of paths) this.probers.get(path)?.prober.hurry();
+  }
+
   /** A data packet has been sent on a path that was not silent. */
   sending(path: Path, now: number): void {
     path.silentSince = now;
+    path.traffic.sentAt = now;
+    if (path.state === "down") path.traffic.lostAt = now;
     this.probers.get(path)?.prober.onSilence(now);
   }
 
   /** A data packet has come. This is called for each. */
-  heard(from: Ip, to: Ip): void {
+  heard(from: Ip, to: Ip, size: number): void {
     if (!this.last || (this.last.address !== from && !sameBytes(this.last.address, from)))
       this.last = { address: from, rloc: this.rlocs.get(ipKey(from)) };
-    for (const path of this.last.rloc?.paths ?? [])
-      if (path.silentSince !== undefined && sameBytes(path.from, to)) path.silentSince = undefined;
+    for (const path of this.last.rloc?.paths ?? []) {
+      if (path.from !== to && !sameBytes(path.from, to)) continue;
+      path.silentSince = undefined;
+      path.traffic.in.packets++;
+      path.traffic.in.bytes += size;
+    }
   }
 
   /** The router at `address` sends data here and gets none back. Perhaps this node's packets to it are being lost. */
@@ -137,6 +152,13 @@ export class Reachability {
     )
       this.probers.get(path)?.search.check(Math.min(path.mtu, limit));
     return Math.min(path.mtu, path.probedMtu);
+  }
+
+  private sample(): void {
+    const now = this.context.clock.now();
+    for (const { traffic } of this.probers.keys()) traffic.sample(Math.max(now - this.sampledAt, 1));
+    this.sampledAt = now;
+    if (this.probers.size > 0) this.sampler.by(now + SAMPLE_INTERVAL);
   }
 
   private hurryAll({ alternatives }: RemoteRloc): void {
@@ -171,7 +193,9 @@ export class Reachability {
         eid,
         timeout: () => quickTimeout(path, options),
       });
+      if (this.probers.size === 0) this.sampledAt = context.clock.now();
       this.probers.set(path, { prober, search });
+      this.sampler.by(this.sampledAt + SAMPLE_INTERVAL);
     }
     if (paths.length === 0) this.rlocs.delete(ipKey(rloc.address));
   }

@@ -88,18 +88,23 @@ export class Lan {
     else if (state === "failed" && known && ++known.failures >= MAX_FAILURES) this.left(host);
   }
 
-  /** Asks for a host that may be here, unless it is known to be, or has just been asked for. */
-  ask(host: Eid): void {
+  /** Asks for a host that may be here, unless it is known to be, or has been asked for within `pause`. */
+  ask(host: Eid, pause = ASK_INTERVAL): void {
     const key = eidKey(host);
     const now = this.context.clock.now();
     if (
       this.here.has(key) ||
-      now - (this.askedAt.get(key) ?? -ASK_INTERVAL) < ASK_INTERVAL ||
+      now - (this.askedAt.get(key) ?? -pause) < pause ||
       this.askedAt.size >= MAX_ASKED
     )
       return;
     this.askedAt.set(key, now);
     this.parts.neighbours.probe(this.parts.link, host.bytes);
+  }
+
+  /** A packet from this LAN goes to a host that is away. It may be back, and have spoken only to its neighbours. */
+  sentTo(host: Eid): void {
+    this.ask(host, REVIEW_INTERVAL);
   }
 
   /** A Map-Server has said that another router has the host now. */
@@ -117,6 +122,8 @@ export class Lan {
     if (isAway) this.away.set(key, host);
     else this.away.delete(key);
     this.setAway(host, isAway);
+    // The other site has lost it, perhaps because it has come back here.
+    if (!isAway) this.ask(host);
   }
 
   /** The kernel may have lost the routes and proxy entries. */

@@ -51,6 +51,12 @@ export class Solicitor {
       this.last = this.note(itr, ipEid(iid, source), now);
   }
 
+  /** A source from which each ITR has sent packets in the last so many milliseconds. */
+  sourcesWithin(duration: number): Eid[] {
+    const since = this.context.clock.now() - duration;
+    return [...this.peers.values()].flatMap(({ eid, heardAt }) => (heardAt > since ? [eid] : []));
+  }
+
   /** An ITR has sent a packet for an EID that is not here. */
   misdirected(itr: Ip, eid: Eid, source: Eid): void {
     const now = this.context.clock.now();

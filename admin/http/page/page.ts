@@ -10,6 +10,7 @@ import { summariesOf } from "../registration-summary.ts";
 import { html, type Markup } from "./html.ts";
 import { listSections } from "./lists.ts";
 import { badge, clip, duration } from "./parts.ts";
+import { peerSection } from "./peers.ts";
 import type { Query } from "./query.ts";
 import { dncpSection, doctorSection, nerdSection, refusalSection } from "./reports.ts";
 import { STYLE } from "./style.ts";
@@ -36,6 +37,7 @@ export async function renderPage(node: LispNode, query: Query, signal: AbortSign
 <title>${name} · lisp-decent</title><link rel="icon" href="data:,"><style>${STYLE}</style></head>
 <body>${header(node, name, health)}<main>
 ${doctorSection(node, summaries)}
+${peerSection(node)}
 ${summaries.map((summary, index) => systemSection(node, summary, index))}
 ${dncpSection(node)}
 ${nerdSection(node)}

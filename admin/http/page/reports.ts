@@ -19,7 +19,7 @@ export function doctorSection(node: LispNode, summaries: readonly RegistrationSu
     const advice = html`With so many own registrations, run ${code("lisp-decent doctor")} instead.`;
     return section("doctor", "Doctor", "not run", remark(advice));
   }
-  const findings = [...doctor(node)];
+  const findings = doctor(node);
   const problems = findings.filter(({ level }) => level === "problem");
   return section(
     "doctor",
