@@ -1,4 +1,5 @@
-// The guides' own commands and files, run as they are printed.
+// The guides' own commands and files, run as they are printed. Those of the guides that need systemd are in
+// edge-guide.test.ts and systemd.test.ts.
 import { copyFileSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
@@ -43,38 +44,6 @@ function shellOn(lab, { name, prefix }) {
 function routerAt(lab, host) {
   return lab.connect(lab.host(`r${host}`), "eth0", "underlay", `192.0.2.${host}/24`);
 }
-
-test("an edge router", async (context) => {
-  const lab = new Overlay(context);
-  need(context, "sysctl");
-  const routers = [1, 2].map((n) => routerAt(lab, n));
-  const hosts = routers.map((router, index) =>
-    lab.hostBehind(router, `h${index + 1}`, [`10.${index + 1}.0.`, `fd00:${index + 1}::`]),
-  );
-  const [a, b] = routers.map((router) => shellOn(lab, router));
-  const [first, second, see] = blocksOf("edge-router", "sh");
-  await a.start(first);
-  copyFileSync(a.file(), b.file());
-  await b.start(second);
-  for (const shell of [a, b])
-    await expect
-      .poll(async () => (await shell.run(see)).stdout)
-      .toMatch(/192\.0\.2\.1 .*192\.0\.2\.2 .*10\.2\.0\.0\/24.*192\.0\.2\.2 .*No problem/s);
-  for (const shell of [a, b]) {
-    const text = readFileSync(shell.file(), "utf8");
-    writeFileSync(
-      shell.file(),
-      text.replace("\nlisp-sec:\n", "$&  mode: require\n").replace("# http:", "http:"),
-    );
-    await shell.must("lisp-decent reload");
-  }
-  expect(await lab.ping(hosts[0], hosts[1].ipv4)).toBe(5);
-  expect(
-    await a.must(
-      `node -e 'fetch("http://127.0.0.1:8342/healthz").then((answer) => console.log(String(answer.status)))'`,
-    ),
-  ).toBe("200\n");
-});
 
 test("joining a core seed-group", async (context) => {
   const lab = new Overlay(context);
