@@ -53,14 +53,15 @@ const xtrIdOf = async (router) =>
 const fetchOn = (router, path) =>
   router.output(`node -e 'fetch("http://127.0.0.1:8342${path}")
     .then(async (answer) => console.log(answer.status, await answer.text()))'`);
+const trafficOf = (router, device) => JSON.parse(router.ip(`-j -s link show ${device}`))[0].stats64;
 const isGateway = (router) => router.ip("address show lan0").includes(" 10.2.0.1/");
 
 test("an edge router, from a bare machine to an upgrade", async (context) => {
   const { lab, hosts, routers } = await cabled(context);
   const [a, b, c] = routers;
   const [h1, h2] = hosts;
-  const answers = async (from, address) =>
-    (await from.execute(need(context, "ping"), "-n", "-c", "1", "-W", "0.3", address)).status === 0;
+  const answers = async (from, address, seconds = 0.3) =>
+    (await from.execute(need(context, "ping"), "-n", "-c", "1", "-W", `${seconds}`, address)).status === 0;
   const expectReach = (from, address) =>
     expect.poll(() => answers(from, address), { message: `${from.name} to ${address}` }).toBe(true);
   const expectService = async () => {
@@ -98,8 +99,9 @@ test("an edge router, from a bare machine to an upgrade", async (context) => {
   );
 
   // The firewall passes what the node gives back, and nothing that the provider starts.
-  await expectReach(h1, AT_NO_SITE);
-  expect(JSON.parse(a.ip("-j -s link show lisp0-out"))[0].stats64.rx.packets).toBeGreaterThan(0);
+  // Only the first packet goes through the node, so there is one attempt.
+  expect(await answers(h1, AT_NO_SITE, 20)).toBe(true);
+  expect(trafficOf(a, "lisp0-out").rx.packets).toBeGreaterThan(0);
   lab.provider.ip(`route add 10.1.0.0/24 via ${LEASES.a}`);
   expect(await answers(lab.provider, h1.ipv4)).toBe(false);
   lab.provider.ip("route delete 10.1.0.0/24");
@@ -128,6 +130,24 @@ test("an edge router, from a bare machine to an upgrade", async (context) => {
   await expectLocators(LEASES.b, LEASES.b1, LEASES.c);
   await expectGateway(b);
   await expectService();
+
+  // While B is no gateway, site 2 sends by C and receives by B. Neither firewall sees a whole connection.
+  await b.succeed("systemctl stop keepalived");
+  await expectGateway(c);
+  await expectTransfer(h1, h2, "ipv4", 1);
+  expect(trafficOf(b, "lisp0").rx.bytes).toBeGreaterThan(1_000_000);
+  expect(trafficOf(c, "lisp0").tx.bytes).toBeGreaterThan(1000);
+  const xtrId = await xtrIdOf(b);
+  expect(xtrId).toHaveLength(32);
+  await b.succeed(`sed -i 's/"version":"[^"]*"/"version":"99.0.0"/' package.json\n${step("Upgrading")}`);
+  expect(await fetchOn(b, "/metrics")).toContain('version="99.0.0"');
+  expect(await xtrIdOf(b)).toBe(xtrId);
+  await b.succeed("systemctl start keepalived");
+  await expectGateway(b);
+  await expectService();
+  await expect.poll(() => b.output(`lisp-decent doctor -c ${CONFIG}`)).toContain("No problem");
+
+  // A router that is cut off from the LAN withdraws the prefix.
   lab.carrier(b, "lan0", false);
   await expectLocators(LEASES.c);
   await expectGateway(c);
@@ -143,20 +163,6 @@ test("an edge router, from a bare machine to an upgrade", async (context) => {
   for (const uplink of ["wan0", "wan1"]) lab.carrier(b, uplink, true);
   await expectGateway(b);
   await expectLocators(LEASES.b, LEASES.b1, LEASES.c);
-
-  // While B is no gateway, site 2 sends by C and receives by B. Neither firewall sees a whole connection.
-  await b.succeed("systemctl stop keepalived");
-  await expectGateway(c);
-  await expectTransfer(h1, h2, "ipv4", 1);
-  const xtrId = await xtrIdOf(b);
-  expect(xtrId).toHaveLength(32);
-  await b.succeed(`sed -i 's/"version":"[^"]*"/"version":"99.0.0"/' package.json\n${step("Upgrading")}`);
-  expect(await fetchOn(b, "/metrics")).toContain('version="99.0.0"');
-  expect(await xtrIdOf(b)).toBe(xtrId);
-  await b.succeed("systemctl start keepalived");
-  await expectGateway(b);
-  await expectService();
-  await expect.poll(() => b.output(`lisp-decent doctor -c ${CONFIG}`)).toContain("No problem");
 
   // A router whose node has stopped gives up the gateway address too.
   await b.succeed("systemctl stop lisp-decent");
