@@ -19,6 +19,12 @@ export function filesWith(pattern) {
 
 /** The files that take longest. One that started last would leave the other workers idle. */
 const LONGEST = [
+  "lab/doctor-network",
+  "lab/doctor-machine",
+  "lab/edge-kernel",
+  "lab/edge-addresses",
+  "lab/edge-failover",
+  "lab/edge-guide",
   "lab/tunnel",
   "lab/soak",
   "fuzz/fuzz",

@@ -20,14 +20,15 @@ export async function idle(): Promise<void> {
   const report = new Report("An idle push member");
   const machine = new Machine();
   const decent = { mode: "push", group: "233.252.1.1", key: "group-secret" };
-  for (let round = 0; round < ROUNDS; round++) {
+  const kinds = Object.entries({ "no tunnel": {}, "a tunnel": { tunnel: { routes: ["10.0.0.0/8"] } } });
+  for (const [name, more] of Array.from({ length: ROUNDS }, () => kinds).flat()) {
     const start = performance.now();
-    const server = await machine.startNode({ ...mapServer(false), eids: ["10.1.0.0/24"], decent });
+    const server = await machine.startNode({ ...mapServer(false), eids: ["10.1.0.0/24"], decent, ...more });
     const ready = performance.now() - start;
     const before = server.cpu;
     await sleep(IDLE_SECONDS * 1000);
     const busy = server.cpu.user + server.cpu.system - before.user - before.system;
-    report.add("lisp-decent", {
+    report.add(name, {
       "ready ms": ready,
       "resident MB": server.resident / 1e6,
       "% of a core": (busy / IDLE_SECONDS) * 100,

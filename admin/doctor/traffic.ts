@@ -89,6 +89,12 @@ function* checkRemote({ config, systems, host: { inspector } }: LispNode): Gener
   }
 }
 
+function isMended({ systems }: LispNode, { kind, source, destination }: Loss): boolean {
+  if (kind === "not-an-eid") return systems.all.some(({ etr }) => etr.match(source));
+  const route = systems.answering(destination).routes.find(destination);
+  return kind === "no-answer" ? route !== undefined : kind !== "came-back" && Boolean(route?.hops.length);
+}
+
 function describeLoss({ systems }: LispNode, { kind, source, destination }: Loss): Finding {
   const [from, to] = [addressText(source), addressText(destination)];
   switch (kind) {
@@ -162,7 +168,8 @@ export function* checkRoutes(node: LispNode): Generator<Finding> {
 /** What becomes of the packets. These are often the effect of another finding. */
 export function* checkTraffic(node: LispNode): Generator<Finding> {
   yield* checkPaths(node);
-  for (const each of node.dataPlane?.losses.within(RECENT) ?? []) yield describeLoss(node, each);
+  for (const each of node.dataPlane?.losses.within(RECENT) ?? [])
+    if (!isMended(node, each)) yield describeLoss(node, each);
   for (const [device, { routes, cutOff }] of node.dataPlane?.exports ?? []) {
     if (routes.problem) yield loss("routing", device, `export-table is incomplete: ${routes.problem}`);
     if (cutOff.isCutOff)

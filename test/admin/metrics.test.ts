@@ -118,11 +118,19 @@ test("no name from the network reaches the metrics", async (context) => {
   expect(response.body).not.toContain("script");
 });
 
-test("a scrape reads no mapping, and takes the limits from the configuration of the moment", async (context) => {
+test("a scrape reads only a sample of the mappings, and takes the limits from the configuration of the moment", async (context) => {
   const [node] = pushGroup(1).nodes;
   fill(node, 5000);
   await scrape(context, node);
-  const list = vi.spyOn(node.system.store, "list");
+  const { store } = node.system;
+  const list = store.list.bind(store);
+  let read = 0;
+  vi.spyOn(store, "list").mockImplementation(function* (origin) {
+    for (const mapping of list(origin)) {
+      read++;
+      yield mapping;
+    }
+  });
   const { config } = node.node;
   Object.defineProperty(node.node, "config", {
     value: { ...config, limits: { ...config.limits, cacheEntries: 7 } },
@@ -131,7 +139,7 @@ test("a scrape reads no mapping, and takes the limits from the configuration of 
     'lisp_decent_table_entries{layer="core",table="registered"}': 5002,
     'lisp_decent_table_limit{layer="core",table="cached"}': 7,
   });
-  expect(list).not.toHaveBeenCalled();
+  expect(read).toBeLessThanOrEqual(256);
 });
 
 test("the documentation lists exactly the metrics that there are, with their labels", () => {

@@ -2,7 +2,7 @@
 import { expect, test } from "vitest";
 import { expectNamed, findingsAt, healthAt, startTwo } from "../support/mistakes.ts";
 
-const firewall = (router, chains) => router.must("nft", `table inet filter { ${chains} }`);
+const firewall = (router, chains) => router.must("nft", `table inet filter { ${chains}; }`);
 const FORWARD =
   'chain forward { type filter hook forward priority 0; policy drop; ct state vmap { established : accept, invalid : drop }; iifname lan oifname "wan*" accept;';
 const INPUT =

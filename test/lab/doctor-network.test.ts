@@ -32,7 +32,6 @@ test.for(
     "port 4341 is blocked from the start": {
       before: blocked,
       named: /198.18.2.2: it does not confirm .*UDP port 4341 to it is blocked/,
-      healthy: true,
     },
     "another router has half of the LAN": {
       after: ({ b }) => b.router.cli("eid", "add", "10.1.0.128/25", "-c", b.router.node.file),
@@ -50,7 +49,6 @@ test.for(
       before: behindNat,
       at: "b",
       named: /192.168.1.2 is a private address, so it is probably behind a NAT/,
-      healthy: true,
     },
     "the LAN is not in eids": {
       before: ({ a }) => set(a, { eids: "10.11.0.0/24" }),
@@ -74,7 +72,6 @@ test.for(
     "the site's keys differ": {
       before: ({ b }) => set(b, { sites: [{ ...SITES[0], key: "another" }] }),
       named: /refused here lately: .*MAC/,
-      healthy: true,
     },
     "the other router's only locator has priority 255": {
       before: ({ a, b }) => {

@@ -30,12 +30,9 @@ export async function startTwo(context, before = undefined) {
 
 /**
  * The mistake is made `before` the start, or `after` traffic flows. `named` must match the first finding at the site
- * `at`, and unless the row says `healthy`, /healthz must fail there. DOCTOR_REPORT names a file for what was printed.
+ * `at`, and /healthz must fail there. DOCTOR_REPORT names a file for what was printed.
  */
-export async function expectNamed(
-  { before, after, at = "a", named, healthy = false, to = "10.2.0.2" },
-  context,
-) {
+export async function expectNamed({ before, after, at = "a", named, to = "10.2.0.2" }, context) {
   const world = await startTwo(context, before);
   const { lab, a } = world;
   if (after) {
@@ -50,7 +47,7 @@ export async function expectNamed(
   const { router } = world[at];
   const { status, stdout } = await router.cli("doctor", "-c", router.node.file);
   expect([status, stdout]).toEqual([1, expect.stringMatching(named)]);
-  if (!healthy) await expect.poll(() => healthAt(world[at])).toMatch(/^503/);
+  await expect.poll(() => healthAt(world[at])).toMatch(/^503/);
   if (process.env.DOCTOR_REPORT)
     appendFileSync(process.env.DOCTOR_REPORT, `${context.task.name}\t${took} ms\t${stdout.split("\n")[0]}\n`);
 }

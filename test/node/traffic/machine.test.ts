@@ -72,7 +72,7 @@ test("a member that starts before its uplink denies nothing, and joins when the 
   const late = onWan(sites, 2, {}, {});
   expect(sites.flow(2, "10.1.0.1", 10_000)).toBe("nowhere");
   expect(await findings(late)).toContain(
-    "problem wan0: this machine has no interface wan0; the node waits for it",
+    "problem wan0: this machine has no interface wan0; correct rloc, or bring the uplink up",
   );
   late.setLinks(wan(address(2)));
   sites.run(1200);
