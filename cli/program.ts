@@ -189,6 +189,7 @@ function addLabCommands(program: Command): void {
       .addOption(option("--name <name>", "its namespaces start with this", labName).default(DEFAULT_LAB));
   verb("up", "build two LISP sites, a PxTR and a non-LISP host")
     .addOption(option("--mode <mode>", "push or pull", values.choice(["push", "pull"])).default("push"))
+    .option("--bgp", "the non-LISP host learns its routes from the PxTR by BGP; needs BIRD 2")
     .action(async (options) => (await import("./commands/lab.ts")).up(options, DEFAULT_LAB));
   verb("down", "remove the lab, and end whatever runs in it").action(async (options) =>
     (await import("./commands/lab.ts")).down(options),

@@ -15,13 +15,17 @@ import { stringify } from "yaml";
 import { loadLibc } from "../../host/linux/libc.ts";
 import { DNS_PORT, parseIp, TextError } from "../../wire/ip.ts";
 import { askNode } from "../client.ts";
+import { birdConfigurations, findBird } from "../lab/bird.ts";
 import { serveZone } from "../lab/dns-server.ts";
 import { existingNamespaces, ip, killProcess, processesIn, startIn } from "../lab/namespaces.ts";
 import {
   DNS_ADDRESS,
+  type LabKind,
   type LabMode,
   MACHINES,
+  PXTR,
   ROUTERS,
+  SITE_PREFIXES,
   SWITCH,
   settingsOf,
   wiring,
@@ -32,15 +36,15 @@ import { print } from "../output.ts";
 import { SELF } from "../self.ts";
 
 const ROOT = "/run/lisp-decent-lab";
+const PATIENCE = 15_000;
 const SYSCTLS = [
   "net/ipv4/ip_forward=1",
   "net/ipv6/conf/all/forwarding=1",
   "net/ipv6/conf/default/accept_dad=0",
 ];
 
-interface LabOptions {
+interface LabOptions extends LabKind {
   readonly name: string;
-  readonly mode: LabMode;
 }
 
 /** One lab's names and files. It records each namespace that it makes, and removes only those. */
@@ -68,7 +72,7 @@ class Lab {
     return join(this.directory, `${machine}.${extension}`);
   }
 
-  build(): void {
+  build(kind: LabKind): void {
     for (const machine of MACHINES) {
       const namespace = this.namespaceOf(machine);
       ip(["netns", "add", namespace]);
@@ -77,7 +81,7 @@ class Lab {
       const script = settings.map((setting) => setting.replace(/(.*)=(.*)/, "echo $2 > /proc/sys/$1"));
       ip(["netns", "exec", namespace, "sh", "-ec", ["ip link set lo up", ...script].join("\n")]);
     }
-    for (const [machine, commands] of wiring(this.namespaceOf))
+    for (const [machine, commands] of wiring(this.namespaceOf, kind))
       ip(["-n", this.namespaceOf(machine), "-batch", "-"], commands.join("\n"));
   }
 
@@ -86,9 +90,12 @@ class Lab {
   }
 
   async waitFor(machine: string, condition: () => Promise<boolean> | boolean): Promise<void> {
-    if (await holdsWithin(15_000, condition)) return;
-    const last = readFileSync(this.file(machine, "log"), "utf8").trim().split("\n").at(-1);
-    throw new Error(`${machine} did not come up: ${last}`);
+    if (await holdsWithin(PATIENCE, condition)) return;
+    throw new Error(`${machine} did not come up: ${this.lastLogLine(machine)}`);
+  }
+
+  lastLogLine(name: string): string {
+    return readFileSync(this.file(name, "log"), "utf8").trim().split("\n").at(-1) ?? "";
   }
 
   async remove(): Promise<void> {
@@ -119,7 +126,8 @@ async function isSettled(file: string, mode: LabMode): Promise<boolean> {
   return false;
 }
 
-async function startNodes(lab: Lab, mode: LabMode): Promise<void> {
+async function startNodes(lab: Lab, kind: LabKind): Promise<void> {
+  const { mode } = kind;
   const key = randomBytes(16).toString("hex");
   if (mode === "pull") {
     lab.start(SWITCH, "lab", "serve-dns");
@@ -127,7 +135,7 @@ async function startNodes(lab: Lab, mode: LabMode): Promise<void> {
   }
   for (const router of ROUTERS) {
     const file = lab.file(router.name, "yaml");
-    writeFileSync(file, stringify(settingsOf(router, mode, key), { aliasDuplicateObjects: false }), {
+    writeFileSync(file, stringify(settingsOf(router, kind, key), { aliasDuplicateObjects: false }), {
       mode: 0o600,
     });
     lab.start(router.name, "run", "-c", file);
@@ -135,7 +143,28 @@ async function startNodes(lab: Lab, mode: LabMode): Promise<void> {
   for (const { name } of ROUTERS) await lab.waitFor(name, () => isSettled(lab.file(name, "yaml"), mode));
 }
 
-export async function up({ name, mode }: LabOptions, defaultName: string): Promise<void> {
+function startBird(lab: Lab, bird: string): void {
+  for (const [machine, text] of birdConfigurations()) {
+    const file = (extension: string): string => lab.file(`${machine}-bird`, extension);
+    writeFileSync(file("conf"), text);
+    startIn(lab.namespaceOf(machine), [bird, "-f", "-c", file("conf"), "-s", file("ctl")], file("log"));
+  }
+}
+
+async function waitForBgpRoutes(lab: Lab): Promise<void> {
+  const missing = (): string[] => {
+    const learned = ["-4", "-6"]
+      .flatMap((family) => ip(["-n", lab.namespaceOf(PXTR.host), family, "route", "show"]).split("\n"))
+      .map((line) => line.split(" ")[0]);
+    return SITE_PREFIXES.filter((prefix) => !learned.includes(prefix));
+  };
+  if (await holdsWithin(PATIENCE, () => missing().length === 0)) return;
+  const logs = [PXTR.name, PXTR.host].map((name) => `BIRD on ${name}: ${lab.lastLogLine(`${name}-bird`)}`);
+  throw new Error([`${PXTR.host} did not learn ${missing().join(", ")} by BGP`, ...logs].join("\n"));
+}
+
+export async function up(options: LabOptions, defaultName: string): Promise<void> {
+  const { name, mode, bgp } = options;
   const lab = new Lab(name);
   const flag = name === defaultName ? "" : ` --name ${name}`;
   const libc = loadLibc();
@@ -144,14 +173,21 @@ export async function up({ name, mode }: LabOptions, defaultName: string): Promi
   const taken = existingNamespaces().find((namespace) => MACHINES.map(lab.namespaceOf).includes(namespace));
   if (taken)
     throw new Error(`the network namespace ${taken} exists and is not this lab's; choose another --name`);
+  const bird = bgp ? findBird() : undefined;
   mkdirSync(lab.directory, { recursive: true, mode: 0o700 });
   try {
-    lab.build();
-    await startNodes(lab, mode);
+    lab.build(options);
+    if (bird) startBird(lab, bird);
+    await startNodes(lab, options);
+    if (bird) await waitForBgpRoutes(lab);
   } catch (error) {
     await lab.remove();
     throw error;
   }
+  const bgpCommands = [
+    `  lisp-decent lab shell${flag} outside ip route   # what it has learned from the PxTR by BGP`,
+    `  birdc -s ${lab.file("pxtr-bird", "ctl")} show route`,
+  ];
   await print(
     `The lab is up in ${mode} mode, in network namespaces of its own:`,
     "",
@@ -164,6 +200,7 @@ export async function up({ name, mode }: LabOptions, defaultName: string): Promi
     `  lisp-decent lab shell${flag} outside ping -c 3 fd00:2::2   # from a non-LISP host, through the PxTR`,
     `  lisp-decent show cache -c ${lab.file("xtr1", "yaml")}`,
     `  lisp-decent explain 10.2.0.2 -c ${lab.file("xtr1", "yaml")}`,
+    ...(bgp ? bgpCommands : []),
     "",
     `The nodes' files and logs are in ${lab.directory}. "lisp-decent lab down${flag}" removes it all.`,
   );
