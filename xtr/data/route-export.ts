@@ -101,7 +101,8 @@ export class RouteExport {
     }
     const failure = this.routes.set(prefix, wanted);
     if (wanted && !failure) this.exported.set(key, prefix);
-    else this.exported.delete(key);
+    // A route that could not be removed stays on the list, so that the next pass tries again.
+    else if (wanted || !failure) this.exported.delete(key);
     if (!failure) return;
     this.problem = `the kernel refuses a route: ${failure}`;
     this.retry.by(this.clock.now() + RETRY);
