@@ -8,7 +8,7 @@ import type { Alarm, Clock } from "../../host/host.ts";
 import type { MappedRoutes } from "../../host/tunnels.ts";
 import { type Eid, eidKey } from "../../wire/eid.ts";
 
-const SLICE = 200;
+const SLICE = 50;
 const MAX_ROUTES = 1_000_000;
 const RETRY = 1000;
 
