@@ -95,8 +95,8 @@ test("a run makes no system call and opens no kind of socket that the unit forbi
   expect(await a.node.end()).toBe(0);
 
   const whole = readFileSync(traceFile, "utf8");
-  // What comes before the last execve is setpriv's, whose work systemd does before it loads the filter.
-  const trace = whole.slice(whole.lastIndexOf(" execve("));
+  // What comes before the node's own execve is setpriv's, whose work systemd does before it loads the filter.
+  const trace = whole.slice([...whole.matchAll(/ execve\((?!"[^"]*nft")/g)].at(-1).index);
   const calls = [...new Set(trace.match(/(?<=^\d+ +)\w+(?=\()/gm))];
   const allowed = allowedSystemCalls(context);
   expect(calls).toEqual(expect.arrayContaining(["recvmmsg", "ioctl", "fsync", "exit_group"]));
