@@ -28,6 +28,11 @@ const BATCH_TIME = 50;
  */
 const MAX_SCANNED = 100_000;
 const MAX_SERVERS = 4096;
+/**
+ * How long an entry waits for its new answer after an SMR. The lookup is for the entry's first address, and a
+ * Map-Server that has just started may be silent for that one while it knows the answer for others.
+ */
+const PATIENCE = 1000;
 const INVOKED = { flags: RequestFlag.smrInvoked };
 
 type Server = NonNullable<LookupOptions["prefer"]>;
@@ -73,6 +78,8 @@ export class Refresher {
    * The Map-Servers that have given answers, each with the nonce of the SMR that announced its last restart.
    */
   private readonly servers = new Map<string, Nonce | undefined>();
+  /** When the first lookup that an SMR caused was started, for each record that is not yet replaced. */
+  private readonly askedAt = new WeakMap<MappingRecord, number>();
   private readonly alarm: Alarm;
   private batchEnd = 0;
   private scanned = { second: 0, counts: new Map<string, number>() };
@@ -109,15 +116,25 @@ export class Refresher {
   }
 
   /**
-   * Traffic to `eid` depends on the cache, so from time to time its Map-Server is asked whether it still
-   * answers.
+   * Traffic to `eid` depends on the cache. If its entry is out of date and the new answer is overdue, `eid`
+   * itself is looked up.
    */
   relyOn(eid: Eid): void {
+    const { store, itr } = this.parts;
+    const mapping = store.match("cached", eid);
+    if (!mapping) return;
+    const askedAt = this.askedAt.get(mapping.record);
+    const isOverdue = askedAt !== undefined && this.context.clock.now() - askedAt >= PATIENCE;
+    if (isOverdue && !itr.isLookingUp(eid) && !itr.isBusy) itr.resolve(eid, () => undefined);
+    this.checkServer(mapping, eid);
+  }
+
+  /** From time to time, asks the Map-Server that gave `mapping` whether it still answers. */
+  private checkServer(mapping: Mapping, eid: Eid): void {
     const { store, itr, checkInterval } = this.parts;
     const { clock } = this.context;
-    const mapping = checkInterval === undefined ? undefined : store.match("cached", eid);
-    const server = mapping && serverOf(mapping);
-    if (!mapping || !server || checkInterval === undefined) return;
+    const server = serverOf(mapping);
+    if (!server || checkInterval === undefined) return;
     const key = keyOf(server);
     const due = Math.max(this.checks.get(key) ?? 0, (mapping.entries[0]?.since ?? 0) + checkInterval);
     if (clock.now() < due) return;
@@ -146,7 +163,7 @@ export class Refresher {
    * nonce, and the repeats are ignored.
    */
   private onRestart(from: Ip, nonce: Nonce): void {
-    const { store } = this.parts;
+    const { store, itr } = this.parts;
     const key = ipKey(from);
     const last = this.servers.get(key);
     if (!this.servers.has(key) || (last && sameNonce(last, nonce))) return;
@@ -157,12 +174,12 @@ export class Refresher {
     for (const mapping of mappings)
       if (mapping.record.authoritative)
         this.mark(mapping, INVOKED, this.nextAllowedTime(eidKey(mapping.eid)));
-    this.markAll(
-      undefined,
-      mappings.filter((mapping) => isFrom(mapping, from)),
-      INVOKED,
-      from,
-    );
+    const answers = mappings.filter((mapping) => isFrom(mapping, from));
+    this.markAll(undefined, answers, INVOKED, from);
+    // The server gives no negative reply for a while, so it cannot replace these even where they now hide a
+    // registration. Once they have expired, each destination is looked up for itself.
+    for (const { eid, record } of answers)
+      if (record.locators.length === 0) itr.cache.expireWithin(eid, PATIENCE);
   }
 
   private noteServer({ server, source }: Entry): void {
@@ -275,6 +292,8 @@ export class Refresher {
   private lookUp({ record, options }: Stale): void {
     const { store, itr, onStale } = this.parts;
     onStale(record.eid);
+    if (options.flags === INVOKED.flags && !this.askedAt.has(record))
+      this.askedAt.set(record, this.context.clock.now());
     itr.resolveAgain(
       firstAddress(record.eid),
       (outcome) => {

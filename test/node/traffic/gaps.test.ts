@@ -184,3 +184,29 @@ test("a reminder takes another path to a router whose last registration was a gr
   sites.run(4000);
   expect(server.table).toHaveProperty(["10.2.0.0/24"]);
 });
+
+describe("a restarted server that is silent for the first address of an ITR's entry", () => {
+  test("has its negative answer dropped, which would hide a new registration", () => {
+    const sites = new Sites(PULL, [address(1)]);
+    for (const n of [1, 2]) sites.router(n);
+    sites.run(START_GRACE);
+    expect(sites.flow(2, "10.9.7.5", 1000)).toBe("native");
+    sites.again(1, { eids: ["10.9.7.5/32"] });
+    // Another flow uses the same entry, and is always first.
+    for (const _ of range(15)) for (const host of ["10.9.7.4", "10.9.7.5"]) sites.ping(2, host);
+    expect(sites.ping(2, "10.9.7.5")).toBe("1");
+  });
+
+  test("is asked for the destination of the traffic, while the entry carries the rest", () => {
+    const sites = new Sites(PULL, [address(1)]);
+    for (const n of [1, 2]) sites.router(n);
+    sites.router(3, { eids: ["10.9.7.0/24"] });
+    const dying = sites.router(4, { eids: ["10.9.7.0/32"] });
+    sites.run(START_GRACE);
+    expect(sites.flow(2, "10.9.7.5", 1000)).toBe("3");
+    dying.kill();
+    sites.routers.get(1).stop();
+    sites.again(1, { eids: ["10.9.7.5/32"] });
+    expect([sites.flow(2, "10.9.7.5", 2500), sites.ping(2, "10.9.7.200")]).toEqual(["1", "3"]);
+  });
+});
