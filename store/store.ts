@@ -83,7 +83,7 @@ export class MappingStore {
   private readonly watchers: ((change: Change) => void)[] = [];
   private readonly alarm: Alarm;
 
-  constructor(private readonly clock: Clock) {
+  constructor(readonly clock: Clock) {
     this.alarm = clock.alarm(() => this.expire());
   }
 

@@ -1,5 +1,6 @@
 // No answer hides a more-specific, whoever gives it.
 import { describe, expect, test } from "vitest";
+import { parseEid } from "../../../wire/eid-text.ts";
 import { SITES } from "../../support/peer.ts";
 import { START_GRACE } from "../../support/sim.ts";
 import { address, PULL, push, Sites } from "../../support/sites.ts";
@@ -97,4 +98,21 @@ test("an ETR that answers for itself in the core does not answer the core from i
   sites.router(2, { sites: block, layers, eids: [{ prefix: "10.2.0.0/24", "proxy-reply": false }] });
   sites.run(START_GRACE);
   expect(sites.peer(address(99), 40_000).lig(address(1), "10.2.0.9")).toEqual(["10.2.0.0/24 192.0.2.2"]);
+});
+
+test("an ETR that is asked for a prefix it has just withdrawn hides no other router's with a wider one", () => {
+  const sites = new Sites(PULL, [address(1)]);
+  sites.router(1, { eids: ["10.2.0.10/32"] });
+  const etr = sites.router(2, { eids: [{ prefix: "10.2.0.0/24", "proxy-reply": false }] });
+  sites.router(3);
+  etr.ask({ command: "add", eids: ["10.2.0.9/32"], ttl: 10, proxyReply: false, merge: false });
+  sites.run(START_GRACE);
+  expect(sites.ping(3, "10.2.0.10")).toBe("1");
+  // The withdrawal is lost, so the server still forwards the lookup.
+  sites.cut = ({ from, to }) => from.ip[3] === 2 && to.ip[3] === 1;
+  etr.ask({ command: "remove", eids: ["10.2.0.9/32"] });
+  expect(["10.2.0.9", "10.2.0.10"].map((host) => sites.ping(3, host))).toEqual(["2", "1"]);
+  sites.run(181_000);
+  const [role, host] = [etr.system.etr, parseEid("10.2.0.9")];
+  expect(role.answer(role.match(host), host, 1000).map(({ eid }) => eid.length)).toEqual([24]);
 });
