@@ -2,7 +2,7 @@
 
 import type { DropReason } from "../host/drop-reasons.ts";
 import type { GapCause } from "../mapserver/gaps.ts";
-import type { Ends } from "../peer/path.ts";
+import type { Path } from "../peer/path.ts";
 import type { Entry } from "../store/mapping.ts";
 import type { Eid } from "../wire/eid.ts";
 import type { Ip } from "../wire/ip.ts";
@@ -10,7 +10,7 @@ import type { MappingRecord } from "../wire/record.ts";
 
 /** A way to an ETR, and the registration that the ETR made. */
 export interface EtrPath {
-  readonly path: Ends;
+  readonly path: Path;
   readonly entry: Entry;
 }
 

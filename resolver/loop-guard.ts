@@ -47,4 +47,12 @@ export class LoopGuard {
     this.weights[slot] = seen + (gap < QUIET ? MAX_SLOW_PASSES / MAX_PASSES : 1);
     return seen;
   }
+
+  /**
+   * How often this xTR has lately tried to subscribe to `eid`. Each try has a new nonce (RFC 9437 §5), so its
+   * xTR-ID is counted instead. That ends no loop, and so the count starts again where `admit` would refuse.
+   */
+  countSubscription(xtrId: Uint8Array, eid: Eid): number {
+    return this.admit({ high: 0, low: spread(xtrId, 0, xtrId.length, 0) }, eid) ?? 0;
+  }
 }

@@ -3,6 +3,7 @@ import type { DropReason } from "../host/drop-reasons.ts";
 import type { Publisher } from "../mapserver/pubsub/publisher.ts";
 import type { Throttle } from "../peer/throttle.ts";
 import { around } from "../store/overlap.ts";
+import { sameBytes } from "../wire/bytes.ts";
 import type { Eid } from "../wire/eid.ts";
 import { covers, firstAddress } from "../wire/eid.ts";
 import { formatEid } from "../wire/eid-text.ts";
@@ -12,7 +13,7 @@ import type { SecPolicy } from "../wire/otk.ts";
 import { Action, emptyRecord } from "../wire/record.ts";
 import type { Itr } from "../xtr/itr/itr.ts";
 import type { AnsweredItrs } from "./answered-itrs.ts";
-import type { Decision, Held } from "./decision.ts";
+import type { Decision, EtrPath, Held } from "./decision.ts";
 import { forwardedRequest } from "./forwarded-request.ts";
 import type { Forwarder } from "./forwarder.ts";
 import type { Lookup } from "./lookup.ts";
@@ -111,7 +112,9 @@ export class Responder {
     const { protection, request } = query;
     // The reply does not come here, so only the ITR's retry shows that a path has failed.
     const tries = this.admit(query, record.eid, ETR_COST);
-    const to = tries === undefined ? undefined : paths[tries % paths.length];
+    if (tries === undefined) return;
+    const xtrId = record.subscribe ? request.identity?.xtrId : undefined;
+    const to = pathForTry(paths, xtrId ? this.parts.loops.countSubscription(xtrId, record.eid) : tries);
     if (!to) return;
     const key = protection && this.parts.lookup.secKeyOf(to.entry);
     const ad = key && forEtr(protection, { prefixes: [scope], etrCantSign }, key, request.nonce);
@@ -176,6 +179,24 @@ export class Responder {
       () => `a Map-Request for ${formatEid(eid)}: ${cause}`,
     );
   }
+}
+
+/**
+ * The path for a request that has gone unanswered `tries` times. Each try differs as much as it can from those
+ * before it, above all in the ETR's address: the ETR replies from there, and that may be the path that fails.
+ */
+function pathForTry(paths: readonly EtrPath[], tries: number): EtrPath | undefined {
+  const tried = paths.slice(0, 1);
+  const uses = (end: "from" | "to", { path }: EtrPath): number =>
+    tried.filter((each) => sameBytes(each.path[end], path[end])).length;
+  const isDown = ({ path }: EtrPath): number => Number(path.state === "down");
+  const compare = (a: EtrPath, b: EtrPath): number =>
+    isDown(a) - isDown(b) || uses("to", a) - uses("to", b) || uses("from", a) - uses("from", b);
+  while (tried.length <= tries % paths.length) {
+    const untried = paths.filter((each) => !tried.includes(each));
+    tried.push(untried.reduce((best, each) => (compare(each, best) < 0 ? each : best)));
+  }
+  return tried.at(-1);
 }
 
 /** RFC 9303 §6.7, the third rule: a Protected Map-Request has no protected answer. */

@@ -216,3 +216,18 @@ test("an IPv4-only server answers for an IPv6-only ETR that did not ask for prox
   sites.run(START_GRACE);
   expect(sites.peer(address(99), 40_000).lig(address(1), "10.5.0.1")).toEqual([`10.5.0.0/24 ${address6(5)}`]);
 });
+
+test.each([
+  ["an ordinary lookup", {}],
+  ["a subscription", { pubsub: { key: "pubsub" } }],
+])("the second try of %s reaches an ETR at another address, from which it replies", (_, extra) => {
+  const sites = new Sites(PULL, [address(1)]);
+  const uplinks = (n) => ({ rloc: [address(n), `198.51.100.${n}`], ...extra });
+  sites.router(1, uplinks(1));
+  sites.router(2, { ...uplinks(2), eids: [{ prefix: "10.2.0.0/24", "proxy-reply": false }] });
+  const itr = sites.router(3, extra);
+  sites.run(START_GRACE);
+  sites.cut = ({ from, to }) => from.ip[0] === 192 && from.ip[3] === 2 && to.ip[3] === 3;
+  sites.ping(3, "10.2.0.1", 1100);
+  expect(itr.show("cache").map(({ eid }) => eid)).toEqual(["10.2.0.0/24"]);
+});
