@@ -21,7 +21,24 @@ const PREFIXES = [
   ...["fd00:100::/48", "fd00:100:0:1::/64", "fd00:100:0:1::5/128"],
   ...["(*, 232.1.1.1)", "(10.1.0.1, 232.1.1.1)"],
 ];
+/** Milliseconds in which a change reaches every Map-Server, if need be by way of another. */
+const IN_FLIGHT = 50;
 const YEAR = 365 * 86_400_000;
+
+/**
+ * Each set of `changes` that a Map-Server may have seen at some moment. One change may overtake another router's
+ * that is still in flight, since neither router can know of the other's.
+ */
+function partialViews(changes) {
+  const mayOvertake = (later, earlier) => later.by !== earlier.by && later.time - earlier.time < IN_FLIGHT;
+  let views = [[]];
+  for (const [index, change] of changes.entries()) {
+    const allows = (view) =>
+      changes.slice(0, index).every((earlier) => view.includes(earlier) || mayOvertake(change, earlier));
+    views = [...views, ...views.filter(allows).map((view) => [...view, change])];
+  }
+  return views;
+}
 
 /** `wait` keeps the traffic flowing for a while. `passing` is called on a state that lasts only within an event. */
 export function makeEvents(sim, network, model, { wait, passing }) {
@@ -83,15 +100,20 @@ export function makeEvents(sim, network, model, { wait, passing }) {
     // Two routers that claim one prefix at the same moment may both give it up.
     if (touched.has(eid) || (held && !held.router.up)) return [];
     touched.add(eid);
+    const change = { time: sim.time.now, removed: held };
     model.claims = model.claims.filter((claim) => claim !== held);
     if (held && (held.router === router || chance(0.4))) {
       held.router.node.ask({ command: "remove", eids: [eid], layer: system });
-      return [`${held.router.n} withdraws ${eid} from ${system}`];
+      return [{ ...change, by: held.router, what: `${held.router.n} withdraws ${eid} from ${system}` }];
     }
-    model.claims.push({ eid, router, system });
-    add(model.claims.at(-1));
-    return [`${router.n} adds ${eid} to ${system}${held ? `, which ${held.router.n} had` : ""}`];
+    const added = { eid, router, system };
+    model.claims.push(added);
+    add(added);
+    const what = `${router.n} adds ${eid} to ${system}${held ? `, which ${held.router.n} had` : ""}`;
+    return [{ ...change, by: router, added, what }];
   }
+
+  const describe = (changes) => changes.map(({ what }) => what).join("; ");
 
   /** In a network of mixed families, routers 1 and 2 join the two. */
   const mayStayDown = (router) =>
@@ -105,13 +127,20 @@ export function makeEvents(sim, network, model, { wait, passing }) {
   const events = {
     change() {
       const touched = new Set();
-      const done = changeOne(touched);
+      const before = model.claims;
+      const changes = changeOne(touched);
       for (let more = below(4); more > 0; more--) {
-        passing();
         wait(pick([0, 0, 30, 400, 900]));
-        done.push(...changeOne(touched));
+        changes.push(...changeOne(touched));
       }
-      return { what: done.join("; "), bound: changeBound(), others: 0 };
+      const after = model.claims;
+      for (const view of partialViews(changes)) {
+        const kept = before.filter((claim) => !view.some(({ removed }) => removed === claim));
+        model.claims = [...kept, ...view.flatMap(({ added }) => added ?? [])];
+        passing();
+      }
+      model.claims = after;
+      return { what: describe(changes), bound: changeBound(), others: 0 };
     },
 
     priority() {
@@ -256,7 +285,7 @@ export function makeEvents(sim, network, model, { wait, passing }) {
       wait(duration / 2);
       model.cuts = [];
       return {
-        what: `${router.n} is cut off for ${duration} ms; ${done}`,
+        what: `${router.n} is cut off for ${duration} ms; ${describe(done)}`,
         bound: Math.max(BOUNDS.repair(interval), BOUNDS.death(interval)),
         others: BOUNDS.repair(interval),
       };
