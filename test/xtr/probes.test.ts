@@ -93,3 +93,14 @@ test("a router is not taken for dead when the EID that it was probed for moves a
   expect(sites.flow(1, "10.9.0.9", 4000)).toBe("3");
   expect([await findings(nodes[0]), nodes[0].logs.filter(({ level }) => level === "warn")]).toEqual([[], []]);
 });
+
+test("a dead path stays avoided when one of the prefixes that use its locator moves away", async () => {
+  const { sites, nodes } = setUp({ rloc: [{ address: address(2) }, { address: address(22), priority: 2 }] });
+  const third = sites.router(3);
+  await nodes[1].add("10.9.0.9");
+  sites.cut = ({ from, to }) => from.ip[3] === 1 && to.ip[3] === 2 && to.port === 4341;
+  const pingBoth = () => [sites.ping(1, "10.2.0.1"), sites.ping(1, "10.9.0.9")][0];
+  for (let turn = 0; turn < 50; turn++) pingBoth();
+  await third.add("10.9.0.9");
+  expect(new Set(Array.from({ length: 100 }, pingBoth))).toEqual(new Set(["2"]));
+});

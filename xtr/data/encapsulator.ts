@@ -212,7 +212,7 @@ export class Encapsulator {
   }
 
   private lists(eid: Eid, address: Ip): boolean {
-    const live = this.parts.overlay.systemFor(eid).routes.find(eid)?.record;
+    const live = this.parts.overlay.systemFor(eid).routes.peek(eid);
     const record = this.parts.nerd?.match(eid, live)?.record ?? live;
     return includesIp(record?.locators.flatMap((locator) => ipOf(locator.address) ?? []) ?? [], address);
   }

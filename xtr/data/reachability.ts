@@ -9,6 +9,7 @@ import type { Tunnels } from "../../host/tunnels.ts";
 import type { Path } from "../../peer/path.ts";
 import { sameBytes } from "../../wire/bytes.ts";
 import type { Eid } from "../../wire/eid.ts";
+import { eidKey } from "../../wire/eid.ts";
 import { type Ip, ipKey } from "../../wire/ip.ts";
 import type { Requester } from "../itr/requester.ts";
 import { leastMtu, MtuSearch } from "./mtu-search.ts";
@@ -20,6 +21,7 @@ const IDLE = 60_000;
 /** Traffic marks a locator as needed once a second. */
 const RECENT = 2000;
 const MAX_PROBED = 4096;
+const MAX_USERS = 16;
 /** How long a path MTU from the kernel is cached. */
 const MTU_LIFETIME = 10_000;
 const SAMPLE_INTERVAL = 1000;
@@ -33,8 +35,11 @@ export interface RemoteRloc {
   neededAt: number;
   /** The locators of that EID's mapping, this one included. */
   alternatives: readonly Ip[];
-  /** Whether that mapping still has it. Its router answers no probe for an EID that has moved away. */
-  isListed: () => boolean;
+  /**
+   * The last few mappings that have needed it, oldest first. Its router answers no probe for an EID that has moved
+   * away, so each has a function that says whether it still lists the locator.
+   */
+  readonly users: Map<string, { readonly eid: Eid; readonly isListed: () => boolean }>;
 }
 
 /**
@@ -83,12 +88,16 @@ export class Reachability {
   ): RemoteRloc {
     const { clock, peers } = this.context;
     const known = this.rlocs.get(ipKey(address));
-    const rloc = Object.assign(known ?? { address, paths: [] }, {
+    const rloc = Object.assign(known ?? { address, paths: [], users: new Map() }, {
       eid,
       neededAt: clock.now(),
       alternatives,
-      isListed,
     });
+    const { users } = rloc;
+    users.delete(eidKey(eid));
+    users.set(eidKey(eid), { eid, isListed });
+    const [oldest] = users.size > MAX_USERS ? users.keys() : [];
+    if (oldest) users.delete(oldest);
     const paths = peers.track(address);
     if (known || (this.options && paths.length > 0 && this.rlocs.size < MAX_PROBED)) {
       if (!known) this.last = undefined;
@@ -201,7 +210,9 @@ export class Reachability {
   }
 
   private keepIfNeeded(rloc: RemoteRloc): boolean {
-    if (this.context.clock.now() - rloc.neededAt <= IDLE && rloc.isListed()) return true;
+    const user = [...rloc.users.values()].findLast(({ isListed }) => isListed());
+    if (user) rloc.eid = user.eid;
+    if (user && this.context.clock.now() - rloc.neededAt <= IDLE) return true;
     const { paths } = rloc;
     this.usePaths(rloc, []);
     rloc.paths = paths;

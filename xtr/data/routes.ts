@@ -51,6 +51,12 @@ export class Routes {
     return mapping && this.of(mapping);
   }
 
+  /** The mapping that `find` would go by. Unlike `find`, it does not count as a use. */
+  peek(eid: Eid): MappingRecord | undefined {
+    return this.store.match(this.directory.mapResolversFor(eid) === "self" ? "registered" : "cached", eid)
+      ?.record;
+  }
+
   /** The route of a mapping that `list` has given, if it has one. */
   get(mapping: Mapping): Route | undefined {
     return this.own.get(mapping.eid) ?? (this.table.get(mapping.eid) && this.of(mapping));
