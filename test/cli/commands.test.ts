@@ -142,7 +142,17 @@ describe("a running node", () => {
       const { status, stdout } = await cli("show", topic, "-c", file);
       expect([topic, status]).toEqual([
         topic,
-        ["members", "sets", "sync", "agreement", "nerd", "subscribers", "subscriptions"].includes(topic)
+        [
+          "peers",
+          "hosts",
+          "members",
+          "sets",
+          "sync",
+          "agreement",
+          "nerd",
+          "subscribers",
+          "subscriptions",
+        ].includes(topic)
           ? 2
           : 0,
       ]);

@@ -93,7 +93,9 @@ describe("a copied state directory", () => {
     expect((await findings(first))[0]).toMatch(
       `problem 192.0.2.2: it has the same xTR-ID as 192.0.2.3, ${xtrId}`,
     );
-    expect(await findings(original)).toContainEqual(expect.stringMatching(/its xTR-ID; run doctor there/));
+    expect(await findings(original)).toContainEqual(
+      expect.stringMatching(/its xTR-ID; doctor there names a refusal/),
+    );
   });
 
   test.each([{ rloc: address(12) }, { eids: ["10.12.0.0/24"] }])(
