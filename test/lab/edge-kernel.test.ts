@@ -18,7 +18,7 @@ const stateOf = (router) =>
     router
       .ip(`${family} route show table all`)
       .split("\n")
-      .filter((line) => /proto (143|static)/.test(line) && !/table 1\d{9}|table 2\d{9}/.test(line))
+      .filter((line) => /proto (143|static)/.test(line) && !(/table (\d+)/.exec(line)?.[1] >= 2 ** 30))
       .sort(),
     router.ip(`${family} -brief address show`).match(/^lisp0 .*/m)?.[0],
   ]);
