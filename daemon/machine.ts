@@ -72,9 +72,14 @@ export class SystemMachine implements Machine, Reloadable {
     private readonly onError: (error: unknown) => void,
   ) {}
 
+  /** Every address that `rloc` asked for at the last pass, whether or not the node listens on it. */
+  private get known(): Ip[] {
+    return [...this.addresses.values()].map(({ ip }) => ip);
+  }
+
   /** Most preferred first. */
   get listening(): Ip[] {
-    const known = [...this.addresses.values()].map(({ ip }) => ip);
+    const { known } = this;
     const preferred = this.settings.flatMap((setting) => addressesOf(setting, this.links, known));
     return distinctIps([...preferred, ...known]).filter((ip) => !this.cannotListen(ip));
   }
@@ -107,7 +112,7 @@ export class SystemMachine implements Machine, Reloadable {
 
   async prepare(loaded: Loaded): Promise<Prepared> {
     const { rlocs } = loaded.config;
-    const known = [...this.addresses.values()].map(({ ip }) => ip);
+    const { known } = this;
     const usable = (settings: readonly RlocSetting[]): boolean =>
       rlocsInUse(findRlocs(settings, this, known)).length > 0;
     this.next = rlocs;
@@ -214,7 +219,7 @@ export class SystemMachine implements Machine, Reloadable {
 
   private async listen(): Promise<void> {
     const links = this.source.read();
-    const known = [...this.addresses.values()].map(({ ip }) => ip);
+    const { known } = this;
     const wanted = distinctIps(
       [...this.settings, ...this.next].flatMap((setting) => addressesOf(setting, links, known)),
     );

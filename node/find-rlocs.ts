@@ -1,7 +1,7 @@
 /** Works out which addresses the `rloc` setting stands for at present, and whether each can be used. */
 
 import type { Link, LinkAddress, Machine } from "../host/machine.ts";
-import { linkOf } from "../host/machine.ts";
+import { linkOf, linkProblem } from "../host/machine.ts";
 import type { RlocSetting } from "../peer/rloc-setting.ts";
 import { formatIp, type Ip, includesIp, isLinkLocal, isLoopback, isUnicast } from "../wire/ip.ts";
 import type { Rloc } from "../xtr/etr/local-eid.ts";
@@ -68,9 +68,8 @@ function statusOf(
   if (failure?.kind === "failed") return { ...found, state: "failed", problem: failure.cause };
   if (failure)
     return { ...found, state: "absent", problem: `${formatIp(address)} is not an address of this machine` };
-  if (link && !link.working)
-    return { ...found, state: "no-carrier", problem: `${link.name} is down or has no carrier` };
-  return { ...found, state: "up", problem: undefined };
+  const problem = link && linkProblem(link.name, machine.links);
+  return { ...found, state: problem ? "no-carrier" : "up", problem };
 }
 
 /** In the order of the settings. An address that two of them give counts once, for the first. */
